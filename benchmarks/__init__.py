@@ -1,0 +1,1 @@
+"""Measurements against peers and limits. Run all with ``make bench``."""

@@ -1,0 +1,21 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def field_data() -> Path:
+    """The folder of field measurements, which belong to their owners and are not shipped."""
+    default = Path(__file__).parent.parent / "shared" / "data"
+    folder = Path(os.environ.get("INVERSEOPS_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("the field data are absent: point INVERSEOPS_DATA at their folder")
+    return folder

@@ -1,0 +1,328 @@
+"""The nodes of an expression tree. `_rewrites` decides which of them to build."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ._arrays import Array, is_complex
+from ._operator import Basis, Operator
+from ._shapes import Shape
+from ._vectors import add_into
+
+
+class Composite(Operator):
+    """An operator made of others, complex or real-linear if any of them is."""
+
+    def __init__(
+        self, parts: Sequence[Operator], model_shape: Shape, data_shape: Shape, dtype: Any = float
+    ) -> None:
+        super().__init__(
+            model_shape,
+            data_shape,
+            np.result_type(dtype, *{part.dtype for part in parts}),
+            real_linear=any(part.real_linear for part in parts),
+        )
+        self._children = tuple(parts)
+
+    def _from_all(self, declared: Callable[[Operator], Any], combine: Callable[..., Any]) -> Any:
+        """``combine`` of what every part declares, or None if one of them declares nothing."""
+        values = []
+        for part in self._children:
+            values.append(declared(part))
+            if values[-1] is None:
+                return None
+        return combine(values)
+
+    def _from_spectra(self, declared: Callable[[Operator], Any], combine: Any) -> Array | None:
+        """As `_from_all`, for structure that means nothing across a reshape."""
+        if any(part.model_shape != self.model_shape for part in self._children):
+            return None
+        return self._from_all(declared, combine)
+
+
+class Adjoint(Composite):
+    def __init__(self, inner: Operator) -> None:
+        super().__init__([inner], inner.data_shape, inner.model_shape)
+        self._inner = self._adjoint_of = inner
+        self._real_model, self._real_data = inner._real_data, inner._real_model
+        self._isometry = inner._isometry and inner.shape[0] == inner.shape[1]
+
+    def _matvec(self, model: Array) -> Array:
+        return self._inner._backward(model)
+
+    def _rmatvec(self, data: Array) -> Array:
+        return self._inner._forward(data)
+
+    def _matmat(self, models: Array) -> Array:
+        return self._inner._backward_batch(models)
+
+    def _rmatmat(self, data: Array) -> Array:
+        return self._inner._forward_batch(data)
+
+    def _norm_bound(self) -> float | None:
+        return self._inner._norm_bound()
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda part: part._sparse(), lambda forms: forms[0].conj().T)
+
+    def _spectrum(self, basis: Basis) -> Array | None:
+        return self._from_spectra(lambda part: part._spectrum(basis), lambda s: s[0].conj())
+
+    def _label(self) -> str:
+        return f"{bracketed(self._inner)}.H"
+
+
+class Conjugate(Composite):
+    def __init__(self, inner: Operator) -> None:
+        super().__init__([inner], inner.model_shape, inner.data_shape)
+        self._inner = inner
+        self._real_model, self._real_data = inner._real_model, inner._real_data
+        self._refuses_complex, self._isometry = inner._refuses_complex, inner._isometry
+
+    def _matvec(self, model: Array) -> Array:
+        return self._inner._forward(model.conj()).conj()
+
+    def _rmatvec(self, data: Array) -> Array:
+        return self._inner._backward(data.conj()).conj()
+
+    def _matmat(self, models: Array) -> Array:
+        return self._inner._forward_batch(models.conj()).conj()
+
+    def _rmatmat(self, data: Array) -> Array:
+        return self._inner._backward_batch(data.conj()).conj()
+
+    def _norm_bound(self) -> float | None:
+        return self._inner._norm_bound()
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda part: part._sparse(), lambda forms: forms[0].conj())
+
+    def _label(self) -> str:
+        return f"{bracketed(self._inner)}.conj()"
+
+
+class Scaled(Composite):
+    """c · G. The factor is a Python number, so it never widens single precision."""
+
+    def __init__(self, factor: complex, inner: Operator) -> None:
+        super().__init__([inner], inner.model_shape, inner.data_shape, type(factor))
+        self._factor, self._inner = factor, inner
+        self._real_model, self._refuses_complex = inner._real_model, inner._refuses_complex
+        self._real_data = inner._real_data and not factor.imag
+
+    def _matvec(self, model: Array) -> Array:
+        return _times(self._factor, self._inner._forward(model))
+
+    def _rmatvec(self, data: Array) -> Array:
+        return self._adjoint_product(self._inner._backward, data)
+
+    def _matmat(self, models: Array) -> Array:
+        return _times(self._factor, self._inner._forward_batch(models))
+
+    def _rmatmat(self, data: Array) -> Array:
+        return self._adjoint_product(self._inner._backward_batch, data)
+
+    def _adjoint_product(self, backward: Callable[[Array], Array], data: Array) -> Array:
+        if self._factor_commutes:
+            return _times(self._factor.conjugate(), backward(data))
+        return backward(self._factor.conjugate() * data)
+
+    @property
+    def _factor_commutes(self) -> bool:
+        return not (self._factor.imag and self.real_linear)
+
+    def _make_adjoint(self) -> Operator:
+        if self._factor_commutes:
+            return Scaled(self._factor.conjugate(), self._inner.H)
+        return Adjoint(self)
+
+    def _gram(self) -> Operator:
+        return abs(self._factor) ** 2 * self._inner.gram
+
+    def _norm_bound(self) -> float | None:
+        return _scaled(abs(self._factor), self._inner._norm_bound())
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return _scaled(self._factor, self._inner._sparse())
+
+    def _spectrum(self, basis: Basis) -> Array | None:
+        return _scaled(self._factor, self._inner._spectrum(basis))
+
+    def _gram_spectrum(self, basis: Basis) -> Array | None:
+        return _scaled(abs(self._factor) ** 2, self._inner._gram_spectrum(basis))
+
+    def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
+        return _scaled(abs(self._factor) ** 2, self._inner._approximate_gram_spectrum(basis))
+
+    def _label(self) -> str:
+        factor = f"({self._factor:.4g})" if self._factor.imag else f"{self._factor:.4g}"
+        return f"{factor} * {bracketed(self._inner)}"
+
+
+class Sum(Composite):
+    def __init__(self, terms: Sequence[Operator], model_shape: Shape, data_shape: Shape) -> None:
+        super().__init__(terms, model_shape, data_shape)
+        self._real_model = all(term._real_model for term in terms)
+        self._real_data = all(term._real_data for term in terms)
+        self._refuses_complex = self._real_model and any(t._refuses_complex for t in terms)
+
+    def _matvec(self, model: Array) -> Array:
+        terms = (A._forward(model.reshape(A.model_shape)) for A in self._children)
+        return total(terms, self.data_shape)
+
+    def _rmatvec(self, data: Array) -> Array:
+        terms = (A._backward(data.reshape(A.data_shape)) for A in self._children)
+        return total(terms, self.model_shape)
+
+    def _matmat(self, models: Array) -> Array:
+        terms = (A._forward_batch(models.reshape(*A.model_shape, -1)) for A in self._children)
+        return total(terms, (*self.data_shape, -1))
+
+    def _rmatmat(self, data: Array) -> Array:
+        terms = (A._backward_batch(data.reshape(*A.data_shape, -1)) for A in self._children)
+        return total(terms, (*self.model_shape, -1))
+
+    def _make_adjoint(self) -> Operator:
+        return Sum([term.H for term in self._children], self.data_shape, self.model_shape)
+
+    def _norm_bound(self) -> float | None:
+        return self._from_all(lambda term: term._norm_bound(), sum)
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda term: term._sparse(), sum)
+
+    def _spectrum(self, basis: Basis) -> Array | None:
+        if self.model_shape != self.data_shape:
+            return None
+        return self._from_spectra(lambda term: term._spectrum(basis), sum)
+
+    def _label(self) -> str:
+        return " + ".join(term._label() for term in self._children)
+
+
+class Product(Composite):
+    """The factors as written, so the last acts first."""
+
+    def __init__(self, factors: Sequence[Operator], model_shape: Shape, data_shape: Shape) -> None:
+        super().__init__(factors, model_shape, data_shape)
+        # A real matrix passes real and imaginary parts through separately.
+        mixing = [A for A in factors if A.real_linear or is_complex(A)]
+        if mixing:
+            self._real_data = mixing[0]._real_data
+            self._real_model = mixing[-1]._real_model
+            self._refuses_complex = mixing[-1]._refuses_complex
+        self._isometry = all(factor._isometry for factor in factors)
+
+    def _matvec(self, model: Array) -> Array:
+        for factor in reversed(self._children):
+            model = factor._forward(model.reshape(factor.model_shape))
+        return model.reshape(self.data_shape)
+
+    def _rmatvec(self, data: Array) -> Array:
+        for factor in self._children:
+            data = factor._backward(data.reshape(factor.data_shape))
+        return data.reshape(self.model_shape)
+
+    def _matmat(self, models: Array) -> Array:
+        for factor in reversed(self._children):
+            models = factor._forward_batch(models.reshape(*factor.model_shape, -1))
+        return models.reshape(*self.data_shape, -1)
+
+    def _rmatmat(self, data: Array) -> Array:
+        for factor in self._children:
+            data = factor._backward_batch(data.reshape(*factor.data_shape, -1))
+        return data.reshape(*self.model_shape, -1)
+
+    def _make_adjoint(self) -> Operator:
+        factors = [factor.H for factor in reversed(self._children)]
+        return Product(factors, self.data_shape, self.model_shape)
+
+    def _gram(self) -> Operator | None:
+        outer, *rest = self._children
+        cheaper = outer._gram()
+        if cheaper is None or not rest:
+            return None
+        inner = Product(rest, self.model_shape, outer.model_shape)
+        factors = [*inner.H._children, cheaper, *rest]
+        return Product(factors, self.model_shape, self.model_shape)
+
+    def _norm_bound(self) -> float | None:
+        return self._from_all(lambda factor: factor._norm_bound(), math.prod)
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        multiply = functools.partial(functools.reduce, operator.matmul)
+        return self._from_all(lambda factor: factor._sparse(), multiply)
+
+    def _spectrum(self, basis: Basis) -> Array | None:
+        if self.model_shape != self.data_shape:
+            return None
+        first, *middle = self._children
+        if middle and first.H._same_as(middle[-1]) and self._analyses_into(basis):
+            return self._part(middle[:-1], lambda core: core._spectrum("identity"))
+        return self._from_spectra(lambda factor: factor._spectrum(basis), math.prod)
+
+    def _gram_spectrum(self, basis: Basis) -> Array | None:
+        return self._power(basis, lambda part, basis: part._gram_spectrum(basis))
+
+    def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
+        return self._power(basis, lambda part, basis: part._approximate_gram_spectrum(basis))
+
+    def _power(self, basis: Basis, of: Callable[[Operator, Basis], Array | None]) -> Array | None:
+        factors = list(self._children)
+        while len(factors) > 1 and factors[0]._isometry:  # it cancels in the Gram
+            del factors[0]
+        *outer, last = factors
+        if last.model_shape != self.model_shape:
+            return None
+        if not outer:
+            return of(last, basis)
+        if self._analyses_into(basis):
+            return self._part(outer, lambda rest: of(rest, "identity"))
+        spectrum = last._spectrum(basis)
+        if spectrum is None:
+            return None
+        return _scaled(np.abs(spectrum) ** 2, self._part(outer, lambda rest: of(rest, basis)))
+
+    def _analyses_into(self, basis: Basis) -> bool:
+        """Whether the factor that acts first is the transform into ``basis``."""
+        last = self._children[-1]
+        return getattr(last, "_analysis_basis", None) == basis and (
+            last.model_shape == self.model_shape
+        )
+
+    def _part(self, factors: list[Operator], declared: Callable[[Operator], Any]) -> Array | None:
+        if not factors:
+            return None
+        return declared(Product(factors, self.model_shape, factors[0].data_shape))
+
+    def _label(self) -> str:
+        if len(self._children) == 1:
+            return self._children[0]._label()
+        return " @ ".join(bracketed(factor) for factor in self._children)
+
+
+def total(terms: Iterable[Array], shape: Shape) -> Array:
+    """The sum of fresh arrays, accumulated in the first."""
+    return functools.reduce(add_into, (term.reshape(shape) for term in terms))
+
+
+def bracketed(G: Operator) -> str:
+    return f"({G._label()})" if isinstance(G, Sum | Product | Scaled) else G._label()
+
+
+def _times(factor: complex, fresh: Array) -> Array:
+    if factor.imag and not is_complex(fresh):
+        return factor * fresh
+    fresh *= factor
+    return fresh
+
+
+def _scaled(factor: Any, declared: Any) -> Any:
+    return None if declared is None else factor * declared

@@ -1,0 +1,32 @@
+"""Printing an expression as a tree."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ._operator import Operator
+
+_MOST_CHILDREN = 12
+
+
+def as_text(G: Operator) -> str:
+    return "\n".join(_lines(G))
+
+
+def as_html(G: Operator) -> str:
+    return f"<pre>{html.escape(as_text(G))}</pre>"
+
+
+def _lines(G: Operator) -> Iterator[str]:
+    kind = ", real-linear" if G.real_linear else ", complex" if G.dtype.kind == "c" else ""
+    yield f"{G._label()}: {G.model_shape} -> {G.data_shape}{kind}"
+    children = G._children
+    while len(children) == 1:  # the label of a wrapper already names what it wraps
+        children = children[0]._children
+    for child in children[:_MOST_CHILDREN]:
+        yield from (f"  {line}" for line in _lines(child))
+    if len(children) > _MOST_CHILDREN:
+        yield f"  ... and {len(children) - _MOST_CHILDREN} more"

@@ -1,0 +1,59 @@
+"""An operator's matrix, for those that are small enough to have one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+
+from ._arrays import Array
+from ._memory import require_memory
+from ._operator import Operator
+
+_ENTRIES_PER_BLOCK = 2**21
+
+
+def to_dense(G: Operator) -> Array:
+    rows, columns = G.shape
+    require_memory(
+        rows * columns * G.dtype.itemsize,
+        f"The dense {rows:,} × {columns:,} matrix of {G._label()}",
+        "The solvers need only its products; for its entries, try to_sparse().",
+    )
+    if rows < columns and G._trusted and not G.real_linear:  # the rows take fewer products
+        return np.ascontiguousarray(to_dense(G.H).conj().T)
+    dense = np.empty(G.shape, G.dtype)
+    for where, block in column_blocks(G):
+        dense = dense.astype(np.result_type(dense, block), copy=False)
+        dense[:, where] = block
+    return dense
+
+
+def to_sparse(G: Operator) -> scipy.sparse.csr_array:
+    declared = G._sparse()
+    if declared is not None:
+        return scipy.sparse.csr_array(declared, copy=True)
+    blocks, entries = [], 0
+    for where, block in column_blocks(G):
+        blocks.append(scipy.sparse.csc_array(block))
+        entries += blocks[-1].nnz
+        require_memory(
+            entries * G.shape[1] / where.stop * (G.dtype.itemsize + 4),
+            f"The sparse matrix of {G._label()}, judged by its first columns,",
+            "The solvers need only its products.",
+        )
+    return scipy.sparse.csr_array(scipy.sparse.hstack(blocks))
+
+
+def column_blocks(G: Operator) -> Iterator[tuple[slice, Array]]:
+    """The matrix a few columns at a time."""
+    if G.real_linear and not G._real_model and any(A._real_data for A in G._walk()):
+        raise TypeError(
+            f"{G._label()} is linear over the reals only, so no matrix gives its action on complex "
+            "models. Append @ RealPart(shape) for its matrix on real ones."
+        )
+    rows, columns = G.shape
+    width = max(1, _ENTRIES_PER_BLOCK // max(G.shape))
+    for start in range(0, columns, width):
+        count = min(width, columns - start)
+        units = np.eye(columns, count, -start).reshape(*G.model_shape, count)
+        yield slice(start, start + count), G._forward_batch(units).reshape(rows, count)

@@ -1,0 +1,340 @@
+"""The base class: the contract that every operator keeps, checked once at the boundary."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias, TypeVar, overload
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, DTypeLike
+
+from . import _boundary, _display
+from ._arrays import Array, Seed, at_precision
+from ._shapes import Shape, ShapeLike, as_shape
+
+if TYPE_CHECKING:
+    from ._dottest import DotTestReport
+
+Value = TypeVar("Value")
+Basis: TypeAlias = Literal["identity", "dft", "dct"]
+
+
+class Operator:
+    """A linear map G from models to data, known only by its products.
+
+    A subclass calls ``super().__init__`` and writes ``_matvec(model)`` and ``_rmatvec(data)``,
+    which receive and return arrays of exactly ``model_shape`` and ``data_shape``. The methods
+    listed under "Declared structure" in the manual are optional and only make things faster.
+
+    Parameters
+    ----------
+    model_shape, data_shape : int or tuple of int
+    dtype : dtype
+        Whether the coefficients are real or complex. Precision follows the input.
+    real_linear : bool
+        True if G is linear over the reals only. Its adjoint is then taken under Re⟨·,·⟩.
+
+    Examples
+    --------
+    >>> import numpy as np, inverseops as iv
+    >>> class RunningSum(iv.Operator):
+    ...     def __init__(self, n):
+    ...         super().__init__(n, n)
+    ...     def _matvec(self, model):
+    ...         return np.cumsum(model)
+    ...     def _rmatvec(self, data):
+    ...         return np.cumsum(data[::-1])[::-1]
+    >>> RunningSum(3) @ [1, 2, 3]
+    array([1., 3., 6.])
+    >>> bool(RunningSum(3).dot_test())
+    True
+    """
+
+    __array_ufunc__ = None  # makes NumPy scalars and arrays defer to the methods below
+
+    # Products that this library wrote never touch their input and return a fresh C-ordered array
+    # of the input's precision. All others run behind a guard that makes it so.
+    _native: ClassVar[bool] = False
+    _children: tuple[Operator, ...] = ()
+    _adjoint_of: Operator | None = None
+    _isometry = False  # GᴴG = I
+    _real_model = False  # the imaginary part of a model is ignored, and Gᴴ returns real arrays
+    _real_data = False  # G returns real arrays
+    _refuses_complex = False  # a complex model is the caller's mistake
+
+    def __init_subclass__(cls, native: bool | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._native = cls.__module__.startswith("inverseops.") if native is None else native
+
+    def __init__(
+        self,
+        model_shape: ShapeLike,
+        data_shape: ShapeLike,
+        dtype: DTypeLike = float,
+        *,
+        real_linear: bool = False,
+    ) -> None:
+        self.__model_shape = as_shape(model_shape, "model_shape")
+        self.__data_shape = as_shape(data_shape, "data_shape")
+        self.__shape = math.prod(self.__data_shape), math.prod(self.__model_shape)
+        self.__dtype = np.dtype(complex if np.dtype(dtype).kind == "c" else float)
+        self.__real_linear = bool(real_linear)
+        self.__cache: dict[Hashable, Any] = {}
+
+    @property
+    def model_shape(self) -> Shape:
+        """The shape of the arrays that G takes."""
+        return self.__model_shape
+
+    @property
+    def data_shape(self) -> Shape:
+        """The shape of the arrays that G returns."""
+        return self.__data_shape
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(number of data, number of unknowns), as for a matrix."""
+        return self.__shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """float64 for real coefficients and complex128 for complex ones."""
+        return self.__dtype
+
+    @property
+    def real_linear(self) -> bool:
+        """Whether G is linear over the reals only, as `RealDFT` and `RealPart` are."""
+        return self.__real_linear
+
+    # What a subclass writes
+
+    def _matvec(self, model: Array) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} must define _matvec(self, model).")
+
+    def _rmatvec(self, data: Array) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} must define _rmatvec(self, data).")
+
+    # Declared structure
+
+    def _matmat(self, models: Array) -> Array:
+        """G on ``model_shape + (k,)``."""
+        return _boundary.one_at_a_time(self._forward, models)
+
+    def _rmatmat(self, data: Array) -> Array:
+        """Gᴴ on ``data_shape + (k,)``."""
+        return _boundary.one_at_a_time(self._backward, data)
+
+    def _gram(self) -> Operator | None:
+        """GᴴG, where that is cheaper than two products."""
+        return None
+
+    def _norm_bound(self) -> float | None:
+        """An upper bound on the 2-norm."""
+        return 1.0 if self._isometry else None
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        """The matrix, where it is sparse and can be built without probing."""
+        return None
+
+    def _spectrum(self, basis: Basis) -> Array | None:
+        """λ such that G = Bᴴ diag(λ) B exactly, for the orthonormal transform B over all axes.
+
+        λ has the model's number of axes, and length 1 along those where it is constant.
+        """
+        return None
+
+    def _gram_spectrum(self, basis: Basis) -> Array | None:
+        """As `_spectrum`, for GᴴG."""
+        if self._isometry:
+            return np.ones((1,) * len(self.model_shape))
+        spectrum = self._spectrum(basis)
+        return None if spectrum is None else np.abs(spectrum) ** 2
+
+    def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
+        """As `_gram_spectrum`, but it need hold only roughly: it serves as a preconditioner."""
+        return self._gram_spectrum(basis)
+
+    # Products
+
+    @overload
+    def __matmul__(self, other: Operator) -> Operator: ...
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
+    @overload
+    def __matmul__(self, other: Any) -> Any: ...
+    def __matmul__(self, other: Any) -> Any:
+        if type(other) is not np.ndarray and _foreign.is_operator_like(other):
+            return _rewrites.compose(self, _foreign.as_operator(other))
+        return _boundary.apply(self, other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        if not _foreign.is_operator_like(other) and np.ndim(other) == 1:
+            return self.T @ other
+        return _rewrites.compose(_foreign.as_operator(other), self)
+
+    def matvec(self, model: ArrayLike) -> Array:
+        """G m as a flat vector, in SciPy's convention."""
+        return _boundary.apply_flat(self, model)
+
+    def rmatvec(self, data: ArrayLike) -> Array:
+        """Gᴴ d as a flat vector, in SciPy's convention."""
+        return _boundary.apply_flat(self, data, adjoint=True)
+
+    def matmat(self, models: ArrayLike) -> Array:
+        """G on each column, in SciPy's convention."""
+        return _boundary.apply_to_columns(self, models)
+
+    def rmatmat(self, data: ArrayLike) -> Array:
+        """Gᴴ on each column, in SciPy's convention."""
+        return _boundary.apply_to_columns(self, data, adjoint=True)
+
+    # Products inside the library: a clean array of the exact shape in, a fresh one out.
+
+    def _forward(self, model: Array) -> Array:
+        if self._native:
+            return self._matvec(model)
+        return _boundary.guarded(self, self._matvec, model, self.data_shape, "matvec")
+
+    def _backward(self, data: Array) -> Array:
+        if self._native:
+            return self._rmatvec(data)
+        return _boundary.guarded(self, self._rmatvec, data, self.model_shape, "rmatvec")
+
+    def _forward_batch(self, models: Array) -> Array:
+        if self._native or type(self)._matmat is Operator._matmat:
+            return self._matmat(models)
+        shape = (*self.data_shape, models.shape[-1])
+        return _boundary.guarded(self, self._matmat, models, shape, "matmat")
+
+    def _backward_batch(self, data: Array) -> Array:
+        if self._native or type(self)._rmatmat is Operator._rmatmat:
+            return self._rmatmat(data)
+        shape = (*self.model_shape, data.shape[-1])
+        return _boundary.guarded(self, self._rmatmat, data, shape, "rmatmat")
+
+    # Algebra
+
+    @property
+    def H(self) -> Operator:
+        """The adjoint Gᴴ."""
+        if self._adjoint_of is not None:
+            return self._adjoint_of
+        adjoint = self._make_adjoint()
+        if adjoint is not self:
+            adjoint._adjoint_of = self
+        return adjoint
+
+    @property
+    def T(self) -> Operator:
+        """The transpose, without conjugation."""
+        return self.H.conj()
+
+    @property
+    def gram(self) -> Operator:
+        """GᴴG."""
+        return self._gram() or _rewrites.compose(self.H, self)
+
+    def conj(self) -> Operator:
+        """The operator with conjugated coefficients."""
+        return _rewrites.conjugate(self)
+
+    def _make_adjoint(self) -> Operator:
+        """``self`` or a new operator, never another one that already exists."""
+        return _algebra.Adjoint(self)
+
+    def __add__(self, other: Any) -> Operator:
+        return _rewrites.add(self, _rewrites.as_summand(other))
+
+    def __radd__(self, other: Any) -> Operator:
+        if isinstance(other, int) and other == 0:  # where the built-in sum() starts
+            return self
+        return _rewrites.add(_rewrites.as_summand(other), self)
+
+    def __sub__(self, other: Any) -> Operator:
+        return self + -_rewrites.as_summand(other)
+
+    def __rsub__(self, other: Any) -> Operator:
+        return _rewrites.as_summand(other) - self
+
+    def __neg__(self) -> Operator:
+        return _rewrites.scale(-1.0, self)
+
+    def __mul__(self, factor: complex) -> Operator:
+        return _rewrites.scale(_rewrites.as_scalar(factor), self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex) -> Operator:
+        return _rewrites.scale(1 / _rewrites.as_scalar(divisor), self)
+
+    def __pow__(self, exponent: int) -> Operator:
+        return _rewrites.power(self, exponent)
+
+    # Other forms
+
+    def to_dense(self) -> Array:
+        """The matrix as an array. Raises ``MemoryError`` at once if it cannot fit."""
+        return _explicit.to_dense(self)
+
+    def to_sparse(self) -> scipy.sparse.csr_array:
+        """The matrix as a sparse array."""
+        return _explicit.to_sparse(self)
+
+    def to_pylops(self) -> Any:
+        """The same map as a PyLops operator."""
+        return _foreign.to_pylops(self)
+
+    def norm(self) -> float:
+        """The 2-norm, which is the largest singular value."""
+        return self._cached("norm", lambda: _norm.two_norm(self))
+
+    def dot_test(self, rng: Seed = None) -> DotTestReport:
+        """Check that ⟨G m, d⟩ = ⟨m, Gᴴ d⟩ on random probes; see `inverseops.dot_test`."""
+        from ._dottest import dot_test
+
+        return dot_test(self, rng)
+
+    # Housekeeping
+
+    def _cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """Derived state, built on first use. Two threads may both build it; one copy is kept."""
+        if key not in self.__cache:
+            self.__cache.setdefault(key, make())
+        return self.__cache[key]
+
+    def _cast(self, name: str, like: Array) -> Any:
+        """The attribute ``name``, a dense or sparse array, in the precision of ``like``."""
+        key = name, like.dtype.char.lower()
+        return self._cached(key, lambda: at_precision(getattr(self, name), like.dtype))
+
+    def _same_as(self, other: Operator) -> bool:
+        return self is other
+
+    def _walk(self) -> Iterator[Operator]:
+        yield self
+        for child in self._children:
+            yield from child._walk()
+
+    @property
+    def _trusted(self) -> bool:
+        """Whether this library wrote every product in the expression."""
+        return all(node._native for node in self._walk())
+
+    def _label(self) -> str:
+        """The expression on one line."""
+        return type(self).__name__
+
+    def __repr__(self) -> str:
+        return _display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return _display.as_html(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_Operator__cache": {}}
+
+
+# These modules subclass Operator, and its methods call them, so they load last.
+from . import _algebra, _explicit, _foreign, _norm, _rewrites  # noqa: E402

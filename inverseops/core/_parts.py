@@ -1,0 +1,299 @@
+"""The small operators that glue larger ones together."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, DTypeLike
+
+from ._arrays import Array, as_coefficients, is_complex, real_part, require_finite, working_dtype
+from ._operator import Basis, Operator
+from ._shapes import ShapeLike, as_shape
+
+
+class FunctionOperator(Operator, native=False):
+    """An operator from two functions.
+
+    Parameters
+    ----------
+    matvec, rmatvec : callable
+        The map from ``model_shape`` to ``data_shape``, and its adjoint.
+    model_shape, data_shape, dtype, real_linear
+        As for `Operator`.
+    name : str, optional
+        What expressions and error messages call it.
+
+    Examples
+    --------
+    >>> import numpy as np, inverseops as iv
+    >>> shift = iv.FunctionOperator(lambda m: np.roll(m, 1), lambda d: np.roll(d, -1), 3, 3)
+    >>> shift @ [1, 2, 3]
+    array([3., 1., 2.])
+    """
+
+    def __init__(
+        self,
+        matvec: Callable[[Array], ArrayLike],
+        rmatvec: Callable[[Array], ArrayLike],
+        model_shape: ShapeLike,
+        data_shape: ShapeLike,
+        dtype: DTypeLike = float,
+        *,
+        real_linear: bool = False,
+        name: str = "FunctionOperator",
+    ) -> None:
+        if not (callable(matvec) and callable(rmatvec)):
+            raise TypeError("FunctionOperator takes matvec and rmatvec first, as two functions.")
+        super().__init__(model_shape, data_shape, dtype, real_linear=real_linear)
+        self._function, self._adjoint_function, self._name = matvec, rmatvec, str(name)
+
+    def _matvec(self, model: Array) -> Any:
+        return self._function(model)
+
+    def _rmatvec(self, data: Array) -> Any:
+        return self._adjoint_function(data)
+
+    def _label(self) -> str:
+        return self._name
+
+
+class Reshape(Operator):
+    """The same values in another shape, in C order.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.Reshape(4, (2, 2)) @ [1, 2, 3, 4]
+    array([[1., 2.],
+           [3., 4.]])
+    """
+
+    _isometry = True
+
+    def __init__(self, from_shape: ShapeLike, to_shape: ShapeLike) -> None:
+        super().__init__(as_shape(from_shape), as_shape(to_shape))
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"Cannot reshape {self.model_shape} ({self.shape[1]} values) to {self.data_shape} "
+                f"({self.shape[0]} values). To change the size, use Pad or Sampling."
+            )
+
+    def _matvec(self, model: Array) -> Array:
+        return model.reshape(self.data_shape).copy()
+
+    def _rmatvec(self, data: Array) -> Array:
+        return data.reshape(self.model_shape).copy()
+
+    def _matmat(self, models: Array) -> Array:
+        return models.reshape(*self.data_shape, -1).copy()
+
+    def _rmatmat(self, data: Array) -> Array:
+        return data.reshape(*self.model_shape, -1).copy()
+
+    def _sparse(self) -> scipy.sparse.sparray:
+        return scipy.sparse.eye_array(self.shape[0], format="csr")
+
+
+class Identity(Reshape):
+    """d = m.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.Identity(2) @ [1, 2]
+    array([1., 2.])
+    """
+
+    def __init__(self, shape: ShapeLike) -> None:
+        super().__init__(shape, shape)
+
+    def _make_adjoint(self) -> Operator:
+        return self
+
+    def _spectrum(self, basis: Basis) -> Array:
+        return np.ones((1,) * len(self.model_shape))
+
+
+class Diagonal(Operator):
+    """d = weights * m, entry by entry; the model has the shape of ``weights``.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.Diagonal([1, 10]) @ [3, 4]
+    array([ 3., 40.])
+    """
+
+    def __init__(self, weights: ArrayLike) -> None:
+        self._weights = as_coefficients(weights, "weights")
+        if self._weights.ndim == 0:
+            raise ValueError(
+                "Diagonal takes an array of weights. For one, use c * Identity(shape)."
+            )
+        super().__init__(self._weights.shape, self._weights.shape, self._weights.dtype)
+
+    @property
+    def weights(self) -> Array:
+        """The diagonal, read-only."""
+        return self._weights
+
+    def _matvec(self, model: Array) -> Array:
+        return self._cast("_weights", model) * model
+
+    def _rmatvec(self, data: Array) -> Array:
+        return self._cast("_weights", data).conj() * data
+
+    def _matmat(self, models: Array) -> Array:
+        return self._cast("_weights", models)[..., None] * models
+
+    def _rmatmat(self, data: Array) -> Array:
+        return self._cast("_weights", data).conj()[..., None] * data
+
+    def _make_adjoint(self) -> Operator:
+        return Diagonal(self._weights.conj()) if is_complex(self) else self
+
+    def _gram(self) -> Operator:
+        return Diagonal(np.abs(self._spectrum("identity")) ** 2)
+
+    def _norm_bound(self) -> float:
+        return float(np.abs(self._weights.astype(self.dtype, copy=False)).max())
+
+    def _sparse(self) -> scipy.sparse.sparray:
+        return scipy.sparse.diags_array(self._weights.ravel(), format="csr", dtype=self.dtype)
+
+    def _spectrum(self, basis: Basis) -> Any:
+        return self._weights.astype(self.dtype, copy=False) if basis == "identity" else None
+
+
+class Matrix(Operator):
+    """A dense or sparse matrix as an operator. It keeps its own copy.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.Matrix([[1, 2], [3, 4]]).H @ [1, 0]
+    array([1., 2.])
+    """
+
+    def __init__(self, dense_or_sparse: Any) -> None:
+        self._matrix: Any = dense_or_sparse
+        if scipy.sparse.issparse(dense_or_sparse):
+            dtype = working_dtype(self._matrix.dtype)
+            self._matrix = scipy.sparse.csr_array(self._matrix, dtype=dtype, copy=True)
+            require_finite(self._matrix.data, "The list of the matrix's stored entries")
+        else:
+            self._matrix = as_coefficients(dense_or_sparse, "The matrix")
+        if self._matrix.ndim != 2:
+            raise ValueError(
+                f"A matrix has two axes, not shape {self._matrix.shape}. For weights, use "
+                "Diagonal; for one row, use [row]."
+            )
+        rows, columns = self._matrix.shape
+        super().__init__(columns, rows, self._matrix.dtype)
+
+    def _matvec(self, model: Array) -> Array:
+        return _multiply(self._cast("_matrix", model), model)
+
+    def _rmatvec(self, data: Array) -> Array:
+        transposed = self._cached(("T", data.dtype.char), lambda: self._cast("_matrix", data).T)
+        if is_complex(self):
+            return _multiply(transposed, data.conj()).conj()
+        return _multiply(transposed, data)
+
+    _matmat = _matvec  # type: ignore[assignment]
+    _rmatmat = _rmatvec
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return self._matrix.astype(self.dtype) if scipy.sparse.issparse(self._matrix) else None
+
+
+class Pad(Operator):
+    """Surround the model with zeros; the adjoint crops.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+    widths : int, (before, after), or one such pair an axis
+        As for ``numpy.pad``.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.Pad(2, (1, 2)) @ [5, 6]
+    array([0., 5., 6., 0., 0.])
+    """
+
+    _isometry = True
+
+    def __init__(self, shape: ShapeLike, widths: ArrayLike) -> None:
+        shape = as_shape(shape)
+        try:
+            pairs = np.broadcast_to(np.asarray(widths), (len(shape), 2))
+        except ValueError:
+            pairs = None
+        if pairs is None or pairs.dtype.kind not in "iu" or pairs.min() < 0:
+            raise ValueError(
+                "widths must be whole numbers of at least 0: one, a (before, after) pair, or a "
+                f"pair for each axis of {shape}; not {widths!r}. To crop, use Pad(...).H."
+            )
+        super().__init__(shape, [n + int(sum(pair)) for n, pair in zip(shape, pairs, strict=True)])
+        self._inside = tuple(slice(a, a + n) for n, (a, _) in zip(shape, pairs, strict=True))
+
+    def _matvec(self, model: Array) -> Array:
+        padded = np.zeros(self.data_shape + model.shape[len(self._inside) :], model.dtype)
+        padded[self._inside] = model
+        return padded
+
+    def _rmatvec(self, data: Array) -> Array:
+        return data[self._inside].copy()
+
+    _matmat = _matvec  # type: ignore[assignment]
+    _rmatmat = _rmatvec
+
+    def _gram(self) -> Operator:
+        return Identity(self.model_shape)
+
+    def _sparse(self) -> scipy.sparse.sparray:
+        rows = np.arange(self.shape[0]).reshape(self.data_shape)[self._inside].ravel()
+        entries = np.ones(rows.size), (rows, np.arange(rows.size))
+        return scipy.sparse.csr_array(entries, shape=self.shape)
+
+
+class RealPart(Operator):
+    """d = Re m, which is linear over the reals only.
+
+    ``G @ RealPart(shape)`` asks the solvers for a real model behind complex data.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.RealPart(2) @ [1 + 2j, 3j]
+    array([1., 0.])
+    """
+
+    _real_model = _real_data = True
+
+    def __init__(self, shape: ShapeLike) -> None:
+        super().__init__(as_shape(shape), shape, real_linear=True)
+
+    def _matvec(self, model: Array) -> Array:
+        return real_part(model)
+
+    _rmatvec = _matmat = _rmatmat = _matvec  # type: ignore[assignment]
+
+    def _make_adjoint(self) -> Operator:
+        return self
+
+    def _norm_bound(self) -> float:
+        return 1.0
+
+
+def _multiply(matrix: Any, values: Array) -> Array:
+    if is_complex(matrix) or not is_complex(values):
+        return np.ascontiguousarray(matrix @ values)
+    # Seen as pairs of reals, the values need no complex copy of the matrix.
+    pairs = np.ascontiguousarray(values).view(matrix.dtype)
+    product = np.ascontiguousarray(matrix @ pairs.reshape(-1, 2 * math.prod(values.shape[1:])))
+    return product.view(values.dtype).reshape(-1, *values.shape[1:])

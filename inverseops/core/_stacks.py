@@ -1,0 +1,254 @@
+"""Operators built from blocks."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from ._algebra import Composite, Sum, total
+from ._arrays import Array, as_array
+from ._foreign import as_operator, is_operator_like
+from ._operator import Basis, Operator
+from ._shapes import Shape, require_option, shape_advice, shapes_meet
+
+
+class _Stack(Composite):
+    """Blocks that either share a side or lie end to end along it."""
+
+    def __init__(self, ops: Iterable[Any], stacks_model: bool, stacks_data: bool) -> None:
+        if is_operator_like(ops) or not (blocks := [as_operator(op) for op in ops]):
+            raise ValueError(f"{type(self).__name__} takes a list of one or more operators.")
+        self._stacks_model, self._stacks_data = stacks_model, stacks_data
+        self._model_shapes = [block.model_shape for block in blocks]
+        self._data_shapes = [block.data_shape for block in blocks]
+        super().__init__(
+            blocks,
+            self._side(blocks, "model_shape", stacks_model),
+            self._side(blocks, "data_shape", stacks_data),
+        )
+        self._real_model = all(block._real_model for block in blocks)
+        self._real_data = all(block._real_data for block in blocks)
+        self._refuses_complex = self._real_model and any(b._refuses_complex for b in blocks)
+
+    def _side(self, blocks: list[Operator], side: str, stacked: bool) -> Shape:
+        shapes = [getattr(block, side) for block in blocks]
+        if stacked:
+            return (sum(math.prod(shape) for shape in shapes),)
+        shared = max(shapes, key=len)
+        for index, shape in enumerate(shapes):
+            if not shapes_meet(shape, shared):
+                raise ValueError(
+                    f"The blocks of {type(self).__name__} must share one {side}, but block {index} "
+                    f"({blocks[index]._label()}) has {shape} and block {shapes.index(shared)} has "
+                    f"{shared}. {shape_advice(shape, shared)}"
+                )
+        return shared
+
+    def _matvec(self, model: Array) -> Array:
+        return self._blockwise([block._forward for block in self._children], model, (), False)
+
+    def _rmatvec(self, data: Array) -> Array:
+        return self._blockwise([block._backward for block in self._children], data, (), True)
+
+    def _matmat(self, models: Array) -> Array:
+        products = [block._forward_batch for block in self._children]
+        return self._blockwise(products, models, models.shape[-1:], False)
+
+    def _rmatmat(self, data: Array) -> Array:
+        products = [block._backward_batch for block in self._children]
+        return self._blockwise(products, data, data.shape[-1:], True)
+
+    def _blockwise(
+        self,
+        products: Sequence[Callable[[Array], Array]],
+        values: Array,
+        batch: Shape,
+        adjoint: bool,
+    ) -> Array:
+        shapes = self._data_shapes if adjoint else self._model_shapes
+        if self._stacks_data if adjoint else self._stacks_model:
+            parts = split_flat(values, shapes)
+        else:
+            parts = [values.reshape(shape + batch) for shape in shapes]
+        results = (product(part) for product, part in zip(products, parts, strict=True))
+        if self._stacks_model if adjoint else self._stacks_data:
+            return np.concatenate([result.reshape(-1, *batch) for result in results])
+        return total(results, (self.model_shape if adjoint else self.data_shape) + batch)
+
+    def _norm_bound(self) -> float | None:
+        combine = max if self._stacks_model and self._stacks_data else lambda b: math.hypot(*b)
+        return self._from_all(lambda block: block._norm_bound(), combine)
+
+    def _label(self) -> str:
+        labels = [block._label() for block in self._children[:4]]
+        return f"{type(self).__name__}([{', '.join(labels)}{', ...' * (len(self._children) > 4)}])"
+
+
+class VStack(_Stack):
+    """[A; B; ...]: one model, and the data of each block laid end to end.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> G = iv.VStack([iv.Identity(2), [[1, 1]]])
+    >>> G.split(G @ [3, 4])
+    [array([3., 4.]), array([7.])]
+    """
+
+    def __init__(self, ops: Iterable[Any]) -> None:
+        super().__init__(ops, stacks_model=False, stacks_data=True)
+
+    def split(self, vector: ArrayLike) -> list[Array]:
+        """Copies of each block's part of a data vector, in that block's ``data_shape``."""
+        return split_copies(vector, self._data_shapes)
+
+    def _gram(self) -> Operator:
+        grams = [block.gram for block in self._children]
+        return Sum(grams, self.model_shape, self.model_shape)
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda block: block._sparse(), scipy.sparse.vstack)
+
+    def _gram_spectrum(self, basis: Basis) -> Array | None:
+        return self._from_spectra(lambda block: block._gram_spectrum(basis), sum)
+
+    def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
+        return self._from_spectra(lambda block: block._approximate_gram_spectrum(basis), sum)
+
+
+class HStack(_Stack):
+    """[A, B, ...]: the models of each block laid end to end, and their data added.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.HStack([iv.Identity(2), [[10], [20]]]) @ [1, 2, 1]
+    array([11., 22.])
+    """
+
+    def __init__(self, ops: Iterable[Any]) -> None:
+        super().__init__(ops, stacks_model=True, stacks_data=False)
+
+    def split(self, vector: ArrayLike) -> list[Array]:
+        """Copies of each block's part of a model vector, in that block's ``model_shape``."""
+        return split_copies(vector, self._model_shapes)
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda block: block._sparse(), scipy.sparse.hstack)
+
+
+class BlockDiagonal(_Stack):
+    """diag(A, B, ...): each block maps its own part of the model to its own part of the data.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.BlockDiagonal([iv.Identity(1), [[1, 1]]]) @ [1, 2, 3]
+    array([1., 5.])
+    """
+
+    def __init__(self, ops: Iterable[Any]) -> None:
+        super().__init__(ops, stacks_model=True, stacks_data=True)
+
+    def split(self, vector: ArrayLike, side: Literal["model", "data"] | None = None) -> list[Array]:
+        """Copies of each block's shaped part of a model or data vector.
+
+        ``side`` is needed only when the length of the vector does not tell which it is.
+        """
+        if side is None:
+            if self.shape[0] == self.shape[1] and self._model_shapes != self._data_shapes:
+                raise ValueError(
+                    "Models and data have the same length here but split differently: pass "
+                    "side='model' or side='data'."
+                )
+            side = "model" if np.shape(vector)[:1] == self.model_shape else "data"
+        require_option(side, ("model", "data"), "side")
+        return split_copies(vector, self._model_shapes if side == "model" else self._data_shapes)
+
+    def _gram(self) -> Operator:
+        return BlockDiagonal([block.gram for block in self._children])
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda block: block._sparse(), scipy.sparse.block_diag)
+
+
+class Kronecker(Composite):
+    """A ⊗ B, as ``numpy.kron``: A acts on the leading axes of the model and B on the rest.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.Kronecker([[1, 1]], iv.Identity(2)) @ [[1, 2], [10, 20]]
+    array([[11., 22.]])
+    """
+
+    def __init__(self, A: Any, B: Any) -> None:
+        A, B = as_operator(A), as_operator(B)
+        super().__init__([A, B], A.model_shape + B.model_shape, A.data_shape + B.data_shape)
+
+    def _matvec(self, model: Array) -> Array:
+        return self._matmat(model[..., None]).reshape(self.data_shape)
+
+    def _rmatvec(self, data: Array) -> Array:
+        return self._rmatmat(data[..., None]).reshape(self.model_shape)
+
+    def _matmat(self, models: Array) -> Array:
+        A, B = self._children
+        middle = _along_second(B, models.reshape(A.shape[1], B.shape[1], -1))
+        return A._forward_batch(middle.reshape(*A.model_shape, -1)).reshape(*self.data_shape, -1)
+
+    def _rmatmat(self, data: Array) -> Array:
+        A, B = self._children
+        middle = A._backward_batch(data.reshape(*A.data_shape, -1))
+        result = _along_second(B.H, middle.reshape(A.shape[1], B.shape[0], -1))
+        return result.reshape(*self.model_shape, -1)
+
+    def _gram(self) -> Operator | None:
+        return None if self.real_linear else Kronecker(*(part.gram for part in self._children))
+
+    def _norm_bound(self) -> float | None:
+        return self._from_all(lambda part: part._norm_bound(), math.prod)
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda part: part._sparse(), lambda pair: scipy.sparse.kron(*pair))
+
+    def _spectrum(self, basis: Basis) -> Array | None:
+        return self._from_all(lambda part: part._spectrum(basis), _outer)
+
+    def _gram_spectrum(self, basis: Basis) -> Array | None:
+        return self._from_all(lambda part: part._gram_spectrum(basis), _outer)
+
+    def _label(self) -> str:
+        return f"Kronecker({', '.join(part._label() for part in self._children)})"
+
+
+def split_flat(vector: Array, shapes: Sequence[Shape]) -> list[Array]:
+    """Views of the consecutive parts of ``vector``; a second axis is kept as a batch."""
+    ends = itertools.accumulate(math.prod(shape) for shape in shapes)
+    return [
+        vector[end - math.prod(shape) : end].reshape(shape + vector.shape[1:])
+        for end, shape in zip(ends, shapes, strict=True)
+    ]
+
+
+def split_copies(vector: ArrayLike, shapes: Sequence[Shape]) -> list[Array]:
+    array = as_array(vector, "The vector to split")
+    size = sum(math.prod(shape) for shape in shapes)
+    if array.shape[:1] != (size,):
+        raise ValueError(f"split takes the stacked side, of shape ({size},), not {array.shape}.")
+    return split_flat(array.copy(), shapes)
+
+
+def _along_second(G: Operator, values: Array) -> Array:
+    """G along the middle axis of a three-axis array."""
+    columns = np.ascontiguousarray(values.swapaxes(0, 1)).reshape(*G.model_shape, -1)
+    result = G._forward_batch(columns).reshape(G.shape[0], len(values), -1)
+    return np.ascontiguousarray(result.swapaxes(0, 1))
+
+
+def _outer(pair: list[Array]) -> Array:
+    return np.multiply.outer(*pair)

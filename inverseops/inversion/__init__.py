@@ -1,0 +1,1 @@
+"""Internal: the public solver functions. Each states the problem, then mu, then the method."""

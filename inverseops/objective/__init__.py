@@ -1,0 +1,1 @@
+"""Internal: the terms, the noise, and the problem that they state."""

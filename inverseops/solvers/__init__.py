@@ -1,0 +1,1 @@
+"""Internal: the algorithms, each a generator of iterates, and the driver that runs them."""

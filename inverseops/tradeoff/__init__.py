@@ -1,0 +1,1 @@
+"""Internal: rules for mu, over one interface to a family of solutions."""
