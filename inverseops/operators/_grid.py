@@ -1,0 +1,291 @@
+"""Rectangular cells, and the operators that are built on them."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from ..core._arrays import Array, as_real_array, frozen
+from ..core._operator import Operator
+from ..core._shapes import Shape, ShapeLike, as_shape
+
+
+class Grid:
+    """Rectangular cells in any number of dimensions.
+
+    Column k of any coordinate array is axis k of the model. Along that axis, cell i runs from
+    ``origin[k] + i * spacing[k]`` to ``origin[k] + (i + 1) * spacing[k]``. For uneven cells, see
+    `from_edges` and `from_centers`.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The number of cells along each axis.
+    spacing : float, or one for each axis
+        The width of a cell.
+    origin : float, or one for each axis
+        The outer corner of the first cell.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> grid = iv.Grid((2, 3), spacing=0.5, origin=(0, 10))
+    >>> grid
+    Grid((2, 3), spacing=(0.5, 0.5), origin=(0.0, 10.0))
+    >>> grid.centers[1]
+    array([10.25, 10.75, 11.25])
+    """
+
+    def __init__(self, shape: ShapeLike, spacing: ArrayLike = 1.0, origin: ArrayLike = 0.0) -> None:
+        shape = as_shape(shape)
+        steps, corner = _per_axis(spacing, "spacing", shape), _per_axis(origin, "origin", shape)
+        if steps.min() <= 0:
+            raise ValueError(
+                f"spacing must be positive, not {spacing!r}. For an axis that runs the other way, "
+                "negate its coordinates."
+            )
+        axes = list(zip(shape, steps, corner, strict=True))
+        self._edges = tuple(
+            _increasing(start + step * np.arange(n + 1), "edges", axis)
+            for axis, (n, step, start) in enumerate(axes)
+        )
+        self._centers = tuple(start + step * (np.arange(n) + 0.5) for n, step, start in axes)
+        self._steps: tuple[float | None, ...] = tuple(steps.tolist())  # None on an uneven axis
+
+    @classmethod
+    def from_edges(cls, *edges: ArrayLike) -> Grid:
+        """A grid from the increasing cell boundaries along each axis.
+
+        Examples
+        --------
+        >>> import inverseops as iv
+        >>> iv.Grid.from_edges([0, 1, 3], [0, 10]).volumes
+        array([[10.],
+               [20.]])
+        """
+        checked = [_increasing(values, "edges", axis) for axis, values in enumerate(edges)]
+        return cls._from_axes(checked, [_midpoints(values) for values in checked])
+
+    @classmethod
+    def from_centers(cls, *centers: ArrayLike) -> Grid:
+        """A grid from the increasing cell centres along each axis.
+
+        Cells meet half way between centres, and the two outer cells reach as far outwards as
+        inwards. `centers` returns the values given.
+
+        Examples
+        --------
+        >>> import inverseops as iv
+        >>> iv.Grid.from_centers([0, 2, 6]).edges
+        (array([-1.,  1.,  4.,  8.]),)
+        """
+        checked = [_increasing(values, "centers", axis) for axis, values in enumerate(centers)]
+        mirrored = (np.pad(values, 1, "reflect", reflect_type="odd") for values in checked)
+        return cls._from_axes([_midpoints(values) for values in mirrored], checked)
+
+    @classmethod
+    def _from_axes(cls, edges: list[Array], centers: list[Array]) -> Grid:
+        if not edges:
+            raise TypeError("A grid needs one array of coordinates for each axis, and got none.")
+        grid = cls.__new__(cls)
+        grid._edges, grid._centers = tuple(edges), tuple(centers)
+        grid._steps = tuple(_even_step(values) for values in edges)
+        return grid
+
+    @property
+    def shape(self) -> Shape:
+        """The number of cells along each axis, which is the shape of a model."""
+        return tuple(values.size for values in self._centers)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self._edges)
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return math.prod(self.shape)
+
+    @property
+    def edges(self) -> tuple[Array, ...]:
+        """The n + 1 cell boundaries along each axis."""
+        return _read_only(self._edges)
+
+    @property
+    def centers(self) -> tuple[Array, ...]:
+        """The n cell centres along each axis."""
+        return _read_only(self._centers)
+
+    @property
+    def widths(self) -> tuple[Array, ...]:
+        """The n cell widths along each axis."""
+        return _read_only(
+            np.diff(edges) if step is None else np.full(edges.size - 1, step)
+            for edges, step in zip(self._edges, self._steps, strict=True)
+        )
+
+    @property
+    def volumes(self) -> Array:
+        """The length, area or volume of each cell, in the grid's shape."""
+        return frozen(functools.reduce(np.multiply.outer, self.widths))
+
+    @property
+    def points(self) -> Array:
+        """The cell centres as an array of shape (size, ndim), in the order of a flat model."""
+        coordinates = np.meshgrid(*self._centers, indexing="ij", copy=False)
+        return frozen(np.stack(coordinates, axis=-1).reshape(-1, self.ndim))
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the cells along each axis are of one width, to rounding."""
+        return None not in self._steps
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The cell width along each axis. An uneven grid has none, and raises ``ValueError``."""
+        if not self.is_uniform:
+            raise ValueError(
+                f"The cells along axis {self._steps.index(None)} are uneven, so the grid has no "
+                "one spacing. Use grid.widths."
+            )
+        return tuple(step for step in self._steps if step is not None)
+
+    @property
+    def origin(self) -> tuple[float, ...]:
+        """The outer corner of the first cell."""
+        return tuple(float(edges[0]) for edges in self._edges)
+
+    def _slack(self) -> Array:
+        """For each axis, the distance within which two coordinates differ only by rounding."""
+        return np.array([_rounding(edges) for edges in self._edges])
+
+    def _outside(self, points: Array) -> Array:
+        """Which rows of ``points`` lie beyond the outer edges by more than rounding."""
+        outside = np.zeros(len(points), bool)
+        for column, edges, slack in zip(points.T, self._edges, self._slack(), strict=True):
+            outside |= (column < edges[0] - slack) | (column > edges[-1] + slack)
+        return outside
+
+    def _extent(self) -> str:
+        return " × ".join(f"[{edges[0]:.10g}, {edges[-1]:.10g}]" for edges in self._edges)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Grid):
+            return NotImplemented
+        return self.shape == other.shape and all(
+            np.abs(mine - theirs).max() <= slack
+            for mine, theirs, slack in zip(
+                self._edges + self._centers,
+                other._edges + other._centers,
+                np.tile(np.maximum(self._slack(), other._slack()), 2),
+                strict=True,
+            )
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.shape)  # grids that differ by rounding are equal
+
+    def __repr__(self) -> str:
+        if self.is_uniform:
+            return f"Grid({self.shape}, spacing={self.spacing}, origin={self.origin})"
+        return f"<Grid of {self.shape} uneven cells over {self._extent()}>"
+
+
+class GridOperator(Operator):
+    """An operator whose model is one value in each cell of a grid."""
+
+    def __init__(self, grid: Grid, data_shape: ShapeLike, dtype: DTypeLike = float) -> None:
+        super().__init__(grid.shape, data_shape, dtype)
+        self._grid = grid
+
+    @property
+    def grid(self) -> Grid:
+        """The cells that the model lives on."""
+        return self._grid
+
+
+def require_grid(grid: Any, user: str, dimensions: tuple[int, ...] = ()) -> None:
+    """Refuse anything but a `Grid`, with one of ``dimensions`` axes if those are given."""
+    if not isinstance(grid, Grid):
+        raise TypeError(
+            f"{user} needs a Grid, not {type(grid).__name__}. Make one with "
+            "Grid(shape, spacing, origin), Grid.from_edges or Grid.from_centers."
+        )
+    if dimensions and grid.ndim not in dimensions:
+        wanted = " or ".join(f"{n}-D" for n in dimensions)
+        raise ValueError(f"{user} needs a {wanted} grid, and this one has shape {grid.shape}.")
+
+
+def as_points(values: ArrayLike, grid: Grid, name: str) -> Array:
+    """Private coordinates of shape (count, ndim). One point, or 1-D points, may come flat."""
+    points = as_real_array(values, name)
+    if points.ndim < 2 and (grid.ndim == 1 or points.size == grid.ndim):
+        points = points.reshape(-1, grid.ndim)
+    if points.ndim != 2 or points.shape[1] != grid.ndim or not points.size:
+        transposed = points.ndim == 2 and points.shape[0] == grid.ndim and points.size
+        raise ValueError(
+            f"{name} must have shape (count, {grid.ndim}), with at least one row and a column for "
+            f"each axis of the grid, not {points.shape}." + " Transpose it." * bool(transposed)
+        )
+    return points
+
+
+def swapped_columns_hint(grid: Grid, *coordinates: Array) -> str:
+    """Advice for points outside the grid, if they would all fit with their columns reversed."""
+    if any(grid._outside(points[:, ::-1]).any() for points in coordinates):
+        return ""
+    return (
+        " All would fit with the coordinate columns in reverse order: column k must be axis k of "
+        "the grid."
+    )
+
+
+def _per_axis(values: ArrayLike, name: str, shape: Shape) -> Array:
+    numbers = as_real_array(values, name)
+    if numbers.shape not in ((), (len(shape),)):
+        raise ValueError(
+            f"{name} must be one number, or one for each axis of {shape}, not an array of shape "
+            f"{numbers.shape}. For uneven cells, use Grid.from_edges."
+        )
+    return np.broadcast_to(numbers, len(shape))
+
+
+def _increasing(values: ArrayLike, kind: str, axis: int) -> Array:
+    name = f"The array of {kind} for axis {axis}"
+    array = as_real_array(values, name)
+    if array.ndim != 1 or array.size < 2:
+        raise ValueError(
+            f"{name} must be flat and hold at least two values, not of shape {array.shape}. Pass "
+            "each axis as its own argument; for a single cell, give its two edges."
+        )
+    rising = np.diff(array) > 0
+    if not rising.all():
+        at = int(np.argmin(rising))
+        raise ValueError(
+            f"{name} must increase, but goes from {array[at]} to {array[at + 1]} at index {at}. "
+            "Sort it and drop any repeats."
+        )
+    return array
+
+
+def _midpoints(values: Array) -> Array:
+    return (values[:-1] + values[1:]) / 2
+
+
+def _rounding(edges: Array) -> float:
+    return 16 * float(np.spacing(max(abs(edges[0]), abs(edges[-1]))))
+
+
+def _even_step(edges: Array) -> float | None:
+    even, step = np.linspace(edges[0], edges[-1], edges.size, retstep=True)
+    return float(step) if np.abs(edges - even).max() <= _rounding(edges) else None
+
+
+def _read_only(arrays: Iterable[Array]) -> tuple[Array, ...]:
+    return tuple(frozen(array.view()) for array in arrays)
