@@ -1,0 +1,141 @@
+"""Orthonormal Fourier and cosine analysis."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from ..core import _fft
+from ..core._arrays import Array
+from ..core._operator import Basis, Operator
+from ..core._shapes import ShapeLike, as_axes, as_shape
+
+
+class _Unitary(Operator):
+    """Analysis into an orthonormal basis along some axes; the adjoint is the inverse."""
+
+    _basis: ClassVar[Basis]
+    _isometry = True
+
+    def __init__(self, shape: ShapeLike, axes: int | Sequence[int] | None = None) -> None:
+        super().__init__(as_shape(shape), shape, complex if self._basis == "dft" else float)
+        self._axes = tuple(sorted(as_axes(axes, self.model_shape)))
+        self._analysis_basis = self._basis if len(self._axes) == len(self.model_shape) else None
+
+    def _matmat(self, models: Array) -> Array:
+        return self._matvec(models)
+
+    def _rmatmat(self, data: Array) -> Array:
+        return self._rmatvec(data)
+
+    def _same_as(self, other: Operator) -> bool:
+        if not isinstance(other, _Unitary) or type(other) is not type(self):
+            return False
+        return (other.model_shape, other._axes) == (self.model_shape, self._axes)
+
+
+class DFT(_Unitary):
+    """The discrete Fourier transform, d_k = Σ_j m_j exp(−2πi jk/n) / √n, along each axis.
+
+    This is ``numpy.fft.fftn(norm="ortho")``. Its adjoint is its inverse, Fourier synthesis.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+    axes : int or tuple of int, optional
+        The axes to transform; all by default.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> abs(iv.DFT(4) @ [1, 1, 1, 1])
+    array([2., 0., 0., 0.])
+    >>> (iv.DFT(4).H @ [0, 0, 2, 0]).real
+    array([ 1., -1.,  1., -1.])
+    """
+
+    _basis = "dft"
+
+    def _matvec(self, model: Array) -> Array:
+        return _fft.fft(model, self._axes)
+
+    def _rmatvec(self, data: Array) -> Array:
+        return _fft.ifft(data, self._axes)
+
+
+class DCT(_Unitary):
+    """The cosine transform of type II, d_k = c_k Σ_j m_j cos(πk(j + ½)/n), along each axis.
+
+    Here c_0 = √(1/n) and otherwise c_k = √(2/n), as in ``scipy.fft.dctn(norm="ortho")``. The
+    adjoint is the inverse.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+    axes : int or tuple of int, optional
+        The axes to transform; all by default.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.DCT(4).H @ [2, 0, 0, 0]
+    array([1., 1., 1., 1.])
+    """
+
+    _basis = "dct"
+
+    def _matvec(self, model: Array) -> Array:
+        return _fft.dct(model, self._axes)
+
+    def _rmatvec(self, data: Array) -> Array:
+        return _fft.idct(data, self._axes)
+
+
+class RealDFT(Operator):
+    """The `DFT` of a real model, with the n // 2 + 1 frequencies ≥ 0 of the last of ``axes``.
+
+    This is ``numpy.fft.rfftn(norm="ortho")``. It is linear over the reals only, so its adjoint is
+    taken under Re⟨·,·⟩ and returns real arrays. The adjoint is not the inverse: it counts once
+    each frequency that the inverse counts twice.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+    axes : int or tuple of int, optional
+        The axes to transform; all by default.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> F = iv.RealDFT(4)
+    >>> abs(F @ [1, 0, -1, 0])
+    array([0., 1., 0.])
+    >>> F.H @ [0, 1, 0]
+    array([ 0.5,  0. , -0.5,  0. ])
+    """
+
+    _real_model = _refuses_complex = True
+
+    def __init__(self, shape: ShapeLike, axes: int | Sequence[int] | None = None) -> None:
+        shape = as_shape(shape)
+        self._axes = as_axes(axes, shape)
+        self._lengths = [shape[axis] for axis in self._axes]
+        halved, n = self._axes[-1], self._lengths[-1]
+        data_shape = (*shape[:halved], n // 2 + 1, *shape[halved + 1 :])
+        super().__init__(shape, data_shape, complex, real_linear=True)
+        # Zero and Nyquist are the frequencies with no negative twin.
+        self._unpaired = (*[slice(None)] * halved, slice(None, None, (n + 1) // 2))
+
+    def _matvec(self, model: Array) -> Array:
+        return _fft.rfft(model.real, self._axes)
+
+    def _rmatvec(self, data: Array) -> Array:
+        weighted = data * (0.5 + 0j)
+        weighted[self._unpaired] = data[self._unpaired]
+        if len(self._axes) > 1:
+            weighted = _fft.ifft(weighted, self._axes[:-1], overwrite=True)
+        return _fft.irfft(weighted, self._axes[-1:], self._lengths[-1:])
+
+    _matmat = _matvec  # type: ignore[assignment]
+    _rmatmat = _rmatvec
+
+    def _norm_bound(self) -> float:
+        return 1.0

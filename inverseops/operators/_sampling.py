@@ -1,0 +1,129 @@
+"""Keeping some of the samples."""
+
+import math
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from ..core._arrays import Array, describe_entries, frozen
+from ..core._operator import Basis, Operator
+from ..core._parts import Diagonal
+from ..core._shapes import Shape, ShapeLike, as_axis, as_shape
+
+
+class Sampling(Operator):
+    """d_i = m[indices_i]. The adjoint puts samples back among zeros, and repeats add up.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+    indices : array of int or bool
+        Integer indices or a boolean mask along ``axis``; negative indices count from the end.
+        A mask of the whole shape gives flat data in C order, as ``model[mask]`` does.
+    axis : int
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> T = iv.Sampling(4, [1, 1, 3])
+    >>> T @ [10, 20, 30, 40]
+    array([20., 20., 40.])
+    >>> T.H @ [1, 2, 5]
+    array([0., 3., 0., 5.])
+    """
+
+    def __init__(self, shape: ShapeLike, indices: ArrayLike, axis: int = -1) -> None:
+        shape = as_shape(shape)
+        axis, given = as_axis(axis, shape), np.atleast_1d(np.asarray(indices))
+        self._flattens = given.dtype == bool and given.shape == shape and len(shape) > 1
+        # The shape in which the samples lie along one axis.
+        self._layout = (given.size,) if self._flattens else shape
+        self._axis = 0 if self._flattens else axis
+        self._indices = _as_indices(given.ravel() if self._flattens else given, self._layout, axis)
+        self._repeats = int(np.bincount(self._indices).max())
+        data_shape = list(self._layout)
+        data_shape[self._axis] = self._indices.size
+        super().__init__(shape, data_shape)
+        self._isometry = self._repeats == 1 and self.shape[0] == self.shape[1]
+        self._selection = (*[slice(None)] * self._axis, self._indices)
+
+    def _matvec(self, model: Array) -> Array:
+        return model.take(self._indices, None if self._flattens else self._axis, mode="clip")
+
+    def _rmatvec(self, data: Array) -> Array:
+        model = self._scatter(data, self._layout)
+        return model.reshape(self.model_shape) if self._flattens else model
+
+    def _matmat(self, models: Array) -> Array:
+        return models.reshape(*self._layout, -1).take(self._indices, self._axis, mode="clip")
+
+    def _rmatmat(self, data: Array) -> Array:
+        return self._scatter(data, (*self._layout, data.shape[-1])).reshape(*self.model_shape, -1)
+
+    def _scatter(self, data: Array, shape: Shape) -> Array:
+        model = np.zeros(shape, data.dtype)
+        if self._repeats > 1:
+            np.add.at(model, self._selection, data)
+        else:
+            model[self._selection] = data
+        return model
+
+    def _counts(self) -> Array:
+        """How often each sample is taken: the diagonal of the Gram."""
+        counts = np.bincount(self._indices, minlength=self._layout[self._axis]).astype(float)
+        if self._flattens:
+            return counts.reshape(self.model_shape)
+        return counts.reshape([-1 if a == self._axis else 1 for a in range(len(self._layout))])
+
+    def _gram(self) -> Operator:
+        return Diagonal(np.broadcast_to(self._counts(), self.model_shape))
+
+    def _norm_bound(self) -> float:
+        return math.sqrt(self._repeats)
+
+    def _sparse(self) -> scipy.sparse.sparray:
+        columns = self._matvec(np.arange(self.shape[1]).reshape(self.model_shape)).ravel()
+        entries = np.ones(columns.size), columns, np.arange(columns.size + 1)
+        return scipy.sparse.csr_array(entries, shape=self.shape)
+
+    def _gram_spectrum(self, basis: Basis) -> Array | None:
+        every_sample_alike = self.shape[0] == self._repeats * self.shape[1]
+        if basis == "identity" or every_sample_alike:
+            return self._approximate_gram_spectrum(basis)
+        return None
+
+    def _approximate_gram_spectrum(self, basis: Basis) -> Array:
+        if basis == "identity":
+            return self._counts()
+        return np.full((1,) * len(self.model_shape), self.shape[0] / self.shape[1])
+
+
+def _as_indices(given: Array, shape: Shape, axis: int) -> Array:
+    length = shape[axis if len(shape) > 1 else 0]
+    if given.dtype == bool:
+        if given.shape != (length,):
+            raise ValueError(
+                f"A mask must have the whole shape {shape}, or the length {length} of axis {axis}; "
+                f"this one has shape {given.shape}."
+            )
+        given = np.flatnonzero(given)
+    if given.size == 0:
+        raise ValueError("Sampling must keep at least one sample, and these indices keep none.")
+    if given.dtype.kind not in "iu":
+        raise TypeError(
+            f"indices must be integers or a boolean mask, not {given.dtype}. Convert them with "
+            ".astype(int) or .astype(bool); for positions between samples, use Interpolation."
+        )
+    if given.ndim != 1:
+        raise ValueError(
+            f"indices must have one axis, not shape {given.shape}. To pick cells anywhere, pass a "
+            f"boolean mask of shape {shape}."
+        )
+    outside = (given < -length) | (given >= length)
+    if outside.any():
+        raise ValueError(
+            f"indices has {describe_entries(outside, 'out-of-range')}: axis {axis} of shape "
+            f"{shape} runs from 0 to {length - 1}, not to {given[outside][0]}."
+        )
+    return frozen(given.astype(np.intp) % length)
