@@ -31,6 +31,15 @@ class Composite(Operator):
         )
         self._children = tuple(parts)
 
+    def _take_real_sides_from_chain(self) -> None:
+        """For parts that act one after another, the last first."""
+        # A real matrix passes real and imaginary parts through separately.
+        mixing = [A for A in self._children if A.real_linear or is_complex(A)]
+        if mixing:
+            self._real_data = mixing[0]._real_data
+            self._real_model = mixing[-1]._real_model
+            self._refuses_complex = mixing[-1]._refuses_complex
+
     def _from_all(self, declared: Callable[[Operator], Any], combine: Callable[..., Any]) -> Any:
         """``combine`` of what every part declares, or None if one of them declares nothing."""
         values = []
@@ -212,12 +221,7 @@ class Product(Composite):
 
     def __init__(self, factors: Sequence[Operator], model_shape: Shape, data_shape: Shape) -> None:
         super().__init__(factors, model_shape, data_shape)
-        # A real matrix passes real and imaginary parts through separately.
-        mixing = [A for A in factors if A.real_linear or is_complex(A)]
-        if mixing:
-            self._real_data = mixing[0]._real_data
-            self._real_model = mixing[-1]._real_model
-            self._refuses_complex = mixing[-1]._refuses_complex
+        self._take_real_sides_from_chain()
         self._isometry = all(factor._isometry for factor in factors)
 
     def _matvec(self, model: Array) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -89,6 +90,11 @@ def describe_entries(mask: Array, quality: str) -> str:
     first = tuple(int(i) for i in np.unravel_index(int(np.argmax(mask)), np.shape(mask) or (1,)))
     index = first[0] if len(first) == 1 else first
     return f"{count} {quality} value{'s' * (count != 1)}, the first at index {index}"
+
+
+def length(array: Array) -> float:
+    """The 2-norm, slower than `_vectors.norm` but safe from overflow and underflow."""
+    return float(scipy.linalg.norm(array.ravel(), check_finite=False))
 
 
 def is_complex(array: Any) -> bool:

@@ -20,9 +20,10 @@ def apply(G: Operator, values: ArrayLike, adjoint: bool = False) -> Array:
     """One product, or a batch if ``values`` has an extra last axis; the result is shaped."""
     array = as_array(values)
     shape = G.data_shape if adjoint else G.model_shape
-    if G._refuses_complex and not adjoint and is_complex(array) and array.imag.any():
+    acting = G._adjoint_of if adjoint else G
+    if is_complex(array) and acting and acting._refuses_complex and array.imag.any():
         raise TypeError(
-            f"{G._label()} takes a real model, and this one has an imaginary part. "
+            f"{acting._label()} takes a real model, and this one has an imaginary part. "
             "Pass model.real, or put RealPart(shape) in front to drop it on purpose."
         )
     if array.shape != shape:
@@ -83,7 +84,12 @@ def guarded(
         return result.astype(dtype_at_precision(result.dtype, values.dtype)).reshape(shape)
 
     if G.real_linear:
-        return run(values.copy())
+        real_in, real_out = G._real_model, G._real_data
+        if name.startswith("r"):
+            real_in, real_out = real_out, real_in
+        kind = dtype_at_precision(np.result_type(G.dtype, values), values.dtype)
+        result = run(real_part(values) if real_in else values.astype(kind))
+        return real_part(result) if real_out else result
     if is_complex(values) and not is_complex(G):
         return join_parts(run(real_part(values)), run(values.imag.copy()))
     return run(values.astype(dtype_at_precision(G.dtype, values.dtype)))

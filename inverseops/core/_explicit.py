@@ -8,6 +8,7 @@ import scipy.sparse
 from ._arrays import Array
 from ._memory import require_memory
 from ._operator import Operator
+from ._parts import Matrix
 
 _ENTRIES_PER_BLOCK = 2**21
 
@@ -19,6 +20,9 @@ def to_dense(G: Operator) -> Array:
         f"The dense {rows:,} × {columns:,} matrix of {G._label()}",
         "The solvers need only its products; for its entries, try to_sparse().",
     )
+    if type(G) is Matrix:
+        entries = G._matrix.astype(G.dtype)
+        return entries.toarray() if scipy.sparse.issparse(entries) else entries
     if rows < columns and G._trusted and not G.real_linear:  # the rows take fewer products
         return np.ascontiguousarray(to_dense(G.H).conj().T)
     dense = np.empty(G.shape, G.dtype)
@@ -46,7 +50,7 @@ def to_sparse(G: Operator) -> scipy.sparse.csr_array:
 
 def column_blocks(G: Operator) -> Iterator[tuple[slice, Array]]:
     """The matrix a few columns at a time."""
-    if G.real_linear and not G._real_model and any(A._real_data for A in G._walk()):
+    if G.real_linear and not G._real_model:
         raise TypeError(
             f"{G._label()} is linear over the reals only, so no matrix gives its action on complex "
             "models. Append @ RealPart(shape) for its matrix on real ones."

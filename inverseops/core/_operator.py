@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from . import _boundary, _display
+from . import _boundary, _display, _probing
 from ._arrays import Array, Seed, at_precision
 from ._shapes import Shape, ShapeLike, as_shape
 
@@ -60,9 +60,9 @@ class Operator:
     _children: tuple[Operator, ...] = ()
     _adjoint_of: Operator | None = None
     _isometry = False  # GᴴG = I
-    _real_model = False  # the imaginary part of a model is ignored, and Gᴴ returns real arrays
-    _real_data = False  # G returns real arrays
-    _refuses_complex = False  # a complex model is the caller's mistake
+    _real_model: Any = _probing.RealSideFlag()  # G ignores Im m, and Gᴴ returns real arrays
+    _real_data: Any = _probing.RealSideFlag()  # G returns real arrays
+    _refuses_complex: Any = _probing.RealSideFlag()  # a complex model is the caller's mistake
 
     def __init_subclass__(cls, native: bool | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -321,6 +321,13 @@ class Operator:
     def _trusted(self) -> bool:
         """Whether this library wrote every product in the expression."""
         return all(node._native for node in self._walk())
+
+    @property
+    def _epsilon(self) -> float:
+        """The machine epsilon of the coarsest step in a product with double-precision input."""
+        if not self._native:
+            return self._cached("epsilon", lambda: _probing.measured_epsilon(self))
+        return max((child._epsilon for child in self._children), default=_probing.DOUBLE_EPSILON)
 
     def _label(self) -> str:
         """The expression on one line."""

@@ -8,7 +8,15 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._arrays import Array, as_coefficients, is_complex, real_part, require_finite, working_dtype
+from ._arrays import (
+    Array,
+    as_coefficients,
+    frozen,
+    is_complex,
+    real_part,
+    require_finite,
+    working_dtype,
+)
 from ._operator import Basis, Operator
 from ._shapes import ShapeLike, as_shape
 
@@ -137,7 +145,7 @@ class Diagonal(Operator):
     @property
     def weights(self) -> Array:
         """The diagonal, read-only."""
-        return self._weights
+        return frozen(self._weights.view())  # pickling clears the flag on the array itself
 
     def _matvec(self, model: Array) -> Array:
         return self._cast("_weights", model) * model

@@ -189,6 +189,7 @@ class Kronecker(Composite):
     def __init__(self, A: Any, B: Any) -> None:
         A, B = as_operator(A), as_operator(B)
         super().__init__([A, B], A.model_shape + B.model_shape, A.data_shape + B.data_shape)
+        self._take_real_sides_from_chain()
 
     def _matvec(self, model: Array) -> Array:
         return self._matmat(model[..., None]).reshape(self.data_shape)
@@ -221,6 +222,9 @@ class Kronecker(Composite):
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
         return self._from_all(lambda part: part._gram_spectrum(basis), _outer)
+
+    def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
+        return self._from_all(lambda part: part._approximate_gram_spectrum(basis), _outer)
 
     def _label(self) -> str:
         return f"Kronecker({', '.join(part._label() for part in self._children)})"

@@ -1,0 +1,118 @@
+"""Finding out, from a few products, what an operator written elsewhere does not declare."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._arrays import Array, as_array, as_generator, is_complex, length, random_normal
+from ._shapes import Shape
+
+if TYPE_CHECKING:
+    from ._operator import Operator
+
+DOUBLE_EPSILON = float(np.finfo(np.float64).eps)
+SINGLE_EPSILON = float(np.finfo(np.float32).eps)
+
+_COARSER_THAN_DOUBLE = 1e-11
+_BEYOND_ROUNDING = 1e-4
+_warning_filters = threading.RLock()  # they are global, so one thread at a time may swap them
+
+
+class RealSideFlag:
+    """A flag that the library's operators set, and that is probed for real-linear outsiders."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, G: Operator | None, owner: type) -> bool:
+        if G is None or G._native or not G.real_linear:
+            return False
+        return G._cached("real sides", lambda: _real_sides(G))[self._name]
+
+
+def measured_epsilon(G: Operator) -> float:
+    """The machine epsilon that G works in when it is given double precision.
+
+    The type of the result does not tell, since it may have been rounded and widened again. But
+    a scaled input is rounded differently, so the result then scales only to that precision.
+    """
+    rng = as_generator(None)
+    kind = complex if G.real_linear else G.dtype
+    for product, shape in (G._forward, G.model_shape), (G._backward, G.data_shape):
+        values = random_normal(rng, shape, kind)
+        with contextlib.suppress(NotImplementedError), np.errstate(invalid="ignore"):
+            if _differ(product(np.pi * values), np.pi * product(values), _COARSER_THAN_DOUBLE):
+                return SINGLE_EPSILON
+    return DOUBLE_EPSILON
+
+
+def actual_kind(foreign: Any) -> tuple[type, bool]:
+    """(float or complex, whether real-linear) for an operator with flat products.
+
+    PyLops and SciPy do not hold an operator to its ``dtype``, and PyLops clears ``clinear`` on
+    some operators that are plain real matrices, so the declarations are only a starting point.
+    """
+    declared = complex if np.dtype(getattr(foreign, "dtype", None)).kind == "c" else float
+    real_linear = not getattr(foreign, "clinear", True)
+    data, model = (_probe((size,), float) for size in foreign.shape)
+    forward = _respond(foreign.matvec, model, model + 0j)
+    backward = _respond(foreign.rmatvec, data, data + 0j)
+    responses = [response for response in (forward, backward) if response is not None]
+    if not all(map(_is_real, responses)):
+        one_side_is_real = not all(map(is_complex, responses))
+        mixes = any(_differ(values.real, values, _BEYOND_ROUNDING) for values in responses)
+        return complex, real_linear or (one_side_is_real and mixes)
+    if declared is float:
+        return float, False
+    if real_linear or forward is None:
+        return complex, real_linear
+    # Real coefficients. If imaginary parts get lost, they must go through separately.
+    turned = _respond(foreign.matvec, 1j * model)
+    lost = turned is None or _differ(turned, 1j * forward, _BEYOND_ROUNDING)
+    return float if lost else complex, False
+
+
+def _real_sides(G: Operator) -> dict[str, bool]:
+    """A side is real if one product returns real values there or the other takes no others."""
+    model, data = _probe(G.model_shape, complex), _probe(G.data_shape, complex)
+    forward, of_real_model = _respond(G._matvec, model), _respond(G._matvec, model.real)
+    backward, of_real_data = _respond(G._rmatvec, data), _respond(G._rmatvec, data.real)
+    real_model = _is_real(backward) or (forward is None and of_real_model is not None)
+    real_data = _is_real(forward) or (backward is None and of_real_data is not None)
+    drops_on_purpose = forward is not None and not _differ(forward, of_real_model, _BEYOND_ROUNDING)
+    return {
+        "_real_model": real_model,
+        "_real_data": real_data,
+        "_refuses_complex": real_model and not drops_on_purpose,
+    }
+
+
+def _respond(product: Callable[[Array], Any], *attempts: Array) -> Array | None:
+    """The result for the first input that goes through with no error and no imaginary part lost."""
+    for values in attempts:
+        # A product that is simply broken raises again at its first real use.
+        with _warning_filters, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            with contextlib.suppress(Exception):
+                result = as_array(product(values.copy())).flatten()
+                if not any(item.category is np.exceptions.ComplexWarning for item in caught):
+                    return result
+    return None
+
+
+def _probe(shape: Shape, kind: type) -> Array:
+    return random_normal(as_generator(None), shape, kind)
+
+
+def _is_real(response: Array | None) -> bool:
+    return response is not None and not response.imag.any()
+
+
+def _differ(first: Array, second: Array | None, rtol: float) -> bool:
+    return second is None or length(first - second) > rtol * length(second)
