@@ -33,7 +33,7 @@ def cosine_response(kernel: Array, origin: Shape, shape: Shape) -> Array:
     """Σ_j kernel[j] Π cos(ω (j − origin)), at ω = πk/n along each axis."""
     for axis, n in enumerate(shape):
         lags = np.arange(kernel.shape[axis]) - origin[axis]
-        if lags.size * n > _LARGEST_TABLE:
+        if lags.size > 1 and lags.size * n > _LARGEST_TABLE:
             circle = _fft.fft(wrapped(kernel, axis, origin[axis], 2 * n), [axis], norm="backward")
             even = (circle.take(np.arange(n), axis) + circle.take(-np.arange(n), axis)) / 2
             kernel = even if np.iscomplexobj(kernel) else even.real.copy()

@@ -31,12 +31,8 @@ class Method(Protocol):
 
 def cheapest(stencil: Stencil, dtype: np.dtype[Any]) -> Method:
     """The fastest method for arrays of ``dtype``, which is complex if the kernel is."""
-    methods: list[Method] = [
-        BySparseMatrix(stencil, dtype),
-        ByDirectSum(stencil, dtype),
-        ByFFT(stencil, dtype),
-        ByAxes(stencil, dtype),
-    ]
+    direct = BySparseMatrix if stencil.entries < _COMPILING_PAYS else ByDirectSum
+    methods: list[Method] = [direct(stencil, dtype), ByFFT(stencil, dtype), ByAxes(stencil, dtype)]
     return min(methods, key=lambda method: method.cost)
 
 
@@ -45,7 +41,7 @@ class BySparseMatrix:
 
     def __init__(self, stencil: Stencil, dtype: np.dtype[Any]) -> None:
         self._stencil, self._dtype = stencil, dtype
-        self.cost = 3000 + stencil.entries if stencil.entries < _COMPILING_PAYS else math.inf
+        self.cost = 3000 + stencil.entries
 
     @cached_property
     def _matrix(self) -> Any:
@@ -88,8 +84,6 @@ class ByDirectSum:
         per_byte = 0.06 + (0.06 if is_complex(kernel) else 0.008) * stencil.entries / size
         self.cost = 15_000 * slabs + per_byte * size * dtype.itemsize
         self.cost += rows * (8 + 2 * stencil.entries / size)
-        if stencil.entries < _COMPILING_PAYS:
-            self.cost = math.inf
 
     @cached_property
     def _taps(self) -> tuple[Array, Array, Array]:

@@ -1,0 +1,142 @@
+"""Stationary covariances between the cells of a grid."""
+
+import functools
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core._arrays import Array, as_real_array, describe_entries
+from ..core._operator import Operator
+from ..core._parts import Diagonal
+from ..core._shapes import shapes_meet
+from ..core._stacks import Kronecker
+from ._correlation import Correlation
+from ._gradient import per_axis
+from ._grid import Grid, GridOperator, require_grid
+
+
+class _Covariance(GridOperator):
+    """diag(std) R diag(std), for a correlation R that is a Kronecker product of its factors."""
+
+    _gaussian: ClassVar[bool]
+
+    def __init__(self, grid: Grid, std: ArrayLike, length: ArrayLike) -> None:
+        require_grid(grid, type(self).__name__)
+        super().__init__(grid, grid.shape)
+        self._std = _as_std(std, grid)
+        lengths = per_axis(length, grid.ndim, "length")
+        # A Gaussian of the distance is a product of Gaussians, one an axis.
+        groups = [[a] for a in range(grid.ndim)] if self._gaussian else [list(range(grid.ndim))]
+        self._factors = [Correlation(grid, axes, lengths, self._gaussian) for axes in groups]
+
+    def _correlation(self) -> Operator:
+        return self._cached("correlation", lambda: _kronecker([R.matrix() for R in self._factors]))
+
+    def _matvec(self, model: Array) -> Array:
+        std = self._cast("_std", model)
+        data = self._correlation()._forward(std * model)
+        data *= std
+        return data
+
+    def _matmat(self, models: Array) -> Array:
+        std = self._cast("_std", models)[..., None]
+        data = self._correlation()._forward_batch(std * models)
+        data *= std
+        return data
+
+    _rmatvec = _matvec  # type: ignore[assignment]
+    _rmatmat = _matmat  # type: ignore[assignment]
+
+    def _make_adjoint(self) -> Operator:
+        return self
+
+    def _square_root(self) -> Operator | None:
+        """S with C = S Sᴴ to rounding, if one is affordable. It need not be square."""
+        return self._cached("square root", self._make_square_root)
+
+    def _make_square_root(self) -> Operator | None:
+        roots = []
+        for factor in self._factors:
+            root = factor.square_root()
+            if root is None:
+                return None
+            roots.append(root)
+        if self._std.ndim == 0:
+            return float(self._std) * _kronecker(roots)
+        return Diagonal(self._std) @ _kronecker(roots)
+
+    def _variances(self) -> Array:
+        """The diagonal, in the model's shape."""
+        return np.broadcast_to(self._std, self.model_shape) ** 2
+
+
+class GaussianCovariance(_Covariance):
+    """C_jk = std_j · std_k · exp(−r² / 2 length²), for r the distance between cell centres.
+
+    It describes very smooth fields. It is numerically singular, so use it through `Prior`, which
+    never inverts it. It is applied one axis at a time, on even and uneven grids alike.
+
+    Parameters
+    ----------
+    grid : Grid
+    std : float or array_like
+        The standard deviation: one number, or one for each cell.
+    length : float or sequence of float
+        The correlation length in the grid's units: one number, or one for each axis.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> C = iv.GaussianCovariance(iv.Grid(3), std=2, length=1)
+    >>> (C @ [1, 0, 0]).round(3)
+    array([4.   , 2.426, 0.541])
+    """
+
+    _gaussian = True
+
+
+class ExponentialCovariance(_Covariance):
+    """C_jk = std_j · std_k · exp(−r / length), for r the distance between cell centres.
+
+    It describes rough, continuous fields. On an even grid it is applied by FFT. On an uneven one
+    it sums over pairs of cells, in little memory but in time that grows as their number squared.
+
+    Parameters
+    ----------
+    grid : Grid
+    std : float or array_like
+        The standard deviation: one number, or one for each cell.
+    length : float or sequence of float
+        The correlation length in the grid's units: one number, or one for each axis, and then
+        r / length stands for √Σ(r_a / length_a)².
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> C = iv.ExponentialCovariance(iv.Grid(3), std=2, length=1)
+    >>> (C @ [1, 0, 0]).round(3)
+    array([4.   , 1.472, 0.541])
+    """
+
+    _gaussian = False
+
+
+def _kronecker(factors: list[Operator]) -> Operator:
+    return functools.reduce(lambda right, left: Kronecker(left, right), reversed(factors))
+
+
+def _as_std(std: ArrayLike, grid: Grid) -> Array:
+    values = as_real_array(std, "std")
+    if values.size == 1:
+        if values.item() <= 0:
+            raise ValueError(f"std must be positive, not {std!r}.")
+        return values.reshape(())
+    if not shapes_meet(values.shape, grid.shape):
+        raise ValueError(
+            f"std must be one number, or one for each cell of the grid {grid.shape}; not of shape "
+            f"{values.shape}."
+        )
+    if values.min() < 0:
+        raise ValueError(f"std has {describe_entries(values < 0, 'negative')}. Use 0 or more.")
+    return values.reshape(grid.shape)

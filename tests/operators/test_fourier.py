@@ -1,0 +1,100 @@
+import functools
+
+import numpy as np
+import pytest
+
+import inverseops as iv
+from inverseops.core._arrays import random_normal
+from tests.operators.dense import BASES, assert_declares, assert_matches, matrix_of
+
+GEOMETRIES = [
+    ((1,), None),
+    ((7,), None),
+    ((8,), None),
+    ((3, 2), None),
+    ((4, 5), 0),
+    ((3, 4, 5), (2, 1)),
+    ((3, 4, 5), (0, -1)),
+]
+
+
+def fourier(n):
+    return np.exp(-2j * np.pi * np.outer(range(n), range(n)) / n) / np.sqrt(n)
+
+
+def cosine(n):
+    rows = np.cos(np.pi * np.outer(range(n), np.arange(n) + 0.5) / n)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize(("shape", "axes"), GEOMETRIES)
+@pytest.mark.parametrize(("kind", "formula"), [(iv.DFT, fourier), (iv.DCT, cosine)])
+def test_equals_its_formula(kind, formula, shape, axes):
+    chosen = range(len(shape)) if axes is None else np.atleast_1d(axes) % len(shape)
+    factors = [formula(n) if axis in chosen else np.eye(n) for axis, n in enumerate(shape)]
+    assert_matches(kind(shape, axes), functools.reduce(np.kron, factors))
+    assert_declares(kind(shape, axes), gram_spectrum=BASES)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+@pytest.mark.parametrize(("shape", "axes"), [((512, 256), (0, 1)), ((31, 64, 67), (0, 2))])
+def test_large_transforms(shape, axes, dtype):
+    x = random_normal(np.random.default_rng(0), shape, dtype)
+    F, tolerance = iv.DFT(shape, axes), 100 * np.finfo(dtype).eps
+    for G, transform in ((F, np.fft.fftn), (F.H, np.fft.ifftn)):
+        y = G @ x
+        assert y.flags.carray and y.dtype == np.result_type(dtype, np.complex64)
+        assert np.abs(y - transform(x.astype(complex), axes=axes, norm="ortho")).max() < tolerance
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize(("shape", "axes"), GEOMETRIES)
+def test_real_dft_and_its_real_adjoint(shape, axes, precision):
+    F, rng = iv.RealDFT(shape, axes), np.random.default_rng(0)
+    chosen = range(len(shape)) if axes is None else np.atleast_1d(axes)
+    dense = matrix_of(lambda m: np.fft.rfftn(m, axes=chosen, norm="ortho"), shape)
+    tolerance = 50 * np.finfo(precision).eps
+    for batch in ((), (2,)):
+        x = random_normal(rng, shape + batch, precision)
+        y = random_normal(rng, F.data_shape + batch, np.result_type(precision, np.complex64))
+        assert (F @ x).dtype == y.dtype and (F.H @ y).dtype == x.dtype
+        assert np.abs((F @ x).ravel() - (dense @ x.reshape(-1, *batch)).ravel()).max() < tolerance
+        for data in (y, y.real):
+            expected = (dense.conj().T @ data.reshape(-1, *batch)).real.ravel()
+            assert np.abs((F.H @ data).ravel() - expected).max() < tolerance
+    assert F.dot_test()
+
+
+@pytest.mark.parametrize("n", [7, 8])
+def test_the_adjoint_of_real_dft_is_not_its_inverse(n):
+    F, wave = iv.RealDFT(n), np.cos(2 * np.pi * np.arange(n) / n)
+    np.testing.assert_allclose((F.H @ F) @ (wave + 1), wave / 2 + 1)
+
+
+def test_real_dft_refuses_an_imaginary_part():
+    with pytest.raises(TypeError, match="takes a real model"):
+        iv.RealDFT(2) @ [1, 1j]
+    np.testing.assert_allclose(iv.RealDFT(2) @ [1 + 0j, 1], [np.sqrt(2), 0])
+
+
+@pytest.mark.parametrize("kind", [iv.DFT, iv.DCT])
+def test_synthesis_cancels_the_same_analysis_only(kind):
+    assert type(kind((3, 4)).H @ kind((3, 4), axes=(1, 0))) is iv.Identity
+    assert type(kind((3, 4), axes=0).H @ kind((3, 4))) is not iv.Identity
+    assert type(kind(12).H @ kind((3, 4))) is not iv.Identity
+    assert type(iv.DFT(3).H @ iv.DCT(3)) is not iv.Identity
+
+
+@pytest.mark.parametrize(("kind", "basis"), [(iv.DFT, "dft"), (iv.DCT, "dct")])
+def test_sampled_coefficients_have_a_diagonal_gram(kind, basis):
+    T = iv.Sampling((3, 4), [0, 2])
+    assert_declares(T @ kind((3, 4)), gram_spectrum=[basis])
+    assert_declares(T @ kind((3, 4), axes=1))
+
+
+@pytest.mark.parametrize("kind", [iv.DFT, iv.RealDFT, iv.DCT])
+def test_bad_axes(kind):
+    with pytest.raises(ValueError, match="no axis 2"):
+        kind((3, 4), axes=2)
+    with pytest.raises(ValueError, match="each only once"):
+        kind((3, 4), axes=(1, -1))
