@@ -84,6 +84,9 @@ class Adjoint(Composite):
     def _spectrum(self, basis: Basis) -> Array | None:
         return self._from_spectra(lambda part: part._spectrum(basis), lambda s: s[0].conj())
 
+    def _same_as(self, other: Operator) -> bool:
+        return isinstance(other, Adjoint) and self._inner._same_as(other._inner)
+
     def _label(self) -> str:
         return f"{bracketed(self._inner)}.H"
 

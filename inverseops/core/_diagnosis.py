@@ -38,8 +38,9 @@ def diagnose(G: Operator, mismatch: Mismatch, tolerance: float, rng: np.random.G
     data = random_normal(rng, G.data_shape, np.result_type(model, image))
     case = _Case(G, mismatch, tolerance, rng, model, image, data, G._backward(data))
     for suspect in _SUSPECTS:
-        if finding := suspect(case):
-            return finding
+        with np.errstate(all="ignore"):  # a faulty operator may well overflow
+            if finding := suspect(case):
+                return finding
     return (
         "No common slip explains it. The adjoint applies the adjoint of each step, in reverse "
         "order, and adds up where the forward reads an entry twice. On a small case, compare "
@@ -112,9 +113,9 @@ def _constant_factor(case: _Case) -> str | None:
 
 def _inverse(case: _Case) -> str | None:
     G = case.G
-    if case.agree(G._backward(case.image), case.model) or case.agree(
-        G._forward(case.back), case.data
-    ):
+    model = case.model.real if G._real_model else case.model
+    data = case.data.real if G._real_data else case.data
+    if case.agree(G._backward(case.image), model) or case.agree(G._forward(case.back), data):
         return "The inverse was given as the adjoint; they are equal only for a unitary operator."
     return None
 
