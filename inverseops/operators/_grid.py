@@ -236,6 +236,24 @@ def as_points(values: ArrayLike, grid: Grid, name: str) -> Array:
     return points
 
 
+def as_values(values: ArrayLike, name: str) -> Array:
+    """A private flat array of one or more real numbers, such as angles or times."""
+    array = np.atleast_1d(as_real_array(values, name))
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"{name} must be a flat array and not empty, but has shape {array.shape}.")
+    return array
+
+
+def require_inside(grid: Grid, points: Array, name: str) -> None:
+    outside = grid._outside(points)
+    if outside.any():
+        raise ValueError(
+            f"{outside.sum()} of {outside.size} {name} lie outside the grid, {grid._extent()}; the "
+            f"first is at index {outside.argmax()}."
+            + (swapped_columns_hint(grid, points) or " Extend the grid, or leave them out.")
+        )
+
+
 def swapped_columns_hint(grid: Grid, *coordinates: Array) -> str:
     """Advice for points outside the grid, if they would all fit with their columns reversed."""
     if any(grid._outside(points[:, ::-1]).any() for points in coordinates):
@@ -279,7 +297,9 @@ def _midpoints(values: Array) -> Array:
 
 
 def _rounding(edges: Array) -> float:
-    return 16 * float(np.spacing(max(abs(edges[0]), abs(edges[-1]))))
+    """The error of a coordinate that is far from zero, or is a long running sum of widths."""
+    first, last = edges[0], edges[-1]
+    return float(max(8 * np.spacing(max(abs(first), abs(last))), 1e-13 * (last - first)))
 
 
 def _even_step(edges: Array) -> float | None:

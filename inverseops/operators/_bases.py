@@ -1,0 +1,72 @@
+"""Two ways for an operator to get its four products from less code."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+
+from ..core._arrays import Array
+from ..core._operator import Basis, Operator
+from ..core._shapes import Shape
+
+
+class OnRealColumns(Operator):
+    """A real matrix that sees one vector as one column, and a complex column as two real ones."""
+
+    def _apply(self, models: Array) -> Array:
+        """From real (unknowns, k) to fresh real (data, k)."""
+        raise NotImplementedError
+
+    def _apply_transpose(self, data: Array) -> Array:
+        """From real (data, k) to fresh real (unknowns, k)."""
+        raise NotImplementedError
+
+    def _matvec(self, model: Array) -> Array:
+        return _on_columns(self._apply, model, self.model_shape, self.data_shape)
+
+    def _rmatvec(self, data: Array) -> Array:
+        return _on_columns(self._apply_transpose, data, self.data_shape, self.model_shape)
+
+    _matmat = _matvec  # type: ignore[assignment]
+    _rmatmat = _rmatvec
+
+
+class Delegating(Operator):
+    """A forward model that picks another operator, ``_method``, to do its work."""
+
+    _method: Operator
+
+    def _matvec(self, model: Array) -> Array:
+        G = self._method
+        return G._forward(model.reshape(G.model_shape)).reshape(self.data_shape)
+
+    def _rmatvec(self, data: Array) -> Array:
+        G = self._method
+        return G._backward(data.reshape(G.data_shape)).reshape(self.model_shape)
+
+    def _matmat(self, models: Array) -> Array:
+        G = self._method
+        return G._forward_batch(models.reshape(*G.model_shape, -1)).reshape(*self.data_shape, -1)
+
+    def _rmatmat(self, data: Array) -> Array:
+        G = self._method
+        return G._backward_batch(data.reshape(*G.data_shape, -1)).reshape(*self.model_shape, -1)
+
+    def _norm_bound(self) -> float | None:
+        return self._method._norm_bound()
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return self._method._sparse()
+
+    def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
+        spectrum = self._method._approximate_gram_spectrum(basis)
+        if spectrum is None or self._method.model_shape == self.model_shape:
+            return spectrum
+        return spectrum.reshape(self.model_shape) if basis == "identity" else None
+
+
+def _on_columns(product: Callable[[Array], Array], values: Array, given: Shape, to: Shape) -> Array:
+    columns = np.ascontiguousarray(values).reshape(math.prod(given), -1).view(values.real.dtype)
+    result = np.ascontiguousarray(product(columns)).view(values.dtype)
+    return result.reshape(to + values.shape[len(given) :])

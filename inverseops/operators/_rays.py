@@ -1,0 +1,244 @@
+"""Line integrals along straight rays: travel-time tomography and CT."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, DTypeLike
+
+from ..core._arrays import Array, as_array, frozen
+from ..core._errors import warn
+from ..core._memory import require_memory
+from ..core._operator import Basis, Operator
+from ..core._parts import Matrix
+from ..core._shapes import Shape, as_count
+from ..core._threads import in_parallel
+from ._bases import OnRealColumns
+from ._grid import Grid, GridOperator, as_points, as_values, require_grid, swapped_columns_hint
+from ._ray_segments import cut_segments, snap_to_lines
+
+_MOST_STORED_ENTRIES = 1_000_000
+_SLAB_BYTES = 2**22
+_FEWEST_SLAB_ROWS = 16
+
+
+class StraightRays(GridOperator, OnRealColumns):
+    """Integrals of the model along straight lines, in 2-D or 3-D.
+
+    ``d[i] = Σ_k length[i, k] · m[k]``, with the exact length of ray i in cell k. A model of
+    slowness gives travel times.
+
+    A ray on a grid line is shared equally by the cells that border it; on the outer edge it
+    belongs to the cells inside. Parts of a ray outside the grid add nothing, and draw a warning.
+    Rays are traced afresh in every product, so memory grows as rays + cells; only a small problem
+    keeps its sparse matrix.
+
+    Parameters
+    ----------
+    grid : Grid
+        Even or uneven cells.
+    sources, receivers : array of shape (rays, grid.ndim)
+        Row i of each is an end of ray i. One of the two may be a single point, shared by all rays.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> G = iv.StraightRays(iv.Grid((2, 2)), [[0, 0.5], [0, 1]], [[2, 0.5], [2, 1]])
+    >>> G.to_dense()
+    array([[1. , 0. , 1. , 0. ],
+           [0.5, 0.5, 0.5, 0.5]])
+    """
+
+    def __init__(self, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> None:
+        starts, ends, precision = _read_ends(grid, sources, receivers)
+        if len(starts) != len(ends) and 1 not in (len(starts), len(ends)):
+            raise ValueError(
+                f"Row i of sources and of receivers is ray i, but they have {len(starts)} and "
+                f"{len(ends)} rows. For a ray from every source to every receiver, use "
+                "StraightRays.all_pairs."
+            )
+        self._lay_out(grid, starts, ends, precision)
+        self._warn_of_strays(precision)
+
+    @classmethod
+    def all_pairs(cls, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> StraightRays:
+        """A ray from every source to every receiver; the data have shape (sources, receivers).
+
+        Examples
+        --------
+        >>> import numpy as np, inverseops as iv
+        >>> G = iv.StraightRays.all_pairs(iv.Grid((4, 3)), [[0, 0]], [[4, 0], [4, 3]])
+        >>> G @ np.ones((4, 3))
+        array([[4., 5.]])
+        """
+        starts, ends, precision = _read_ends(grid, sources, receivers)
+        rays = cls.__new__(cls)
+        rays._lay_out(grid, starts[:, None], ends, precision)
+        rays._warn_of_strays(precision)
+        return rays
+
+    @classmethod
+    def parallel_beam(cls, grid: Grid, angles: ArrayLike, detectors: ArrayLike) -> StraightRays:
+        """Parallel-beam CT on a 2-D grid; the data have shape (angles, detectors).
+
+        With x along axis 0 and y along axis 1, both from the middle of the grid, the ray for angle
+        θ and offset s is the line ``x cos θ + y sin θ = s``. So θ = 0 sums each row of the model,
+        and θ = π/2 each column.
+
+        Parameters
+        ----------
+        grid : Grid
+        angles : array
+            In radians.
+        detectors : int or array
+            The offsets s, or their number. A number of detectors is centred on the grid, one cell
+            width apart (the smaller, if the axes differ): it takes √2·n of them to see all of
+            n × n cells at every angle.
+
+        Examples
+        --------
+        >>> import numpy as np, inverseops as iv
+        >>> G = iv.StraightRays.parallel_beam(iv.Grid((2, 2)), [0, np.pi / 2], 2)
+        >>> G @ [[1, 2], [3, 4]]
+        array([[3., 7.],
+               [4., 6.]])
+        """
+        require_grid(grid, "StraightRays.parallel_beam", (2,))
+        low, high = (np.array([edges[side] for edges in grid.edges]) for side in (0, -1))
+        if np.ndim(detectors) == 0:
+            count = as_count(detectors, "detectors, unless it is an array of offsets,")
+            detectors = (np.arange(count) - (count - 1) / 2) * np.min((high - low) / grid.shape)
+        theta, offsets = as_values(angles, "angles"), as_values(detectors, "detectors")
+        if 4 * np.pi < np.abs(theta).max() <= 360:
+            warn(
+                f"angles are in radians, but reach {np.abs(theta).max():g}. Convert degrees with "
+                "np.radians; if radians are meant, reduce them modulo 2π."
+            )
+        across = np.stack([np.cos(theta), np.sin(theta)], axis=-1)[:, None]
+        middles = (low + high) / 2 + offsets[:, None] * across
+        reach = 0.51 * math.dist(low, high) * across[..., ::-1] * (-1, 1)
+        rays = cls.__new__(cls)
+        rays._lay_out(grid, middles - reach, middles + reach, 0.0)
+        return rays
+
+    @property
+    def sources(self) -> Array:
+        """Where each ray starts, of shape (rays, ndim), in the order of the flat data."""
+        return _read_only_rows(self._sources)
+
+    @property
+    def receivers(self) -> Array:
+        """Where each ray ends, of shape (rays, ndim), in the order of the flat data."""
+        return _read_only_rows(self._receivers)
+
+    def _lay_out(self, grid: Grid, sources: Array, receivers: Array, precision: float) -> None:
+        """One ray for each pair of points as they broadcast, which gives the data's shape."""
+        if grid.size >= 2**31:
+            raise ValueError(f"StraightRays takes fewer than 2³¹ cells, not {grid.size:,}.")
+        shape: Shape = np.broadcast_shapes(sources.shape, receivers.shape)
+        GridOperator.__init__(self, grid, shape[:-1])
+        self._sources, self._receivers = (np.broadcast_to(p, shape) for p in (sources, receivers))
+        self._segments = cut_segments(grid, self.sources, self.receivers, precision)
+        self._most_entries = self._segments.lengths.size * sum(grid.shape)
+
+    def _warn_of_strays(self, precision: float) -> None:
+        ends = self.sources, self.receivers
+        strays = np.zeros(self.shape[0], bool)
+        for points in ends:
+            suspects = np.flatnonzero(self.grid._outside(points))
+            snapped = snap_to_lines(self.grid, points[suspects], precision)
+            strays[suspects] |= self.grid._outside(snapped)
+        if strays.any():
+            warn(
+                f"{strays.sum()} of {strays.size} rays leave the grid, {self.grid._extent()}; the "
+                f"first is ray {strays.argmax()}. Only the length inside the grid counts."
+                + (swapped_columns_hint(self.grid, *ends) or " Check its origin and spacing.")
+            )
+
+    def _apply(self, models: Array) -> Array:
+        if self._most_entries <= _MOST_STORED_ENTRIES:
+            return self._stored()._matmat(models)
+        from . import _rays_kernel as kernel
+
+        data = np.zeros((self.shape[0], models.shape[1]), models.dtype)
+        slabs = self._slabs(0, self.model_shape[0], models)
+
+        def project(*rays: int) -> None:
+            kernel.project(self._segments, rays, slabs, *self._scratch(data.dtype), models, data)
+
+        in_parallel(project, len(data), self._most_entries)
+        return data
+
+    def _apply_transpose(self, data: Array) -> Array:
+        if self._most_entries <= _MOST_STORED_ENTRIES:
+            return self._stored()._rmatmat(data)
+        from . import _rays_kernel as kernel
+
+        models = np.zeros((self.shape[1], data.shape[1]), data.dtype)
+
+        def backproject(low: int, high: int) -> None:
+            slabs = self._slabs(low, high, models)
+            kernel.backproject(self._segments, slabs, *self._scratch(data.dtype), data, models)
+
+        in_parallel(backproject, self.model_shape[0], self._most_entries)
+        return models
+
+    def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
+        return self._cached("squares", self._squared_lengths) if basis == "identity" else None
+
+    def _squared_lengths(self) -> Array:
+        """The exact diagonal of GᵀG."""
+        from . import _rays_kernel as kernel
+
+        sums = np.zeros(self.shape[1])
+
+        def add_squares(low: int, high: int) -> None:
+            slabs = self._slabs(low, high, sums)
+            kernel.add_squares(self._segments, slabs, *self._scratch(float), sums)
+
+        in_parallel(add_squares, self.model_shape[0], self._most_entries)
+        return frozen(sums.reshape(self.model_shape))
+
+    def _sparse(self) -> scipy.sparse.csr_array:
+        from . import _rays_kernel as kernel
+
+        tracing = self._segments, np.array([0, self.model_shape[0]]), *self._scratch(float)
+        pointers = np.zeros(self.shape[0] + 1, np.int64)
+        kernel.list_entries(*tracing, pointers, np.empty(0, np.int32), np.empty(0))
+        count = int(pointers[-1])
+        require_memory(
+            24 * count, "The sparse matrix of StraightRays", "The solvers need only its products."
+        )
+        indices, values = np.empty(count, np.int32), np.empty(count)
+        kernel.list_entries(*tracing, pointers, indices, values)
+        narrowed = pointers.astype(np.int32 if count < 2**31 else np.int64)
+        matrix = scipy.sparse.csr_array((values, indices, narrowed), shape=self.shape)
+        matrix.sort_indices()
+        return matrix
+
+    def _stored(self) -> Operator:
+        return self._cached("matrix", lambda: Matrix(self._sparse()))
+
+    def _slabs(self, low: int, high: int, models: Array) -> Array:
+        """Boundaries that cut rows ``low`` to ``high`` of ``models`` into cache-sized parts."""
+        rows = max(_SLAB_BYTES * self.model_shape[0] // models.nbytes, _FEWEST_SLAB_ROWS)
+        return np.append(np.arange(low, high, rows), high)
+
+    def _scratch(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        """Room for the cells and lengths of one segment."""
+        entries = 3 * (max(self.model_shape) + 1)
+        return np.empty(entries, np.uint32), np.empty(entries, dtype)
+
+
+def _read_ends(grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> tuple[Array, Array, float]:
+    """Both sets of points, and the relative precision in which they were given."""
+    require_grid(grid, "StraightRays", (2, 3))
+    given = as_array(sources, "sources"), as_array(receivers, "receivers")
+    precision = max(float(np.finfo(points.dtype).eps) for points in given)
+    return as_points(given[0], grid, "sources"), as_points(given[1], grid, "receivers"), precision
+
+
+def _read_only_rows(points: Array) -> Array:
+    return frozen(points.reshape(-1, points.shape[-1]))
