@@ -1,8 +1,9 @@
 """Fourier synthesis at irregular times, from any set of frequencies."""
 
+import contextlib
 import functools
 import importlib.util
-import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class NonuniformDFT(Delegating):
 
 
 class ByFinufft(Operator):
-    """Type 2 and its adjoint, type 1, for even frequencies; type 3 both ways for any others.
+    """A type 2 transform for even frequencies, and a type 3 for any others.
 
     Plans work in double precision, since single would round the phases. They use one thread,
     since OpenMP's threads hang a forked child.
@@ -68,37 +69,42 @@ class ByFinufft(Operator):
         self._times, self._frequencies = times, frequencies
         self._step = _even_step(frequencies)
         self._resolution = _resolution(times, frequencies)
-        # Types 1 and 2 count their modes from the middle frequency.
+        # Type 2 counts its modes from the middle frequency.
         carrier = 0.0 if self._step is None else frequencies[frequencies.size // 2]
         self._carrier = _phasors(times, carrier)
 
     def _matvec(self, model: Array) -> Array:
-        data = self._execute(model, model.dtype, +1)
+        with self._planned(model) as plan:
+            data = plan.execute(np.require(model, complex, ["C", "W"]))
         data *= self._carrier
         return at_precision(data, model.dtype)
 
     def _rmatvec(self, data: Array) -> Array:
-        return at_precision(self._execute(data * self._carrier.conj(), data.dtype, -1), data.dtype)
+        with self._planned(data) as plan:
+            return at_precision(plan.execute_adjoint(data * self._carrier.conj()), data.dtype)
 
-    def _execute(self, values: Array, precision: np.dtype[Any], sign: int) -> Array:
+    @contextlib.contextmanager
+    def _planned(self, like: Array) -> Iterator[Any]:
+        """A plan for the caller's sole use, since it holds its own work space."""
         # Rounding in the phases grows with the fine grid, and FINUFFT refuses to aim below it.
-        tolerance = max(1e-8 if precision.char in "fF" else 1e-14, 2e-16 * self._resolution)
-        plan, lock = self._cached(
-            (sign, tolerance), lambda: (self._plan(sign, tolerance), threading.Lock())
-        )
-        with lock:  # a plan has one work space
-            return plan.execute(np.require(values, complex, ["C", "W"]))
+        tolerance = max(1e-8 if like.dtype.char in "fF" else 1e-14, 2e-16 * self._resolution)
+        idle: list[Any] = self._cached(tolerance, list)
+        try:
+            plan = idle.pop()
+        except IndexError:
+            plan = self._plan(tolerance)
+        yield plan
+        idle.append(plan)
 
-    def _plan(self, sign: int, tolerance: float) -> Any:
+    def _plan(self, tolerance: float) -> Any:
         import finufft
 
-        options = {"eps": tolerance, "isign": sign, "nthreads": 1, "upsampfac": 2.0}
+        options = {"eps": tolerance, "isign": 1, "nthreads": 1, "upsampfac": 2.0}
         if self._step is None:
             plan = finufft.Plan(3, 1, **options)
-            given, wanted = (self._frequencies.copy(), 2 * np.pi * self._times)[::sign]
-            plan.setpts(given, s=wanted)
+            plan.setpts(self._frequencies.copy(), s=2 * np.pi * self._times)
         else:
-            plan = finufft.Plan(2 if sign > 0 else 1, self.model_shape, **options)
+            plan = finufft.Plan(2, self.model_shape, **options)
             plan.setpts(2 * np.pi * _fraction(self._step * self._times))
         return plan
 

@@ -30,8 +30,8 @@ def test_weights_bring_a_buried_body_down_from_the_surface(weighting):
     }[weighting]
     w = W.weights.ravel()
     model = np.linalg.lstsq(G.to_dense() / w, G @ body)[0] / w
-    layer = model.reshape(grid.shape)[20].argmax()
-    assert layer == 0 if weighting == "none" else layer >= 4
+    at_surface, at_body = model.reshape(grid.shape)[20, [0, 5]]
+    assert (at_body > at_surface) == (weighting != "none")
 
 
 def test_few_data_give_exact_weights_for_any_operator():
