@@ -1,14 +1,24 @@
 """Every FFT and DCT in the library, threaded when the array is large enough to gain."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import scipy.fft
 
-from ._arrays import Array
-from ._threads import threads_for
+from ._arrays import Array, is_complex
+from ._threads import in_parallel, threads_for
 
 _WORK_PER_SAMPLE = 8
+_CACHE_BYTES = 2**20
+_CLASHING_STRIDE = 2048  # samples a multiple of this many bytes apart evict each other from cache
+_STRIP_BYTES = 9 * 64  # an odd number of cache lines, which do not
+
+# The lengths at which a flat transform is faster in two stages; see `two_stage`.
+_BY_MATRICES = range(500)
+_BY_THREADS = range(2**16, 2**21 + 1)
 
 
 def fast_length(minimum: int, real: bool = True) -> int:
@@ -16,7 +26,7 @@ def fast_length(minimum: int, real: bool = True) -> int:
     return int(scipy.fft.next_fast_len(minimum, real) or minimum)
 
 
-def _threaded(one_axis: Any, many_axes: Any) -> Callable[..., Array]:
+def _threaded(one_axis: Any, many_axes: Any, keeps_shape: bool = True) -> Callable[..., Array]:
     def transform(
         values: Array,
         axes: Sequence[int],
@@ -24,19 +34,83 @@ def _threaded(one_axis: Any, many_axes: Any) -> Callable[..., Array]:
         norm: str = "ortho",
         overwrite: bool = False,
     ) -> Array:
+        if values.nbytes > _CACHE_BYTES and keeps_shape and lengths is None:
+            first, *others = sorted(axis % values.ndim for axis in axes)
+            if values.flags.c_contiguous and values.strides[first] % _CLASHING_STRIDE == 0:
+                if others:
+                    partial = transform(values, others, None, norm, overwrite)
+                    return _by_strips(one_axis, partial, first, norm)
+                if overwrite and is_complex(values):
+                    return _by_strips(one_axis, values, first, norm)
         workers = threads_for(_WORK_PER_SAMPLE * values.size)
-        options = {"norm": norm, "overwrite_x": overwrite, "workers": workers}
         if len(axes) == 1:  # SciPy's one-axis functions have far less overhead
-            length = None if lengths is None else lengths[0]
-            return one_axis(values, n=length, axis=axes[0], **options)
-        return many_axes(values, s=lengths, axes=axes, **options)
+            n = None if lengths is None else lengths[0]
+            return one_axis(
+                values, n=n, axis=axes[0], norm=norm, overwrite_x=overwrite, workers=workers
+            )
+        return many_axes(
+            values, s=lengths, axes=axes, norm=norm, overwrite_x=overwrite, workers=workers
+        )
 
     return transform
 
 
+def _by_strips(one_axis: Any, values: Array, axis: int, norm: str) -> Array:
+    """Transform in place, copying out a few columns at a time."""
+    planes = values.reshape(math.prod(values.shape[:axis]), values.shape[axis], -1)
+    lines = _CACHE_BYTES // 2 // (len(planes) * values.shape[axis] * _STRIP_BYTES)
+    width = (lines | 1) * _STRIP_BYTES // values.itemsize
+
+    def transform_columns(start: int, stop: int) -> None:
+        for left in range(start, stop, width):
+            strip = planes[:, :, left : min(left + width, stop)]
+            strip[...] = one_axis(strip.copy(), axis=1, norm=norm, overwrite_x=True, workers=1)
+
+    in_parallel(transform_columns, planes.shape[2], _WORK_PER_SAMPLE * values.size)
+    return planes.reshape(values.shape)
+
+
 fft = _threaded(scipy.fft.fft, scipy.fft.fftn)
 ifft = _threaded(scipy.fft.ifft, scipy.fft.ifftn)
-rfft = _threaded(scipy.fft.rfft, scipy.fft.rfftn)
-irfft = _threaded(scipy.fft.irfft, scipy.fft.irfftn)
+rfft = _threaded(scipy.fft.rfft, scipy.fft.rfftn, keeps_shape=False)
+irfft = _threaded(scipy.fft.irfft, scipy.fft.irfftn, keeps_shape=False)
 dct = _threaded(scipy.fft.dct, scipy.fft.dctn)
 idct = _threaded(scipy.fft.idct, scipy.fft.idctn)
+
+
+def two_stages_pay(n: int) -> bool:
+    folds_well = n <= 64 or 4 * _middle_divisor(n) ** 2 >= n
+    return folds_well and (n in _BY_MATRICES or n in _BY_THREADS)
+
+
+@functools.lru_cache(maxsize=8)
+def two_stage(n: int, dtype: str, inverse: bool) -> Callable[[Array], Array]:
+    """The orthonormal DFT of a flat array, folded into a table: columns, twiddles, then rows.
+
+    SciPy runs one long transform on one thread, while it shares out many short ones. And a very
+    short transform costs less as two small matrix products than SciPy's checks alone do.
+    """
+    rows = _middle_divisor(n)
+    shape, transform = (rows, n // rows), ifft if inverse else fft
+    turns = np.outer(np.arange(n // rows), np.arange(rows)) / n
+    twiddles = np.exp((2j if inverse else -2j) * np.pi * turns).astype(dtype, copy=False)
+
+    def by_threads(values: Array) -> Array:
+        table = transform(values.reshape(shape).T, [1])
+        table *= twiddles
+        return transform(table, [0], overwrite=True).ravel()
+
+    if n not in _BY_MATRICES:
+        return by_threads
+    first, second = (transform(np.eye(length), [0]).astype(dtype) for length in shape)
+
+    def by_matrices(values: Array) -> Array:
+        table = values.reshape(shape).T.dot(first)
+        table *= twiddles
+        return second.dot(table).ravel()
+
+    return by_matrices
+
+
+def _middle_divisor(n: int) -> int:
+    return next(d for d in range(math.isqrt(n), 0, -1) if n % d == 0)

@@ -11,12 +11,19 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
+
 from ._shapes import as_count
 
 T = TypeVar("T")
 
 # Waking a thread costs about as much as this many simple array operations.
 _WORK_PER_THREAD = 150_000
+
+# Every product returns a fresh array, and faulting in its pages can cost more than filling them.
+# glibc recycles blocks up to the largest that it has seen freed (32 MiB at most; see mallopt(3)),
+# so free one of that size. Its pages are never touched.
+np.empty(31 * 2**20, np.uint8)
 
 
 def _usable_cores() -> int:

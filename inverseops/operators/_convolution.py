@@ -27,35 +27,29 @@ class StencilOperator(Operator):
         self._stencil = stencil
 
     def _matvec(self, model: Array) -> Array:
-        model = self._promoted(model)
-        return self._method(model.dtype, adjoint=False)(model)
+        return self._convolve(model, adjoint=False)
 
     def _rmatvec(self, data: Array) -> Array:
-        data = self._promoted(data)
-        return self._stencil.fold(self._method(data.dtype, adjoint=True)(data))
+        return self._stencil.fold(self._convolve(data, adjoint=True))
 
-    def _matmat(self, models: Array) -> Array:
-        models = self._promoted(models)
-        method = self._method(models.dtype, adjoint=False)
-        return method(models) if isinstance(method, BySparseMatrix) else super()._matmat(models)
+    _matmat = _matvec  # type: ignore[assignment]
+    _rmatmat = _rmatvec
 
-    def _rmatmat(self, data: Array) -> Array:
-        data = self._promoted(data)
-        method = self._method(data.dtype, adjoint=True)
-        if isinstance(method, BySparseMatrix):
-            return self._stencil.fold(method(data))
-        return super()._rmatmat(data)
+    def _convolve(self, values: Array, adjoint: bool) -> Array:
+        if is_complex(self._stencil.kernel) and not is_complex(values):
+            values = values.astype(dtype_at_precision(complex, values.dtype))
+        method = self._method(values.dtype, adjoint)
+        batch = values.shape[self._stencil.kernel.ndim :]
+        if batch and not (isinstance(method, BySparseMatrix) and method.suits(batch)):
+            method = self._method(values.dtype, adjoint, batch)
+        return method(values)
 
-    def _promoted(self, values: Array) -> Array:
-        if is_complex(self) and not is_complex(values):
-            return values.astype(dtype_at_precision(complex, values.dtype))
-        return values
+    def _method(self, dtype: np.dtype[Any], adjoint: bool = False, batch: Shape = ()) -> Method:
+        def plan() -> Method:
+            stencil = self._stencil.adjoint() if adjoint else self._stencil
+            return cheapest(stencil.batched(batch), dtype)
 
-    def _method(self, dtype: np.dtype[Any], adjoint: bool) -> Method:
-        return self._cached(
-            ("method", dtype.char, adjoint),
-            lambda: cheapest(self._stencil.adjoint() if adjoint else self._stencil, dtype),
-        )
+        return self._cached(("method", dtype.char, adjoint, batch), plan)
 
     def _gram(self) -> Operator | None:
         stencil = self._stencil
@@ -63,8 +57,9 @@ class StencilOperator(Operator):
         full = stencil.boundary == "zero" and all(n + k - 1 == m for n, k, m in sides)
         if not (full or stencil.circular):
             return None
-        shape = self.model_shape
-        return StencilOperator(Stencil(*self._autocorrelation(), shape, shape, stencil.boundary))
+        kernel, origin = self._autocorrelation()
+        gram = Convolution(self.model_shape, kernel, origin=origin, boundary=stencil.boundary)
+        return gram if gram._method(self.dtype).cost < 2 * self._method(self.dtype).cost else None
 
     def _autocorrelation(self) -> tuple[Array, Shape]:
         """The kernel of GᴴG away from the edges, and its origin."""

@@ -54,11 +54,17 @@ class DFT(_Unitary):
 
     _basis = "dft"
 
-    def _matvec(self, model: Array) -> Array:
-        return _fft.fft(model, self._axes)
+    def __init__(self, shape: ShapeLike, axes: int | Sequence[int] | None = None) -> None:
+        super().__init__(shape, axes)
+        self._in_two_stages = len(self.model_shape) == 1 and _fft.two_stages_pay(self.shape[0])
+
+    def _matvec(self, model: Array, inverse: bool = False) -> Array:
+        if self._in_two_stages and model.ndim == 1 and model.dtype.kind == "c":
+            return _fft.two_stage(model.size, model.dtype.char, inverse)(model)
+        return (_fft.ifft if inverse else _fft.fft)(model, self._axes)
 
     def _rmatvec(self, data: Array) -> Array:
-        return _fft.ifft(data, self._axes)
+        return self._matvec(data, inverse=True)
 
 
 class DCT(_Unitary):

@@ -1,12 +1,13 @@
 """Keeping some of the samples."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array, describe_entries, frozen
+from ..core._arrays import Array, describe_entries
 from ..core._operator import Basis, Operator
 from ..core._parts import Diagonal
 from ..core._shapes import Shape, ShapeLike, as_axis, as_shape
@@ -46,17 +47,18 @@ class Sampling(Operator):
         data_shape[self._axis] = self._indices.size
         super().__init__(shape, data_shape)
         self._isometry = self._repeats == 1 and self.shape[0] == self.shape[1]
-        self._selection = (*[slice(None)] * self._axis, self._indices)
+        self._selection: Any = (*[slice(None)] * self._axis, self._indices)
 
     def _matvec(self, model: Array) -> Array:
-        return model.take(self._indices, None if self._flattens else self._axis, mode="clip")
+        # The indices are in range, and "wrap" is the mode that spends least on checking them.
+        return model.take(self._indices, None if self._flattens else self._axis, None, "wrap")
 
     def _rmatvec(self, data: Array) -> Array:
         model = self._scatter(data, self._layout)
         return model.reshape(self.model_shape) if self._flattens else model
 
     def _matmat(self, models: Array) -> Array:
-        return models.reshape(*self._layout, -1).take(self._indices, self._axis, mode="clip")
+        return models.reshape(*self._layout, -1).take(self._indices, self._axis)
 
     def _rmatmat(self, data: Array) -> Array:
         return self._scatter(data, (*self._layout, data.shape[-1])).reshape(*self.model_shape, -1)
@@ -126,4 +128,4 @@ def _as_indices(given: Array, shape: Shape, axis: int) -> Array:
             f"indices has {describe_entries(outside, 'out-of-range')}: axis {axis} of shape "
             f"{shape} runs from 0 to {length - 1}, not to {given[outside][0]}."
         )
-    return frozen(given.astype(np.intp) % length)
+    return given.astype(np.intp) % length  # left writable, or take() would copy it each time

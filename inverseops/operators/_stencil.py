@@ -48,6 +48,12 @@ class Stencil:
         """A bound on the number of entries in the matrix."""
         return int(np.count_nonzero(self.kernel)) * math.prod(self.out_shape)
 
+    def batched(self, batch: Shape) -> Stencil:
+        """The same stencil on arrays with further axes at the end."""
+        kernel = self.kernel.reshape(self.kernel.shape + (1,) * len(batch))
+        shift = self.shift + (0,) * len(batch)
+        return Stencil(kernel, shift, self.in_shape + batch, self.out_shape + batch, self.boundary)
+
     def adjoint(self) -> Stencil:
         """The correlation that is the adjoint, once `fold` has been applied to its result."""
         flipped = np.flip(self.kernel).conj()

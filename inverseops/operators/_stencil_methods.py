@@ -19,8 +19,9 @@ from ..core._threads import in_parallel
 from ._response import wrapped
 from ._stencil import Stencil
 
-_CACHE_BYTES = 2**19
+_CACHE_BYTES = 2**20
 _COMPILING_PAYS = 100_000  # matrix entries
+_COMPILING_PAYS_IN_BATCHES = 4_000_000
 
 
 class Method(Protocol):
@@ -31,8 +32,8 @@ class Method(Protocol):
 
 def cheapest(stencil: Stencil, dtype: np.dtype[Any]) -> Method:
     """The fastest method for arrays of ``dtype``, which is complex if the kernel is."""
-    direct = BySparseMatrix if stencil.entries < _COMPILING_PAYS else ByDirectSum
-    methods: list[Method] = [direct(stencil, dtype), ByFFT(stencil, dtype), ByAxes(stencil, dtype)]
+    direct: Any = BySparseMatrix if stencil.entries < _COMPILING_PAYS else ByDirectSum
+    methods: list[Method] = [way(stencil, dtype) for way in (direct, ByFFT, ByAxes)]
     return min(methods, key=lambda method: method.cost)
 
 
@@ -47,8 +48,11 @@ class BySparseMatrix:
     def _matrix(self) -> Any:
         return self._stencil.matrix().astype(self._dtype)
 
+    def suits(self, batch: Shape) -> bool:
+        """Whether a batch is small enough to go through the same matrix."""
+        return self.cost * math.prod(batch) < _COMPILING_PAYS_IN_BATCHES
+
     def __call__(self, x: Array) -> Array:
-        """Also takes a batch."""
         batch = x.shape[len(self._stencil.in_shape) :]
         return (self._matrix @ x.reshape(-1, *batch)).reshape(self._stencil.out_shape + batch)
 
@@ -81,8 +85,8 @@ class ByDirectSum:
 
         size = math.prod(stencil.out_shape)
         rows = math.prod(stencil.out_shape[: self._row_axis])
-        per_byte = 0.06 + (0.06 if is_complex(kernel) else 0.008) * stencil.entries / size
-        self.cost = 15_000 * slabs + per_byte * size * dtype.itemsize
+        per_byte = 0.1 + (0.06 if is_complex(kernel) else 0.009) * stencil.entries / size
+        self.cost = 20_000 * slabs + per_byte * size * dtype.itemsize
         self.cost += rows * (8 + 2 * stencil.entries / size)
 
     @cached_property
@@ -146,7 +150,8 @@ class ByFFT:
             return _Cut(m, 0, n, n)
         if tiles == 1 and stencil.boundary == "zero":  # both ends share one stretch of zeros
             return _Cut(m, 0, n, _fft.fast_length(max(m + stencil.shift[axis], n - first), real))
-        return _Cut(outputs, first, outputs + k - 1, _fft.fast_length(outputs + k - 1, real))
+        length = _fft.fast_length(outputs + k - 1, real)
+        return _Cut(outputs, first, length, length)  # reading on is cheaper than padding
 
     def _finer_tilings(self) -> Iterator[list[_Cut]]:
         """From one tile onwards, each time halving the axis where tiles then overlap least."""
@@ -164,9 +169,11 @@ class ByFFT:
         sides = zip(self._stencil.out_shape, cuts, strict=True)
         tiles = math.prod(math.ceil(m / cut.outputs) for m, cut in sides)
         size = math.prod(cut.length for cut in cuts) * self._dtype.itemsize
-        per_byte = sum(0.1 + 0.04 * math.log2(cuts[axis].length) for axis in self._axes)
-        out_of_cache = 1 + 0.15 * math.log2(max(size / _CACHE_BYTES, 1))
-        return tiles * (20_000 * len(self._axes) + size * per_byte * out_of_cache)
+        per_byte = sum(0.3 + 0.055 * math.log2(cuts[axis].length) for axis in self._axes)
+        if len(cuts) == 1:  # SciPy vectorises only across transforms
+            per_byte *= 12 / np.finfo(self._dtype).dtype.itemsize
+        out_of_cache = 1 + 0.1 * math.log2(max(2 * size / _CACHE_BYTES, 1))
+        return tiles * (40_000 * len(self._axes) + size * per_byte * out_of_cache)
 
     @cached_property
     def _spectrum(self) -> Array:
@@ -184,9 +191,8 @@ class ByFFT:
 
         def convolve(start: Shape, out: Array) -> None:
             corner = [i + cut.lead for i, cut in zip(start, cuts, strict=True)]
-            shape = [c.inputs - c.outputs + m for c, m in zip(cuts, out.shape, strict=True)]
+            tile = stencil.window(x, corner, [cut.inputs for cut in cuts])
             # One axis at a time, so that rows of padding are never transformed.
-            tile = stencil.window(x, corner, shape)
             tile = analyse(tile, [last], [cuts[last].length], "backward")
             for axis in reversed(others):
                 tile = _fft.fft(tile, [axis], [cuts[axis].length], "backward", overwrite=True)

@@ -9,6 +9,7 @@ import scipy.fft
 import scipy.linalg
 
 from inverseops.core._arrays import random_normal
+from inverseops.testing import check_operator
 
 BASES = ("identity", "dft", "dct")
 
@@ -47,6 +48,7 @@ def assert_matches(G, dense):
 
 def assert_declares(G, spectrum=(), gram_spectrum=()):
     """G is diagonal in just the bases named, and all else that it declares is true."""
+    check_operator(G)
     dense = matrix_of(G.__matmul__, G.model_shape)
     gram = dense.conj().T @ dense
 

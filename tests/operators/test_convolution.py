@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import inverseops as iv
 from inverseops.core._arrays import random_normal
-from inverseops.operators import _convolution, _stencil_methods
+from inverseops.operators import _convolution
 from inverseops.operators._stencil_methods import ByAxes, ByDirectSum, ByFFT, BySparseMatrix
 from tests.operators.dense import assert_declares, assert_matches, matrix_of, transform_matrix
 
@@ -121,6 +121,23 @@ def test_tiles_join_up(shape, kernel_shape, mode, dtype, boundary, method, monke
     assert np.vdot(G.H @ y, x) == pytest.approx(np.vdot(y, expected), abs=1e-8)
 
 
+@pytest.mark.parametrize("kernel_shape", [(3,), (9, 8), (40, 41)])
+def test_large_batches_equal_single_products(kernel_shape):
+    G = iv.Convolution((47, 53), random(kernel_shape), boundary="reflect")
+    batch = random((47, 53, 401), seed=1)
+    for A in (G, G.H):
+        products = A @ batch
+        for member in (0, 200, 400):
+            np.testing.assert_allclose(products[..., member], A @ batch[..., member], atol=1e-11)
+
+
+@pytest.mark.parametrize("options", [{"boundary": "periodic", "origin": (3, 9)}, {"mode": "full"}])
+def test_gram_is_one_convolution_where_that_is_cheaper(options):
+    G, x = iv.Convolution((128, 128), random((11, 12), complex), **options), random((128, 128))
+    assert type(G.gram) is iv.Convolution
+    np.testing.assert_allclose(G.gram @ x, G.H @ (G @ x), atol=1e-10)
+
+
 @given(st.data())
 def test_random_geometry(data):
     shape = data.draw(st.lists(st.integers(1, 6), min_size=1, max_size=3))
@@ -159,13 +176,13 @@ def test_boundaries_mean_what_they_do_in_ndimage(boundary, name):
     ],
 )
 def test_method_follows_cost(shape, kernel, method):
-    assert type(iv.Convolution(shape, kernel)._method(np.dtype(float), adjoint=False)) is method
+    assert type(iv.Convolution(shape, kernel)._method(np.dtype(float))) is method
 
 
 def test_nearly_separable_is_not_separable():
     kernel = np.outer(np.hanning(9), np.hanning(9)) + 1e-11 * random((9, 9))
     stencil = iv.Convolution((512, 512), kernel)._stencil
-    assert _stencil_methods.ByAxes(stencil, np.dtype(float)).cost == np.inf
+    assert ByAxes(stencil, np.dtype(float)).cost == np.inf
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 
 import inverseops as iv
 from inverseops.operators import _correlation
+from inverseops.testing import check_operator
 from tests.operators.dense import assert_matches
 
 KINDS = [iv.GaussianCovariance, iv.ExponentialCovariance]
@@ -44,6 +45,7 @@ def test_equals_dense(kind, name, matrix_free, monkeypatch):
     for std in (2e-5, np.random.default_rng(1).uniform(1, 2, grid.shape)):
         C, dense = kind(grid, std, length), dense_covariance(kind, grid, std, length)
         assert C.H is C
+        check_operator(C)
         assert_matches(C, dense)
         np.testing.assert_allclose(C._variances(), np.diag(dense).reshape(grid.shape))
         S = C._square_root()

@@ -2,9 +2,11 @@ import functools
 
 import numpy as np
 import pytest
+import scipy.fft
 
 import inverseops as iv
 from inverseops.core._arrays import random_normal
+from inverseops.testing import check_operator
 from tests.operators.dense import BASES, assert_declares, assert_matches, matrix_of
 
 GEOMETRIES = [
@@ -37,13 +39,28 @@ def test_equals_its_formula(kind, formula, shape, axes):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
-@pytest.mark.parametrize(("shape", "axes"), [((512, 256), (0, 1)), ((31, 64, 67), (0, 2))])
-def test_large_transforms(shape, axes, dtype):
+@pytest.mark.parametrize(
+    ("shape", "axes"),
+    [
+        *(((n,), (0,)) for n in (61, 256, 360, 499, 1024, 300 * 301, 2**17)),
+        ((601, 512), (0, 1)),
+        ((5, 67, 2, 512), (1, 3)),
+        ((31, 64, 67), (0, 2)),
+    ],
+)
+def test_every_route_through_the_fft(shape, axes, dtype):
     x = random_normal(np.random.default_rng(0), shape, dtype)
     F, tolerance = iv.DFT(shape, axes), 100 * np.finfo(dtype).eps
-    for G, transform in ((F, np.fft.fftn), (F.H, np.fft.ifftn)):
+    C = iv.DCT(shape, axes)
+    x.flags.writeable = False
+    for G, transform, kind in (
+        (F, np.fft.fftn, np.complex64),
+        (F.H, np.fft.ifftn, np.complex64),
+        (C, scipy.fft.dctn, dtype),
+        (C.H, scipy.fft.idctn, dtype),
+    ):
         y = G @ x
-        assert y.flags.carray and y.dtype == np.result_type(dtype, np.complex64)
+        assert y.flags.carray and y.dtype == np.result_type(dtype, kind)
         assert np.abs(y - transform(x.astype(complex), axes=axes, norm="ortho")).max() < tolerance
 
 
@@ -62,7 +79,7 @@ def test_real_dft_and_its_real_adjoint(shape, axes, precision):
         for data in (y, y.real):
             expected = (dense.conj().T @ data.reshape(-1, *batch)).real.ravel()
             assert np.abs((F.H @ data).ravel() - expected).max() < tolerance
-    assert F.dot_test()
+    check_operator(F)
 
 
 @pytest.mark.parametrize("n", [7, 8])
