@@ -75,7 +75,8 @@ def test_importing_loads_nothing_heavy():
 
 def test_checking_a_scipy_operator_loads_no_pylops_or_test_framework():
     loaded = run(
-        "import sys, numpy, scipy.sparse.linalg as linalg, inverseops.testing, inverseops.problems\n"
+        "import sys, numpy, inverseops.testing, inverseops.problems\n"
+        "from scipy.sparse import linalg\n"
         "inverseops.testing.check_operator(linalg.aslinearoperator(numpy.eye(2)))\n"
         "print(*sys.modules)"
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._algebra import Composite, Product, Scaled
+from ._algebra import Adjoint, Conjugate, Product, Scaled, Sum
 from ._arrays import Seed, as_generator, length
 from ._diagnosis import diagnose
 from ._errors import AdjointError
@@ -14,9 +14,11 @@ from ._foreign import as_operator
 from ._mismatch import measure, random_model
 from ._operator import Operator
 from ._probing import DOUBLE_EPSILON, SINGLE_EPSILON
-from ._stacks import Kronecker
+from ._stacks import BlockDiagonal, HStack, Kronecker, VStack
 
 _GROSS_ERROR = 1e-2
+_CHAINS = (Product, Kronecker)
+_EXPRESSIONS = (*_CHAINS, Sum, Scaled, Adjoint, Conjugate, VStack, HStack, BlockDiagonal)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -74,10 +76,10 @@ def dot_test(G: Any, rng: Seed = None) -> DotTestReport:
     if error <= tolerance:
         return DotTestReport(error, tolerance)
 
-    if isinstance(G, Composite):
-        for index, part in enumerate(G._children):
-            if not (report := dot_test(part, rng)):
-                return DotTestReport(error, tolerance, _blame(G, index) + report.diagnosis)
+    for index, part in enumerate(G._children):
+        if not (report := dot_test(part, rng)):
+            return DotTestReport(error, tolerance, _blame(G, index) + report.diagnosis)
+    if isinstance(G, _EXPRESSIONS):
         # Every part is right. Where parts cancel, their rounding is large beside what is left.
         size = uncancelled_gain(G, rng) * math.sqrt(max(G.shape))
         if error * mismatch.scale <= tolerance * size:
@@ -98,13 +100,13 @@ def tolerance_for(epsilon: float) -> float:
 
 def uncancelled_gain(G: Operator, rng: np.random.Generator) -> float:
     """How much G would amplify noise if none of its parts cancelled another."""
-    if not isinstance(G, Composite):
+    if not isinstance(G, _EXPRESSIONS):
         model = random_model(G, rng)
         return length(G._forward(model)) / length(model)
     gains = [uncancelled_gain(part, rng) for part in G._children]
     if isinstance(G, Scaled):
         return abs(G._factor) * gains[0]
-    return math.prod(gains) if isinstance(G, Product | Kronecker) else sum(gains)
+    return math.prod(gains) if isinstance(G, _CHAINS) else sum(gains)
 
 
 def _refuse_gross_mismatch(G: Operator) -> None:
@@ -123,5 +125,5 @@ def _blame(G: Operator, index: int) -> str:
     part, count = G._children[index], len(G._children)
     if count == 1:
         return ""
-    role = "factor" if isinstance(G, Product | Kronecker) else "part"
+    role = "factor" if isinstance(G, _CHAINS) else "part"
     return f"The fault is in {part._label()}, {role} {index + 1} of {count} from the left. "

@@ -26,6 +26,8 @@ class Foreign(Operator, native=False):
             real_linear=real_linear,
         )
         self._original = original
+        if self._real_model and not self._real_data:  # PyLops' real FFTs drop Im m without a word
+            self._refuses_complex = True
 
     def _matvec(self, model: Array) -> Array:
         return self._original.matvec(model.reshape(-1))
@@ -52,7 +54,7 @@ def as_operator(x: Any) -> Operator:
     ----------
     x : array-like, sparse matrix, SciPy ``LinearOperator``, PyLops operator or Operator
         A matrix is copied. An operator is wrapped, and a PyLops operator keeps its ``dims``,
-        ``dimsd`` and ``clinear``. Two or three trial products show whether it is really complex,
+        ``dimsd`` and ``clinear``. A few trial products show whether it is really complex,
         whatever its ``dtype`` says.
 
     Examples

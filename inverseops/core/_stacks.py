@@ -199,13 +199,13 @@ class Kronecker(Composite):
 
     def _matmat(self, models: Array) -> Array:
         A, B = self._children
-        middle = _along_second(B, models.reshape(A.shape[1], B.shape[1], -1))
+        middle = _along_second(B._forward_batch, models.reshape(A.shape[1], *B.model_shape, -1))
         return A._forward_batch(middle.reshape(*A.model_shape, -1)).reshape(*self.data_shape, -1)
 
     def _rmatmat(self, data: Array) -> Array:
         A, B = self._children
         middle = A._backward_batch(data.reshape(*A.data_shape, -1))
-        result = _along_second(B.H, middle.reshape(A.shape[1], B.shape[0], -1))
+        result = _along_second(B._backward_batch, middle.reshape(A.shape[1], *B.data_shape, -1))
         return result.reshape(*self.model_shape, -1)
 
     def _gram(self) -> Operator | None:
@@ -247,10 +247,11 @@ def split_copies(vector: ArrayLike, shapes: Sequence[Shape]) -> list[Array]:
     return split_flat(array.copy(), shapes)
 
 
-def _along_second(G: Operator, values: Array) -> Array:
-    """G along the middle axis of a three-axis array."""
-    columns = np.ascontiguousarray(values.swapaxes(0, 1)).reshape(*G.model_shape, -1)
-    result = G._forward_batch(columns).reshape(G.shape[0], len(values), -1)
+def _along_second(product: Callable[[Array], Array], values: Array) -> Array:
+    """A batched product on the axes between the first and the last, which come back flat."""
+    count, *shape, batch = values.shape
+    columns = np.ascontiguousarray(np.moveaxis(values, 0, -2)).reshape(*shape, -1)
+    result = product(columns).reshape(-1, count, batch)
     return np.ascontiguousarray(result.swapaxes(0, 1))
 
 

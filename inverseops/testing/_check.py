@@ -58,10 +58,17 @@ def _check(G: Operator, tolerance: float, rng: np.random.Generator) -> None:
         raise AssertionError(f"{G._label()}: {report}")
     for node in G._walk():
         if not node._native:
+            _no_method_is_hidden(node)
             _raw_products_spare_their_input(node, rng)
     for trial in Trial(G, tolerance, rng), Trial(G.H, tolerance, rng):
         for check in (_types, _linearity, _batches, _pickling, *STRUCTURE_CHECKS):
             check(trial)
+
+
+def _no_method_is_hidden(G: Operator) -> None:
+    for name, value in vars(G).items():
+        if callable(vars(Operator).get(name)) and not callable(value):
+            raise AssertionError(f"{G._label()}: rename self.{name}, which hides a method.")
 
 
 def _raw_products_spare_their_input(G: Operator, rng: np.random.Generator) -> None:

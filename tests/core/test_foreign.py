@@ -87,6 +87,8 @@ def test_a_real_fft_is_real_linear_with_a_real_model():
     G = iv.as_operator(signal.FFT(8, real=True, dtype="float64"))
     assert (G.real_linear, G._real_model, G._real_data) == (True, True, False)
     assert (G.H @ np.full(5, 1j)).dtype == np.float64
+    with pytest.raises(TypeError, match="RealPart"):
+        G @ np.full(8, 1j)
 
 
 def test_a_real_matrix_that_pylops_calls_real_linear_takes_complex_input():

@@ -45,7 +45,7 @@ def test_real_sides_carry_through_composites(G, real_model, real_data):
 
 
 def test_real_part_asks_for_a_real_model():
-    data = np.array([1, 2j, 3, 4j])
+    data = np.array([1, 2j, 3.5, 7j])
     assert_allclose((F @ R).H @ data, np.fft.ifft(data, norm="ortho").real, strict=True)
 
 

@@ -101,6 +101,13 @@ def test_state_lost_in_pickling_is_caught():
         check_operator(Forgetful([1, 2]))
 
 
+def test_an_attribute_that_hides_a_method_is_caught():
+    G = Double()
+    G._spectrum = np.ones(5)
+    with pytest.raises(AssertionError, match=r"rename self\._spectrum"):
+        check_operator(G)
+
+
 def test_a_fault_inside_an_expression_is_caught():
     G = type("Faulty", (Double,), {"_matvec": in_place})()
     with pytest.raises(AssertionError, match="Faulty: the forward product overwrites"):
