@@ -15,7 +15,7 @@ from inverseops.core._arrays import Array, random_normal
 
 from .measure import best_time, duration, print_table, relative_error, verdict
 
-SECONDS = 0.1
+SECONDS = 0.06
 IMAGE = (1000, 1000)
 
 
@@ -45,7 +45,7 @@ def time_of(product: Callable[[Array], Any], x: Array) -> float:
         for _ in range(repeats):
             product(x)
 
-    return best_time(work, SECONDS, rounds=2) / repeats
+    return best_time(work, SECONDS, rounds=1) / repeats
 
 
 def our_times(G: iv.Operator) -> Array:
@@ -57,6 +57,11 @@ def twin_times(pair: Pair) -> Array:
     """Through ``matvec`` on flat arrays, which is the twin's call with the least overhead."""
     m, d = (x.ravel() for x in inputs(pair.ours))
     return np.min([[time_of(T.matvec, m), time_of(T.rmatvec, d)] for T in pair.twins], axis=0)
+
+
+def race(pair: Pair) -> Array:
+    """Our times and the twin's, taken in turns so that a slow spell does not fall on one side."""
+    return np.min([[our_times(pair.ours), twin_times(pair)] for _ in range(2)], axis=0)
 
 
 def disagreement(pair: Pair) -> str:
@@ -108,7 +113,8 @@ def catalogue() -> Iterator[Pair]:
     # PyLops weights the frequencies that have a negative twin by √2, which makes it an isometry.
     real = signalprocessing.FFT2D(IMAGE, real=True, engine="scipy", dtype="float64")
     yield Pair("RealDFT", iv.RealDFT(IMAGE), [real], edges_differ=True, twin_scale=math.sqrt(2))
-    yield Pair("DCT", iv.DCT(IMAGE), [signalprocessing.DCT(IMAGE, workers=iv.get_threads())])
+    cosine = signalprocessing.DCT(IMAGE, workers=iv.get_threads())
+    yield Pair("DCT (one SciPy call on both sides)", iv.DCT(IMAGE), [cosine])
     for axis in (0, 1):
         first = iv.FirstDerivative(IMAGE, axis, boundary="reflect")
         twin = pylops.FirstDerivative(IMAGE, axis, kind="forward")
@@ -128,7 +134,7 @@ def catalogue() -> Iterator[Pair]:
 
 def twin_rows() -> Iterator[list[str]]:
     for pair in catalogue():
-        ours, theirs = our_times(pair.ours), twin_times(pair)
+        ours, theirs = race(pair)
         ratios = theirs / ours
         times = [" / ".join(map(duration, side)) for side in (ours, theirs)]
         shown = " / ".join(f"{ratio:.2f}×" for ratio in ratios)
@@ -143,7 +149,7 @@ def target_rows() -> Iterator[list[str]]:
         (blur(square, random((31, 31)), "31²"), "1024², forward + adjoint", both, 2.5),
         (gradient(square), "1024², forward + adjoint", both, 8),
     ):
-        theirs, ours = twin_times(pair) @ counted, our_times(pair.ours) @ counted
+        ours, theirs = race(pair) @ counted
         iv.set_threads(1)
         alone = our_times(pair.ours) @ counted
         iv.set_threads(None)
