@@ -226,16 +226,18 @@ class Product(Composite):
         super().__init__(factors, model_shape, data_shape)
         self._take_real_sides_from_chain()
         self._isometry = all(factor._isometry for factor in factors)
+        taken = [data_shape, *(factor.model_shape for factor in factors)]
+        self._reshapes = taken != [*(factor.data_shape for factor in factors), model_shape]
 
     def _matvec(self, model: Array) -> Array:
         for factor in reversed(self._children):
-            model = factor._forward(model.reshape(factor.model_shape))
-        return model.reshape(self.data_shape)
+            model = factor._forward(model.reshape(factor.model_shape) if self._reshapes else model)
+        return model.reshape(self.data_shape) if self._reshapes else model
 
     def _rmatvec(self, data: Array) -> Array:
         for factor in self._children:
-            data = factor._backward(data.reshape(factor.data_shape))
-        return data.reshape(self.model_shape)
+            data = factor._backward(data.reshape(factor.data_shape) if self._reshapes else data)
+        return data.reshape(self.model_shape) if self._reshapes else data
 
     def _matmat(self, models: Array) -> Array:
         for factor in reversed(self._children):

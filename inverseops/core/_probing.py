@@ -37,19 +37,26 @@ class RealSideFlag:
 
 
 def measured_epsilon(G: Operator) -> float:
-    """The machine epsilon that G works in when it is given double precision.
+    """The machine epsilon of the coarser of G's two products."""
+    epsilon = DOUBLE_EPSILON
+    for side in G, G.H:
+        with contextlib.suppress(NotImplementedError):
+            epsilon = max(epsilon, observed_behaviour(side)[0])
+    return epsilon
 
-    The type of the result does not tell, since it may have been rounded and widened again. But
-    a scaled input is rounded differently, so the result then scales only to that precision.
+
+def observed_behaviour(G: Operator) -> tuple[float, type]:
+    """The machine epsilon that G works in when given double precision, and the kind it returns.
+
+    The type of the result does not tell the first, since it may have been rounded and widened
+    again. But a scaled input is rounded differently, so the result scales only to that precision.
     """
-    rng = as_generator(None)
-    kind = complex if G.real_linear else G.dtype
-    for product, shape in (G._forward, G.model_shape), (G._backward, G.data_shape):
-        values = random_normal(rng, shape, kind)
-        with contextlib.suppress(NotImplementedError), np.errstate(invalid="ignore"):
-            if _differ(product(np.pi * values), np.pi * product(values), _COARSER_THAN_DOUBLE):
-                return SINGLE_EPSILON
-    return DOUBLE_EPSILON
+    values = _probe(G.model_shape, complex if G.real_linear or is_complex(G) else float)
+    with np.errstate(invalid="ignore"):
+        result = G._forward(values)
+        coarse = _differ(G._forward(np.pi * values), np.pi * result, _COARSER_THAN_DOUBLE)
+    kind = complex if is_complex(result) and not is_complex(values) else float
+    return SINGLE_EPSILON if coarse else DOUBLE_EPSILON, kind
 
 
 def actual_kind(foreign: Any) -> tuple[type, bool]:
