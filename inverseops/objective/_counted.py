@@ -1,0 +1,88 @@
+"""Counting the products that a solve spends."""
+
+import scipy.sparse
+
+from ..core._algebra import Composite
+from ..core._arrays import Array
+from ..core._dottest import require_adjoint
+from ..core._operator import Basis, Operator
+from ..core._probing import observed_behaviour
+
+
+class Counted(Composite):
+    """G with all its structure, adding each of its products to a tally."""
+
+    _observed_epsilon: float | None = None
+
+    def __init__(
+        self, inner: Operator, tally: list[int] | None = None, cost: int = 1, dtype: type = float
+    ) -> None:
+        super().__init__([inner], inner.model_shape, inner.data_shape, dtype)
+        self.inner, self._cost = inner, cost
+        self._tally = [0] if tally is None else tally
+        self._real_model, self._real_data = inner._real_model, inner._real_data
+        self._isometry = inner._isometry
+
+    @classmethod
+    def of(cls, G: Operator, check_adjoint: bool) -> "Counted":
+        """G, once a few products, counted too and spent only once, have shown what it is."""
+        counted = cls(G)
+        if G._trusted:
+            return counted
+        if check_adjoint:
+            G._cached("adjoint checked", lambda: require_adjoint(counted))
+        # A user's complex operator may have left its dtype at the default.
+        epsilon, dtype = G._cached("behaviour", lambda: observed_behaviour(counted))
+        counted = cls(G, counted._tally, dtype=dtype)
+        counted._observed_epsilon = epsilon
+        return counted
+
+    @property
+    def _epsilon(self) -> float:
+        return self._observed_epsilon or self.inner._epsilon
+
+    @property
+    def products(self) -> int:
+        return self._tally[0]
+
+    def sharing_tally(self, gram: Operator) -> Operator:
+        """A Gram of G, each of whose products counts as two of G's."""
+        return Counted(gram, self._tally, cost=2)
+
+    def _matvec(self, model: Array) -> Array:
+        self._tally[0] += self._cost
+        return self.inner._forward(model)
+
+    def _rmatvec(self, data: Array) -> Array:
+        self._tally[0] += self._cost
+        return self.inner._backward(data)
+
+    def _matmat(self, models: Array) -> Array:
+        self._tally[0] += self._cost * models.shape[-1]
+        return self.inner._forward_batch(models)
+
+    def _rmatmat(self, data: Array) -> Array:
+        self._tally[0] += self._cost * data.shape[-1]
+        return self.inner._backward_batch(data)
+
+    def _gram(self) -> Operator | None:
+        gram = self.inner._gram()
+        return None if gram is None else self.sharing_tally(gram)
+
+    def _norm_bound(self) -> float | None:
+        return self.inner._norm_bound()
+
+    def _sparse(self) -> scipy.sparse.sparray | None:
+        return self.inner._sparse()
+
+    def _spectrum(self, basis: Basis) -> Array | None:
+        return self.inner._spectrum(basis)
+
+    def _gram_spectrum(self, basis: Basis) -> Array | None:
+        return self.inner._gram_spectrum(basis)
+
+    def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
+        return self.inner._approximate_gram_spectrum(basis)
+
+    def _label(self) -> str:
+        return self.inner._label()

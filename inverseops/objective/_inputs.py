@@ -1,0 +1,132 @@
+"""Reading the arrays of a problem: data, errors, models and bounds."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..core._arrays import (
+    Array,
+    as_array,
+    at_precision,
+    describe_entries,
+    dtype_at_precision,
+    is_complex,
+    require_finite,
+)
+from ..core._foreign import as_operator
+from ..core._operator import Operator
+from ..core._parts import Diagonal, Identity, Reshape
+from ..core._shapes import Shape, shape_advice, shapes_meet
+from ._covariance import inverse_square_root, require_covariance, require_size
+from ._pieces import Box
+
+
+def read_data(G: Operator, d: Any) -> Array:
+    data = np.atleast_1d(as_array(d, "d"))
+    if not shapes_meet(data.shape, G.data_shape):
+        advice = shape_advice(data.shape, G.data_shape)
+        if data.shape[:-1] == G.data_shape:
+            advice = "A solver takes one data set: loop over the last axis, or use Kronecker."
+        raise ValueError(
+            f"d has shape {data.shape}, but {G._label()} returns shape {G.data_shape}. {advice}"
+        )
+    require_finite(
+        data,
+        "d",
+        "Leave them out with Sampling: for good = np.isfinite(d), solve with "
+        "Sampling(G.data_shape, good) @ G and d[good].",
+    )
+    return data.reshape(G.data_shape)
+
+
+def read_sigma(sigma: Any, shape: Shape) -> Array:
+    """One positive number, or an array of ``shape``."""
+    values = _per_entry(sigma, shape, "sigma", "datum")
+    if is_complex(values):
+        raise TypeError("sigma must be real: the standard deviation of each datum's error.")
+    require_finite(values, "sigma", "To ignore those data, leave them out with Sampling.")
+    if not (values > 0).all():
+        raise ValueError(
+            f"sigma must be positive, and has {describe_entries(values <= 0, 'zero or negative')}. "
+            "Give exact data a small sigma, or use minimum_norm."
+        )
+    return values
+
+
+def read_whitening(sigma: Any, data_covariance: Any, shape: Shape) -> Operator:
+    """The operator that turns residuals into independent errors of unit variance."""
+    if data_covariance is None:
+        values = read_sigma(1.0 if sigma is None else sigma, shape).astype(float)
+        return Diagonal(1 / values) if values.ndim else Identity(shape) / float(values)
+    if sigma is not None:
+        raise ValueError("Give sigma or data_covariance, not both: sigma² is its diagonal.")
+    if not isinstance(data_covariance, Operator) and np.ndim(data_covariance) == 1:
+        raise ValueError("data_covariance must be a matrix. For variances, use sigma=their root.")
+    C = as_operator(data_covariance)
+    require_size(C, shape, "data_covariance", "d")
+    require_covariance(C, "data_covariance")
+    return on_shapes(inverse_square_root(C, "data_covariance"), shape, shape)
+
+
+def read_model(values: Any, shape: Shape, name: str, precision: DTypeLike) -> Array | None:
+    """A private array of ``shape``; one number fills it."""
+    if values is None:
+        return None
+    model = _per_entry(values, shape, name, "unknown")
+    require_finite(model, name)
+    return np.array(np.broadcast_to(at_precision(model, precision), shape), order="C")
+
+
+def read_bounds(bounds: Any, shape: Shape, precision: DTypeLike) -> Box | None:
+    if bounds is None:
+        return None
+    try:
+        given_lower, given_upper = bounds
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be a pair (lower, upper), each a number, an array or None; for a "
+            "non-negative model, (0, None)."
+        ) from None
+    lower = _read_bound(given_lower, shape, "The lower bound", -np.inf)
+    upper = _read_bound(given_upper, shape, "The upper bound", np.inf)
+    if (crossed := lower > upper).any():
+        raise ValueError(
+            f"The bounds cross: the lower bound has {describe_entries(crossed, 'too large')}. "
+            "Their order is (lower, upper)."
+        )
+    dtype = dtype_at_precision(float, precision)
+    sides = [side.astype(dtype) if np.isfinite(side).any() else None for side in (lower, upper)]
+    return None if sides[0] is None and sides[1] is None else Box(*sides)
+
+
+def on_shapes(A: Operator, model_shape: Shape, data_shape: Shape | None = None) -> Operator:
+    """A with exactly these shapes, where its own only meet them."""
+    if A.model_shape != model_shape:
+        A = A @ Reshape(model_shape, A.model_shape)
+    if data_shape is not None and A.data_shape != data_shape:
+        A = Reshape(A.data_shape, data_shape) @ A
+    return A
+
+
+def _read_bound(bound: Any, shape: Shape, name: str, absent: float) -> Array:
+    values = _per_entry(absent if bound is None else bound, shape, name, "unknown")
+    if is_complex(values) or np.isnan(values).any() or (values == -absent).any():
+        raise ValueError(f"{name} must be real and not NaN; for no bound, use None or {absent}.")
+    return values
+
+
+def _per_entry(given: Any, shape: Shape, name: str, entry: str) -> Array:
+    values = as_array(given, name)
+    if values.ndim == 0:
+        return values
+    if shapes_meet(values.shape, shape):
+        return values.reshape(shape)
+    if values.ndim == len(shape) > 1 and all(
+        n in (1, full) for n, full in zip(values.shape, shape, strict=True)
+    ):
+        return np.broadcast_to(values, shape)
+    raise ValueError(
+        f"{name} must be one number, or one for each {entry} (shape {shape}), and it has shape "
+        f"{values.shape}. {shape_advice(values.shape, shape)}"
+    )

@@ -1,0 +1,124 @@
+"""The objective as the algorithms see it: a sum of pieces, each weight · φ(A x − b)."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..core._arrays import Array
+from ..core._operator import Operator
+from ..core._parts import Identity
+from ..core._stacks import VStack
+from ..core._vectors import add_into, dot
+from ._terms import Loss
+
+
+@dataclass(frozen=True)
+class Piece:
+    """weight · loss(v), where v = operator @ x − target."""
+
+    loss: Loss
+    weight: float
+    operator: Operator
+    target: Array | None = None
+
+    @property
+    def quadratic(self) -> bool:
+        return self.loss._power == 2
+
+    @property
+    def plain(self) -> bool:
+        """Whether v is x itself, so that the piece treats each unknown on its own."""
+        return type(self.operator) is Identity and self.target is None
+
+    def times(self, factor: float) -> Piece:
+        return replace(self, weight=self.weight * factor)
+
+    def image(self, x: Array) -> Array:
+        """v, as a fresh array."""
+        v = self.operator._forward(x)
+        if self.target is None:
+            return v
+        return np.subtract(v, self.target, out=v if v.dtype == self.target.dtype else None)
+
+    def value(self, v: Array) -> float:
+        return self.weight * self.loss._value(v)
+
+    def slope(self, v: Array) -> Array:
+        """The gradient with respect to v."""
+        if self.quadratic:
+            return 2 * self.weight * v
+        return 2 * self.weight * self.loss._weights(self.loss._magnitudes(v)) * v
+
+    def gradient(self, v: Array) -> Array:
+        """The gradient with respect to x."""
+        return self.operator._backward(self.slope(v))
+
+    def bending(self, change: Array) -> float:
+        """A bound on the second derivative along the step that changed v by ``change``."""
+        assert self.loss._curvature is not None
+        return self.weight * self.loss._curvature * dot(change, change)
+
+    def conjugate(self, v: Array) -> tuple[float, float]:
+        """(a, b) such that an L2 or Huber piece adds −(a s² + b s) to the dual at s · slope."""
+        slope = self.slope(v)
+        linear = 0.0 if self.target is None else dot(slope, self.target)
+        return dot(slope, slope) / (4 * self.weight), linear
+
+
+class Box(Loss):
+    """Zero between the bounds and infinite outside. Either bound may be None."""
+
+    def __init__(self, lower: Array | None, upper: Array | None) -> None:
+        super().__init__(None)
+        self.lower, self.upper = lower, upper
+
+    def clip(self, v: Array) -> Array:
+        return np.clip(v, self.lower, self.upper)
+
+    def _value(self, v: Array) -> float:
+        return 0.0
+
+    def _prox(self, v: Array, step: float) -> Array:
+        return self.clip(v)
+
+
+class Equality(Loss):
+    """Zero at v = 0 and infinite elsewhere."""
+
+    def __init__(self) -> None:
+        super().__init__(None)
+
+    def _value(self, v: Array) -> float:
+        return 0.0
+
+    def _prox(self, v: Array, step: float) -> Array:
+        return np.zeros_like(v)
+
+
+def images_at(pieces: Iterable[Piece], x: Array) -> list[Array]:
+    """The images, without spending a product on the usual start, zero."""
+    moved = x.any()
+    return [p.image(x) if moved or p.target is None else -p.target for p in pieces]
+
+
+def value_at(pieces: Iterable[Piece], x: Array) -> float:
+    return sum(piece.value(piece.image(x)) for piece in pieces)
+
+
+def value_of(pieces: Sequence[Piece], images: Sequence[Array]) -> float:
+    return sum(piece.value(v) for piece, v in zip(pieces, images, strict=True))
+
+
+def summed(fresh_arrays: Iterable[Any]) -> Array:
+    return functools.reduce(add_into, fresh_arrays)
+
+
+def stacked(pieces: Sequence[Piece]) -> Operator:
+    """One operator A with ‖A x‖² = Σ weight · ‖operator @ x‖²."""
+    blocks = [piece.weight**0.5 * piece.operator for piece in pieces]
+    return blocks[0] if len(blocks) == 1 else VStack(blocks)

@@ -1,0 +1,59 @@
+"""Data that stay on other machines: the misfit in terms of model-sized vectors alone."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..core._arrays import Array, at_precision
+from ..core._operator import Operator
+from ..core._vectors import dot
+from ._pieces import Piece
+
+
+class RemoteData(Protocol):
+    """What ``G._remote_data(d, sigma)`` returns when ``d`` is not held by this process.
+
+    Below, A = G / sigma and b = d / sigma.
+    """
+
+    dtype: np.dtype[Any]  # of d
+    gram: Operator  # AᴴA
+
+    def misfit(self, model: Array) -> tuple[float, Array]:
+        """‖b − A m‖² and Aᴴ(b − A m)."""
+
+    def fit(self, model: Array) -> tuple[Any, Any]:
+        """G m and d − G m, left where the data are."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class GramPiece(Piece):
+    """weight · ‖A x − b‖² from AᴴA (the operator), Aᴴb (the target) and ‖b‖².
+
+    Its image is the pair (x, AᴴA x − Aᴴb), which is affine in x as an ordinary image is. It is
+    kept in double precision, since the value is a difference of large numbers.
+    """
+
+    data_norm_squared: float
+
+    def image(self, x: Array) -> Array:
+        wide = at_precision(x, float)
+        return np.stack([wide, super().image(wide)])
+
+    def value(self, v: Array) -> float:
+        return max(self.weight * dot(v[0], v[1]) - self._along_data(v), 0.0)
+
+    def gradient(self, v: Array) -> Array:
+        return 2 * self.weight * v[1]
+
+    def bending(self, change: Array) -> float:
+        return 2 * self.weight * dot(change[0], change[1])
+
+    def conjugate(self, v: Array) -> tuple[float, float]:
+        return self.value(v), 2 * self._along_data(v)
+
+    def _along_data(self, v: Array) -> float:
+        """weight · ⟨A x − b, b⟩."""
+        assert self.target is not None
+        return self.weight * (dot(v[0], self.target) - self.data_norm_squared)

@@ -1,0 +1,330 @@
+"""The terms of the objective. Each is a loss φ summed over the magnitudes of v = W x."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core._arrays import Array, as_array, as_positive, as_real_array
+from ..core._foreign import as_operator
+from ..core._operator import Operator
+from ..core._shapes import Shape, shape_advice, shapes_meet
+from ..core._vectors import dot
+from ..operators._gradient import Gradient
+
+
+class Term:
+    """A misfit or a penalty. Terms add, and scale by numbers: ``0.1 * L2() + L1(D)``.
+
+    Calling a term on an array gives its value.
+    """
+
+    __array_ufunc__ = None
+
+    def _summands(self) -> tuple[tuple[float, Loss | Prior], ...]:
+        raise NotImplementedError
+
+    def __call__(self, x: ArrayLike) -> float:
+        return sum(weight * term(x) for weight, term in self._summands())
+
+    def __add__(self, other: Term) -> Term:
+        if not isinstance(other, Term):
+            return NotImplemented
+        return _WeightedSum(self._summands() + other._summands())
+
+    def __radd__(self, other: Any) -> Term:
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __mul__(self, factor: float) -> Term:
+        number = as_real_array(factor, "The weight of a term")
+        if number.ndim or number < 0:
+            raise ValueError(
+                f"The weight of a term must be one number of at least 0, not {factor!r}. To weight "
+                "each entry, pass Diagonal(weights) as the term's W."
+            )
+        return _WeightedSum((float(number) * weight, term) for weight, term in self._summands())
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Term:
+        return self * (1 / as_positive(divisor, "The divisor of a term"))
+
+
+class _WeightedSum(Term):
+    def __init__(self, summands: Iterable[tuple[float, Loss | Prior]]) -> None:
+        self._parts = tuple(summands)
+
+    def _summands(self) -> tuple[tuple[float, Loss | Prior], ...]:
+        return self._parts
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{w:g} * {term!r}".removeprefix("1 * ") for w, term in self._parts)
+
+
+class Loss(Term):
+    """Σ φ(a) over the magnitudes a of W x, with what the algorithms need to know about φ."""
+
+    _power: float | None = None  # p, where φ(a) = a^p
+    _convex = True
+    _curvature: float | None = None  # the largest φ″, where that is finite
+    _grouped = False  # a magnitude spans the first axis of v
+
+    def __init__(self, W: Any, *parameters: float) -> None:
+        if isinstance(W, int | float):
+            raise TypeError(
+                f"W must be an operator, not the number {W}. To weight a term, write "
+                f"{W} * {type(self).__name__}(...), or set mu."
+            )
+        self._operator = None if W is None else as_operator(W)
+        self._parameters = parameters
+
+    def _summands(self) -> tuple[tuple[float, Loss], ...]:
+        return ((1.0, self),)
+
+    def __call__(self, x: ArrayLike) -> float:
+        values = np.atleast_1d(as_array(x))
+        W = self._operator_on(values.shape, "this array")
+        return self._value(values if W is None else W @ values)
+
+    def __repr__(self) -> str:
+        arguments = [f"{parameter:g}" for parameter in self._parameters]
+        arguments += [] if self._operator is None else [self._operator._label()]
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    def _operator_on(self, shape: Shape, subject: str) -> Operator | None:
+        W = self._operator
+        if W is not None and not shapes_meet(W.model_shape, shape):
+            raise ValueError(
+                f"The operator in {self!r} takes shape {W.model_shape}, but {subject} has shape "
+                f"{shape}. Build it for {shape}. {shape_advice(W.model_shape, shape)}"
+            )
+        return W
+
+    def _magnitudes(self, v: Array) -> Array:
+        if not self._grouped:
+            return np.abs(v)
+        squares = np.einsum("i...,i...->...", v, v.conj()).real
+        return np.sqrt(squares, out=squares)
+
+    def _value(self, v: Array) -> float:
+        return float(self._loss(self._magnitudes(v)).sum(dtype=float))
+
+    def _loss(self, a: Array) -> Array:
+        """φ(a)."""
+        raise NotImplementedError
+
+    def _weights(self, a: Array) -> Array:
+        """φ′(a) / 2a: the weights under which a square has the slope of φ at a."""
+        raise NotImplementedError
+
+    def _smoothing(self, allowance: float) -> float:
+        """The magnitude below which IRLS may treat φ as a square, erring by ``allowance``."""
+        return 0.0
+
+    def _shrink(self, a: Array, step: float) -> Array:
+        """The t that minimises step · φ(t) + (t − a)² / 2."""
+        raise NotImplementedError
+
+    def _prox(self, v: Array, step: float) -> Array:
+        """`_shrink` on the magnitudes of ``v``, keeping its directions."""
+        a = self._magnitudes(v)
+        return v * np.divide(self._shrink(a, step), a, out=a, where=a > 0)
+
+
+class Lp(Loss):
+    """Σ |v|^p, with v = W x. Below p = 1 it is not convex, and a minimum is only local.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.Lp(1.5)([4, -1])
+    9.0
+    """
+
+    _power: float
+
+    def __init__(self, p: float, W: Any = None) -> None:
+        self._power = as_positive(p, "p (the first argument of Lp)")
+        super().__init__(W, *([self._power] if type(self) is Lp else []))
+        self._convex = self._power >= 1
+        self._curvature = 2.0 if self._power == 2 else None
+
+    def _value(self, v: Array) -> float:
+        return dot(v, v) if self._power == 2 else super()._value(v)
+
+    def _loss(self, a: Array) -> Array:
+        return a if self._power == 1 else a.astype(float, copy=False) ** self._power
+
+    def _weights(self, a: Array) -> Array:
+        return 0.5 / a if self._power == 1 else self._power / 2 * a ** (self._power - 2)
+
+    def _smoothing(self, allowance: float) -> float:
+        return float(allowance ** (1 / self._power))
+
+    def _shrink(self, a: Array, step: float) -> Array:
+        p = self._power
+        if p == 1:
+            return np.maximum(a - step, 0)
+        # Newton's method on t + step·p·t^(p−1) = a in log t, where it is convex: from above, the
+        # iterates fall monotonically to the root.
+        log_a = np.log(np.maximum(a, np.finfo(float).tiny, dtype=float))
+        log_slope = math.log(step * p)
+        log_t = np.minimum(log_a, (log_a - log_slope) / (p - 1))
+        for _ in range(50):
+            linear, power = np.exp(log_t - log_a), np.exp(log_slope + (p - 1) * log_t - log_a)
+            change = (linear + power - 1) / (linear + (p - 1) * power)
+            log_t -= change
+            if change.max() < 1e-7:  # the error left is about its square
+                break
+        return np.exp(log_t).astype(a.dtype)
+
+
+class L2(Lp):
+    """Σ |v|², with v = W x: least squares as a misfit, damping or smoothing as a penalty.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.L2()([3, 4])
+    25.0
+    """
+
+    def __init__(self, W: Any = None) -> None:
+        super().__init__(2, W)
+
+
+class L1(Lp):
+    """Σ |v|, with v = W x: robust as a misfit; as a penalty it makes W m sparse.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.L1()([3, -4])
+    7.0
+    """
+
+    def __init__(self, W: Any = None) -> None:
+        super().__init__(1, W)
+
+
+class TV(Lp):
+    """Total variation, Σ over cells of the length of `Gradient`; it favours blocky models.
+
+    Parameters
+    ----------
+    spacing : float, or one for each axis
+    isotropic : bool
+        True takes the Euclidean length of each cell's gradient; False sums its absolute values.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.TV()([0, 0, 2, 2, 1])
+    3.0
+    """
+
+    def __init__(self, spacing: ArrayLike = 1.0, isotropic: bool = True) -> None:
+        if isinstance(spacing, Operator | Term):
+            raise TypeError("TV builds its own Gradient. For another operator W, use L1(W).")
+        super().__init__(1)
+        steps = as_real_array(spacing, "spacing")
+        if not (steps > 0).all():
+            raise ValueError(f"spacing must be positive, not {spacing!r}.")
+        self._spacing, self._grouped = steps.tolist(), bool(isotropic)
+
+    def _operator_on(self, shape: Shape, subject: str) -> Operator:
+        return Gradient(shape, self._spacing)
+
+    def __repr__(self) -> str:
+        return f"TV(spacing={self._spacing}, isotropic={self._grouped})"
+
+
+class Huber(Loss):
+    """Σ of |v|² up to δ, and 2δ|v| − δ² beyond, with v = W x.
+
+    As a misfit, δ is in units of ``sigma``; 1.345 keeps 95% of the efficiency of least squares.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.Huber(1.0)([0.5, 3])
+    5.25
+    """
+
+    _curvature = 2.0
+
+    def __init__(self, delta: float, W: Any = None) -> None:
+        self._delta = as_positive(delta, "delta (the first argument of Huber)")
+        super().__init__(W, self._delta)
+
+    def _loss(self, a: Array) -> Array:
+        inner = np.minimum(a, self._delta, dtype=float)
+        return inner * (2 * a - inner)
+
+    def _weights(self, a: Array) -> Array:
+        return self._delta / np.maximum(a, self._delta)
+
+    def _shrink(self, a: Array, step: float) -> Array:
+        return np.maximum(a / (1 + 2 * step), a - 2 * step * self._delta)
+
+
+class Cauchy(Loss):
+    """Σ ln(1 + |v|²/δ²), with v = W x. It is not convex, so a minimum is only local.
+
+    As a misfit it all but ignores outliers. ``Cauchy(delta, FirstDerivative(n))`` smooths steps
+    below δ and preserves larger edges.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> round(iv.Cauchy(2.0)([2, 0]), 4)
+    0.6931
+    """
+
+    _convex = False
+
+    def __init__(self, delta: float, W: Any = None) -> None:
+        self._delta = as_positive(delta, "delta (the first argument of Cauchy)")
+        self._curvature = 2 / self._delta**2
+        super().__init__(W, self._delta)
+
+    def _loss(self, a: Array) -> Array:
+        return np.log1p((a / self._delta) ** 2)
+
+    def _weights(self, a: Array) -> Array:
+        return 1 / (self._delta**2 + a**2)
+
+    def _smoothing(self, allowance: float) -> float:
+        return self._delta * math.sqrt(math.expm1(min(allowance, 30.0)))
+
+
+class Prior(Term):
+    """xᴴC⁻¹x: a Gaussian prior of covariance C about ``reference``. ``mu`` defaults to 1.
+
+    C may be numerically singular, since it is never inverted. For the same reason a Prior cannot
+    be called on an array; a solver reports its value as ``Result.penalty``.
+
+    Examples
+    --------
+    >>> import numpy as np, inverseops as iv
+    >>> iv.invert(np.eye(2), [2, 2], sigma=1, penalty=iv.Prior(np.diag([1, 3]))).model
+    array([1. , 1.5])
+    """
+
+    def __init__(self, C: Any) -> None:
+        self._covariance = as_operator(C)
+        if not shapes_meet(self._covariance.model_shape, self._covariance.data_shape):
+            raise ValueError(f"A covariance is square, and C has shape {self._covariance.shape}.")
+
+    def _summands(self) -> tuple[tuple[float, Prior], ...]:
+        return ((1.0, self),)
+
+    def __call__(self, x: ArrayLike) -> float:
+        raise TypeError("A Prior's value needs C⁻¹, which is never formed: read Result.penalty.")
+
+    def __repr__(self) -> str:
+        return f"Prior({self._covariance._label()})"
