@@ -1,0 +1,74 @@
+"""ADMM's state for one piece: a copy z of its image v, the scaled multiplier u, and the step ρ."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core._arrays import Array
+from ..core._vectors import dot, norm, update
+from ..objective._pieces import Box, Equality, Piece, value_of
+from ._quadratic import Squares, improve
+
+_MOST_CHANGE = 5.0
+_DUAL_BIAS = 1.5  # measured: equal travel leaves ρ a little short on imaging problems
+
+
+class Split:
+    def __init__(self, piece: Piece, z: Array, u: Array, rho: float) -> None:
+        self.piece, self.z, self.u, self.rho = piece, z, u, rho
+        self._tuned_at = z, rho * u
+
+    def settle(self, t: Array) -> None:
+        """Part t into z and u by the proximal map. ``t`` is overwritten."""
+        self.z = self.piece.loss._prox(t, self.piece.weight / self.rho)
+        update(t, 1, self.z, -1)
+        self.u = t
+
+    def retune(self) -> None:
+        """Move ρ toward the ratio at which the multiplier and z have lately travelled alike."""
+        multiplier = self.rho * self.u
+        dual, primal = norm(multiplier - self._tuned_at[1]), norm(self.z - self._tuned_at[0])
+        self._tuned_at = self.z, multiplier
+        if dual or primal:
+            change = math.sqrt(_DUAL_BIAS * dual / (self.rho * primal)) if primal else math.inf
+            change = min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
+            self.rho *= change
+            self.u /= change
+
+    def slack(self, v: Array) -> float:
+        """How far the piece's value at v lies from the tangent that the multiplier draws at z."""
+        if _is_constraint(self.piece):
+            return self.rho * norm(self.u) * norm(v - self.z)
+        tangent = self.piece.value(self.z) + self.rho * dot(self.u, v - self.z)
+        return abs(self.piece.value(v) - tangent)
+
+    def resumed(self, piece: Piece) -> Split:
+        """The same state for the same piece at another weight."""
+        return Split(piece, self.z, self.u.copy(), self.rho * piece.weight / self.piece.weight)
+
+
+def first_splits(pieces: Sequence[Piece], images: Sequence[Array], x: Array) -> list[Split]:
+    """Splits whose ρ suits the magnitudes that two steps of least squares would give."""
+    rough = Squares.of([piece for piece in pieces if piece.target is not None], x.copy())
+    improve(rough, None, 2, 0.0)
+    value = value_of(pieces, images) or 1.0
+    splits = []
+    for piece, v in zip(pieces, images, strict=True):
+        if piece.quadratic:
+            continue
+        size = max(norm(piece.image(rough.x)), norm(v))
+        if _is_constraint(piece) or not size:
+            size = size or norm(piece.operator._forward(rough.x)) or 1.0
+            rho = (1000 if isinstance(piece.loss, Equality) else 0.1) * value / size**2
+        else:
+            rho = 2 * piece.weight * float(piece.loss._weights(np.array(size / math.sqrt(v.size))))
+        z = piece.loss._prox(v, 1.0) if _is_constraint(piece) else v.copy()
+        splits.append(Split(piece, z, np.zeros_like(v), rho))
+    return splits
+
+
+def _is_constraint(piece: Piece) -> bool:
+    return isinstance(piece.loss, Box | Equality)
