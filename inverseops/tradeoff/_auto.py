@@ -1,0 +1,85 @@
+"""The rule "auto": the mu with the least expected error in the model.
+
+GCV and the discrepancy principle judge the fit to the data, which hardly changes while the model
+drowns in noise. This rule asks instead how the signal dies away. It takes each coefficient of the
+data as Gaussian, of variance
+
+    noise · (1 + (s² / crossing)^decay),
+
+weighs every (crossing, decay) by its likelihood, and picks the mu whose model error, relative to
+the best possible, is least on average. One lucky coefficient far down the spectrum cannot sway it,
+as all those before it would have to be large too.
+"""
+
+import numpy as np
+
+from ..core._arrays import Array
+from ._rules import Choice, Trouble, chi2_spread, discrepancy, gcv, greatest_chi2, least_chi2
+from ._spectrum import Measure, Spectrum
+
+# At 1 the model's coefficients are all of one size, and above it they fall off with s.
+_DECAYS = np.array([1, 1.25, 1.5, 2, 2.5, 3])
+_LOG_ODDS_FOR_SIGMA = 4.0  # the evidence it takes to believe in more noise than sigma states
+
+
+def auto(spectrum: Spectrum, errors_known: bool) -> Choice:
+    choice = _least_expected_error(spectrum.binned(), errors_known)
+    if not errors_known:
+        return choice
+    size = spectrum.size
+    chi2, ceiling = spectrum.misfit(choice.mu) / size, 1 + 3 * chi2_spread(size)
+    if chi2 < least_chi2(size):
+        return discrepancy(spectrum, least_chi2(size))
+    if chi2 > ceiling:
+        # Either the signal does not follow a power law, or there is more noise than sigma says.
+        closest = min(max(gcv(spectrum).mu, choice.mu / 30), choice.mu)
+        if spectrum.misfit(closest) <= ceiling * size:
+            return discrepancy(spectrum, ceiling)
+        if spectrum.misfit(closest) > greatest_chi2(size) * size:
+            return Choice(choice.mu, Trouble.OUT_OF_REACH)
+        return Choice(closest if chi2 > greatest_chi2(size) else choice.mu)
+    return Choice(choice.mu, Trouble.ALREADY_FITS if choice.trouble is Trouble.LARGEST else None)
+
+
+def _least_expected_error(spectrum: Spectrum, errors_known: bool) -> Choice:
+    assert spectrum.counts is not None
+    mus = spectrum.candidates()
+    energy, counts = spectrum.energy.finite(), spectrum.counts.finite()
+    size = max(spectrum.size - spectrum.counts.weight.sum() + counts.weight.sum(), 1)
+    noise_share = _noise_share(energy, mus[::2])
+    noise_share_of_counts = _noise_share(counts, mus[::2])
+
+    squares = spectrum.outside + noise_share @ energy.weight
+    log_determinant = -np.log(noise_share_of_counts) @ counts.weight
+    noise = np.maximum(squares / size, 1.0 if errors_known else np.finfo(float).tiny)
+    deviance = log_determinant + squares / noise + size * np.log(noise)
+    if errors_known:
+        doubted = deviance + 2 * _LOG_ODDS_FOR_SIGMA < log_determinant + squares
+        noise = np.where(doubted, noise, 1.0)
+        deviance = np.minimum(deviance + 2 * _LOG_ODDS_FOR_SIGMA, log_determinant + squares)
+    belief = np.exp((deviance.min() - deviance) / 2)
+    likely = belief > 1e-4
+
+    # Under each hypothesis: the distance to its Wiener solution, plus what even that cannot know.
+    wiener, factors = 1 - noise_share[likely], 1 - energy.rejected(mus)
+    amplitudes = energy.weight / energy.power
+    distance = factors**2 @ amplitudes - 2 * (wiener * amplitudes) @ factors.T
+    distance += (wiener**2 @ amplitudes)[:, None]
+    unknowable = (1 - noise_share_of_counts[likely]) @ (counts.weight / counts.power)
+    error = np.maximum(distance, 0) + (noise[likely] * unknowable)[:, None]
+    error += 1e-13 * (wiener**2 @ amplitudes)[:, None] + np.finfo(float).tiny
+    regret = belief[likely] @ np.sqrt(error / error.min(axis=1, keepdims=True))
+
+    best = int(np.argmin(regret))
+    if best in (0, len(mus) - 1):
+        return Choice(mus[best], Trouble.LARGEST if best else Trouble.SMALLEST)
+    before, at, after = regret[best - 1 : best + 2]
+    offset = (before - after) / (2 * (before - 2 * at + after))
+    return Choice(mus[best] * (mus[1] / mus[0]) ** offset)
+
+
+def _noise_share(measure: Measure, crossings: Array) -> Array:
+    """The share of the variance that is noise, for each hypothesis (rows) and node (columns)."""
+    log_ratio = np.log(measure.power) - np.log(crossings)[:, None]
+    signal = np.exp(np.minimum(_DECAYS[:, None, None] * log_ratio, 300))
+    return (1 / (1 + signal)).reshape(len(_DECAYS) * len(crossings), -1)

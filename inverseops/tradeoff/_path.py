@@ -1,0 +1,88 @@
+"""Solutions along a warm-started path in mu, for problems that have no spectrum."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..core._arrays import Array
+from ..objective._pieces import value_at
+from ..objective._problem import Problem
+from ..solvers._driver import Outcome
+from ..solvers._quadratic import Squares, improve
+from ._curve import Tradeoff
+
+# Solves a problem at mu, from an outcome at a nearby mu, to a tolerance.
+Solver: TypeAlias = Callable[[Problem, float, Outcome | None, float], Outcome]
+
+_OUTLIER = 3.5  # in standard deviations
+_NEIGHBOURS_KEPT = 3
+
+
+class Point(NamedTuple):
+    mu: float
+    misfit: float
+    penalty: float
+    chi2: float
+    inlier_chi2: float  # what the discrepancy principle looks at
+
+
+class Path:
+    """Each solve starts from the nearest of the last few."""
+
+    def __init__(self, problem: Problem, solver: Solver, advance: Callable[[], Any]) -> None:
+        self.problem, self._solver, self._advance = problem, solver, advance
+        self.points: dict[float, Point] = {}
+        self._recent: list[Outcome] = []
+
+    def restricted_to(self, kept: Array) -> Path:
+        return Path(self.problem.restricted_to(kept), self._solver, self._advance)
+
+    def nearest(self, mu: float) -> Outcome | None:
+        usable = [outcome for outcome in self._recent if outcome.mu and mu]
+        return min(usable, key=lambda outcome: abs(math.log(outcome.mu / mu)), default=None)
+
+    def solve(self, mu: float, rtol: float) -> Outcome:
+        outcome = self._solver(self.problem, mu, self.nearest(mu), rtol)
+        self._recent = [*self._recent, outcome][-_NEIGHBOURS_KEPT:]
+        self._advance()
+        return outcome
+
+    def at(self, mu: float, rtol: float) -> Point:
+        if mu not in self.points:
+            self.points[mu] = measure(self.problem, self.solve(mu, rtol))
+        return self.points[mu]
+
+    def first_mu(self) -> float:
+        """Where the penalty of a rough fit weighs as much as the misfit that noise would leave."""
+        problem = self.problem
+        rough = Squares.of(problem.misfit, problem.zeros())
+        improve(rough, None, 10, 0.0)
+        unfitted = value_at(problem.misfit, problem.zeros())
+        noise = max(value_at(problem.misfit, rough.x), 1e-3 * unfitted)
+        if problem.errors_known:
+            noise = min(noise, problem.data_size)
+        return noise / (value_at(problem.penalty, rough.x) or math.inf) or 1.0
+
+
+def measure(problem: Problem, outcome: Outcome) -> Point:
+    residual = problem.residual(outcome.last.x)
+    squares = np.abs(residual).astype(float) ** 2
+    inliers = squares
+    if not all(piece.quadratic for piece in problem.misfit):
+        # A robust misfit is there to leave outliers unfitted, so they must not count against it.
+        variance = max(1.0, float(np.median(squares)) / 0.455)
+        inliers = squares[squares <= _OUTLIER**2 * variance]
+    misfit, penalty = problem.misfit_of(residual), outcome.penalty(problem)
+    return Point(outcome.mu, misfit, penalty, float(squares.mean()), float(inliers.mean()))
+
+
+def as_tradeoff(problem: Problem, points: Sequence[Point], **choice: Any) -> Tradeoff:
+    mu, misfit, penalty, chi2, _ = np.array(points).T
+    model_norm = np.sqrt(penalty) if all(piece.quadratic for piece in problem.penalty) else penalty
+    return Tradeoff(
+        mu=mu, misfit=misfit, penalty=penalty, model_norm=model_norm, chi2=chi2, **choice
+    )

@@ -1,0 +1,120 @@
+"""The classic rules for mu, on a spectrum, and the limits that all rules share."""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core._arrays import Array
+from ..core._errors import TradeoffWarning, warn
+from ._spectrum import Spectrum
+
+RULES = ("auto", "discrepancy", "gcv", "lcurve")
+
+
+class Trouble(enum.Enum):
+    """What a rule has to tell the user, with the rule, mu and χ² to fill in."""
+
+    SMALLEST = (
+        "The optimum of {rule!r} is at the small end of the range, mu = {mu:.3g}: the data look "
+        "free of noise, or need no regularisation. Give sigma if you know it, or set mu."
+    )
+    LARGEST = (
+        "The optimum of {rule!r} is at the large end of the range, mu = {mu:.3g}: the data show "
+        "nothing beyond the reference model and what the penalty leaves free."
+    )
+    ALREADY_FITS = (
+        "The reference model already fits the data (with whatever the penalty leaves free): "
+        "χ² = {chi2:.3g} at the largest mu, {mu:.3g}. If you expected more, sigma is too large."
+    )
+    OUT_OF_REACH = (
+        "χ² = 1 is out of reach: it cannot be reached by any sensible model, so sigma is too small "
+        "or the forward model too simple. mu = {mu:.3g} was chosen from the scatter of the data "
+        "instead, and gives χ² = {chi2:.3g}."
+    )
+    UNRESOLVED = (
+        "The search by {rule!r} did not settle, and mu = {mu:.3g} is its last estimate. Look at "
+        "tradeoff_curve, or set mu."
+    )
+
+    def report(self, rule: str, mu: float, chi2: float) -> None:
+        warn(self.value.format(rule=rule, mu=mu, chi2=chi2), TradeoffWarning)
+
+
+class Choice(NamedTuple):
+    mu: float
+    trouble: Trouble | None = None
+
+
+def chi2_spread(size: int) -> float:
+    """The standard deviation of χ² for pure noise."""
+    return math.sqrt(2 / size)
+
+
+def least_chi2(size: int) -> float:
+    """How closely "auto" may fit data with stated errors, which in the field are correlated."""
+    return min(max(1 - 1.5 * chi2_spread(size), 0.5), 0.9)
+
+
+def greatest_chi2(size: int) -> float:
+    """Above this, a fit contradicts the stated errors."""
+    return max(1 + 4 * chi2_spread(size), 1.25)
+
+
+def discrepancy(spectrum: Spectrum, chi2: float = 1.0) -> Choice:
+    from scipy.optimize import brentq
+
+    coarse, target = spectrum.binned(), chi2 * spectrum.size
+    mus = coarse.candidates()
+    lowest, highest = math.log(mus[0] / 1e4), math.log(mus[-1] * 1e6)
+
+    def excess(log_mu: float) -> float:
+        return float(spectrum.misfit(math.exp(log_mu))) - target
+
+    above = min(max(int(np.searchsorted(coarse.misfit(mus), target)), 2), len(mus) - 2)
+    low, high = math.log(mus[above - 2]), math.log(mus[above + 1])
+    if excess(low) > 0 and excess(low := lowest) > 0:
+        return Choice(mus[0], Trouble.OUT_OF_REACH)
+    if excess(high) < 0 and excess(high := highest) < 0:
+        return Choice(mus[-1] * 1e3, Trouble.ALREADY_FITS)
+    return Choice(math.exp(brentq(excess, low, high, xtol=1e-11)))
+
+
+def gcv(spectrum: Spectrum) -> Choice:
+    """The least generalised cross-validation score, misfit / (N − degrees of freedom)²."""
+    coarse = spectrum.binned()
+
+    def score(mu: Any) -> Any:
+        return coarse.misfit(mu) / np.maximum(coarse.residual_freedom(mu), 1e-100) ** 2
+
+    return _least(score, coarse.candidates())
+
+
+def lcurve(spectrum: Spectrum) -> Choice:
+    """The greatest curvature of log penalty against log misfit."""
+    coarse = spectrum.binned()
+
+    def concavity(mu: Any) -> Any:
+        misfit, rejected = coarse.misfit(mu), coarse.energy.rejected(mu)
+        speed = 2 * ((1 - rejected) * rejected**2) @ coarse.energy.weight / misfit
+        slope = misfit / (mu * coarse.penalty(mu))
+        return slope * (1 + slope - 1 / speed) / (1 + slope**2) ** 1.5
+
+    # Outside the singular values the curve only creeps toward its end points.
+    mus, (least, greatest) = coarse.candidates(), coarse.span()
+    return _least(concavity, mus[(mus > least / 1.5) & (mus < greatest * 1.5)])
+
+
+def _least(score: Callable[[Any], Any], mus: Array) -> Choice:
+    from scipy.optimize import minimize_scalar
+
+    scores = score(mus)
+    best = int(np.argmin(scores))
+    for end, trouble in ((0, Trouble.SMALLEST), (-1, Trouble.LARGEST)):
+        if scores[end] <= scores[best] + 1e-7 * abs(scores[best]):
+            return Choice(mus[end], trouble)
+    bounds = np.log(mus[[best - 1, best + 1]] / mus[best])
+    found = minimize_scalar(lambda t: score(mus[best] * math.exp(t)), bounds=bounds)
+    return Choice(mus[best] * math.exp(found.x))

@@ -1,0 +1,163 @@
+"""One generalised Krylov space serves every mu, for any W.
+
+The space grows by the preconditioned residual of the normal equations near the mu in question.
+Projected onto it, the problem is small enough to diagonalise.
+"""
+
+import itertools
+
+import numpy as np
+import scipy.linalg
+
+from ..core._arrays import Array, at_precision, dtype_at_precision, random_normal
+from ..core._vectors import dot
+from ..objective._pieces import stacked
+from ..objective._problem import Problem
+from ..solvers._methods import best_inverse
+from ._families import Family, pooled, random_signs
+from ._spectrum import Measure, Spectrum
+
+_BASIS_BYTES = 800e6
+_FEWEST_VECTORS, _MOST_VECTORS = 24, 400
+_MOST_STEPS = 4000
+_NEIGHBOURS = (1, 30, 0.3)  # multiples of mu that take turns, since a rule looks to both sides
+
+
+class SubspaceFamily(Family):
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self._problem, self._rng = problem, rng
+        self._A, b = problem.least_squares()
+        self._b = at_precision(b, float)  # the misfit will be a difference of large numbers
+        self._dtype = dtype_at_precision(problem.dtype, float)
+        self._data_gram, self._penalty_gram = self._A.gram, stacked(problem.penalty).gram
+        self._inverse = best_inverse(problem, problem.pieces(1.0), dense=False)
+
+        length = problem.size * self._dtype.itemsize // 8
+        room = int(min(max(_BASIS_BYTES / (16 * length), _FEWEST_VECTORS), _MOST_VECTORS))
+        self._basis, self._images = np.empty((2, room, length))  # V and AᴴA V, by rows
+        self._grams = np.zeros((2, room, room))  # of A V and of W V
+        self._sides = [self._flat(self._A._backward(self._b))]  # Aᴴb for the data, then the probes
+        self._projections = np.zeros((1, room))
+        self._size = self._steps = 0
+        self._mu: float | None = None
+        self._objective_before = 0.0
+        self._neighbours = itertools.cycle(_NEIGHBOURS)
+        self.exhausted = False
+
+    def grow(self, mu: float | None, probes: int) -> None:
+        while len(self._sides) <= probes:
+            self._add_probe()
+        if self._mu is None:
+            self._mu = self._first_mu()
+        elif mu is not None:
+            # A rule on a young space can be wild, and steps at too small a mu gain little.
+            lowest = self._mu / 30 if self._objective() > 0.7 * self._objective_before else self._mu
+            self._mu = min(max(mu, lowest), self._mu * 30)
+        self._objective_before = self._objective()
+        sides = len(self._sides)
+        added = 0
+        for _ in range(max(len(_NEIGHBOURS), self._steps // (5 * sides))):
+            target = self._mu * next(self._neighbours)
+            precondition = self._inverse.at([p.weight for p in self._problem.pieces(target)])
+            for side in range(sides):
+                residual = self._shaped(self._residual(side, target))
+                added += self._append(residual if precondition is None else precondition(residual))
+                self._steps += 1
+        self.exhausted = not added or self._steps >= _MOST_STEPS
+
+    def spectrum(self) -> Spectrum:
+        power, directions = self._diagonalised()
+        energy, *probes = (self._projections[:, : self._size] @ directions) ** 2
+        outside = max(dot(self._b, self._b) - energy.sum(), 0.0)
+        counts = pooled([Measure(power, weight) for weight in probes])
+        return Spectrum(Measure(power, energy), counts, outside, self._problem.data_size)
+
+    def start(self, mu: float) -> Array:
+        x = self._coefficients(mu)[:, 0] @ self._basis[: self._size]
+        return self._shaped(x).astype(self._problem.dtype)
+
+    def _first_mu(self) -> float:
+        x = random_normal(self._rng, self._problem.shape, self._dtype)
+        return (
+            dot(x, self._data_gram._forward(x)) / (dot(x, self._penalty_gram._forward(x)) or 1) or 1
+        )
+
+    def _objective(self) -> float:
+        """The least J within the space, at the mu that it is being grown for."""
+        assert self._mu is not None
+        gained = self._projections[0, : self._size] @ self._coefficients(self._mu)[:, 0]
+        return dot(self._b, self._b) - float(gained)
+
+    def _add_probe(self) -> None:
+        self._sides.append(self._flat(self._A._backward(random_signs(self._rng, self._b))))
+        self._projections = np.pad(self._projections, ((0, 1), (0, 0)))
+        self._projections[-1, : self._size] = self._basis[: self._size] @ self._sides[-1]
+
+    def _coefficients(self, mu: float) -> Array:
+        """The solutions within the space, one column for each right side."""
+        data, penalty = self._grams[:, : self._size, : self._size]
+        H = data + mu * penalty
+        H[np.diag_indices_from(H)] += 1e-15 * H.trace()
+        return np.linalg.solve(H, self._projections[:, : self._size].T)
+
+    def _residual(self, side: int, mu: float) -> Array:
+        if self._size == len(self._basis):
+            self._compress(mu)
+        y = self._coefficients(mu)[:, side]
+        x = self._shaped(y @ self._basis[: self._size])
+        pull = self._flat(self._penalty_gram._forward(x))
+        return self._sides[side] - y @ self._images[: self._size] - mu * pull
+
+    def _append(self, direction: Array) -> bool:
+        k, v = self._size, self._flat(direction)
+        first = length = np.sqrt(v @ v)
+        for _ in range(2):
+            v -= (self._basis[:k] @ v) @ self._basis[:k]
+            before, length = length, np.sqrt(v @ v)
+            if length > 0.01 * before:  # little cancelled, so one pass was enough
+                break
+        if not length > 1e-12 * first:
+            return False
+        v = np.divide(v, length, out=self._basis[k])
+        self._images[k] = self._flat(self._data_gram._forward(self._shaped(v)))
+        pull = self._flat(self._penalty_gram._forward(self._shaped(v)))
+        for gram, image in zip(self._grams, (self._images[k], pull), strict=True):
+            gram[k, : k + 1] = gram[: k + 1, k] = self._basis[: k + 1] @ image
+        self._projections[:, k] = [side @ v for side in self._sides]
+        self._size += 1
+        return True
+
+    def _compress(self, mu: float) -> None:
+        """Make room, keeping the part of the space that the solutions around ``mu`` lie in."""
+        solutions = np.hstack([self._coefficients(mu * 3.0**step) for step in range(-3, 9)])
+        solutions /= np.linalg.norm(solutions, axis=0) + np.finfo(float).tiny
+        kept = scipy.linalg.svd(solutions, full_matrices=False)[0][:, : 2 * self._size // 3]
+        k = self._size = kept.shape[1]
+        for rows in (self._basis, self._images):
+            for start in range(0, rows.shape[1], 2**16):
+                rows[:k, start : start + 2**16] = kept.T @ rows[:, start : start + 2**16]
+        self._grams[:, :k, :k] = kept.T @ self._grams @ kept
+        self._projections[:, :k] = self._projections @ kept
+
+    def _diagonalised(self) -> tuple[Array, Array]:
+        """s², and the directions whose images under A are orthonormal."""
+        assert self._mu is not None
+        data, penalty = self._grams[:, : self._size, : self._size]
+        if not self._size:
+            return np.zeros(0), data
+        values, vectors = scipy.linalg.eigh(data + self._mu * penalty)
+        seen = values > 1e-15 * values[-1]
+        whitened = vectors[:, seen] / np.sqrt(values[seen])
+        shares, directions = scipy.linalg.eigh(whitened.T @ data @ whitened)
+        kept = shares > 1e-12
+        shares, directions = shares[kept], whitened @ directions[:, kept]
+        with np.errstate(divide="ignore"):
+            power = self._mu * shares / np.where(shares < 1 - 1e-12, 1 - shares, 0)
+        return power, directions / np.sqrt(shares)
+
+    def _flat(self, x: Array) -> Array:
+        """Real coordinates, which serve real-linear operators as well as complex ones."""
+        return x.astype(self._dtype, copy=False).reshape(-1).view(float)
+
+    def _shaped(self, flat: Array) -> Array:
+        return flat.view(self._dtype).reshape(self._problem.shape)

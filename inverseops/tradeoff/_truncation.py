@@ -1,0 +1,54 @@
+"""Rules for the rank of a truncated SVD."""
+
+import numpy as np
+
+from ..solvers._expansions import Expansion
+from ._curve import Tradeoff
+from ._rules import Trouble, least_chi2
+
+
+def choose_rank(
+    expansion: Expansion,
+    size: int,
+    rule: str,
+    mu: float,
+    trouble: Trouble | None,
+    errors_known: bool,
+) -> tuple[int, Tradeoff]:
+    """The rank, given the ``mu`` that the same rule chose for Tikhonov's filter.
+
+    The expansion is in descending order. Directions that the penalty does not see are always kept,
+    and do not count toward the rank.
+    """
+    penalised = np.isfinite(expansion.power)
+    power, energy = expansion.power[penalised], np.abs(expansion.coefficients[penalised]) ** 2
+    ranks = np.arange(len(power) + 1)
+    misfit = expansion.outside + np.append(np.cumsum(energy[::-1])[::-1], 0)
+    penalty = np.append(0, np.cumsum(energy / power))
+
+    rank = int(np.count_nonzero(power >= mu))  # where Tikhonov's factors pass one half
+    if rule == "discrepancy" and trouble is not Trouble.OUT_OF_REACH:
+        rank = min(int(np.count_nonzero(misfit > size)), len(power))
+    elif rule == "gcv":
+        freedom = size - expansion.multiplicity * (ranks + np.count_nonzero(~penalised))
+        usable = freedom > 0
+        rank = int(np.argmin(misfit[usable] / freedom[usable] ** 2)) if usable.any() else 0
+        trouble = {0: Trouble.LARGEST, int(usable.sum()) - 1: Trouble.SMALLEST}.get(rank)
+    elif rule == "auto" and errors_known:
+        # Never far below χ² = 1, unless one direction less would leave the data unfitted.
+        while rank and misfit[rank] < least_chi2(size) * size and misfit[rank - 1] <= size:
+            rank -= 1
+
+    last_kept = np.append(10 * power.max(initial=1e-300), power)
+    if trouble is not None:
+        trouble.report(rule, last_kept[rank], misfit[rank] / size)
+    return rank, Tradeoff(
+        mu=last_kept[::-1],
+        misfit=misfit[::-1],
+        penalty=penalty[::-1],
+        model_norm=np.sqrt(penalty[::-1]),
+        chi2=misfit[::-1] / size,
+        rule=rule,
+        chosen=float(last_kept[rank]),
+        rank=ranks[::-1],
+    )
