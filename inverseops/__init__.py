@@ -1,37 +1,106 @@
-"""Matrix-free linear operators, solvers and error bars for inverse problems."""
+"""Matrix-free linear operators, solvers and error bars for inverse problems.
 
-import importlib
-from typing import Any
+The public API is what this module exports, with the modules `inverseops.problems`,
+`inverseops.plot`, `inverseops.testing` and `inverseops.distributed`. All else is internal.
+"""
 
-_EXPORTS = {
-    "core._errors": "AdjointError ConvergenceWarning TradeoffWarning",
-    "core._operator": "Operator",
-    "core._parts": "FunctionOperator Identity Diagonal Matrix Reshape Pad RealPart",
-    "core._stacks": "VStack HStack BlockDiagonal Kronecker",
-    "core._foreign": "as_operator",
-    "core._dottest": "dot_test DotTestReport",
-    "core._threads": "set_threads get_threads",
-    "operators._sampling": "Sampling",
-    "operators._fourier": "DFT RealDFT DCT",
-    "operators._derivatives": "FirstDerivative SecondDerivative",
-    "operators._gradient": "Gradient Laplacian",
-    "operators._convolution": "Convolution",
-    "operators._covariance": "GaussianCovariance ExponentialCovariance",
-    "operators._gaussian": "GaussianKernel",
-    "operators._grid": "Grid",
-    "operators._rays": "StraightRays",
-    "operators._fredholm": "Fredholm",
-    "operators._integration": "Integration",
-    "operators._interpolation": "Interpolation",
-    "operators._nonuniform": "NonuniformDFT",
-    "operators._gravity": "Gravity",
-    "operators._weighting": "depth_weighting sensitivity_weighting",
-}
-_MODULES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
-__all__ = sorted(_MODULES)
+from .core._dottest import DotTestReport, dot_test
+from .core._errors import AdjointError, ConvergenceWarning, TradeoffWarning
+from .core._foreign import as_operator
+from .core._operator import Operator
+from .core._parts import Diagonal, FunctionOperator, Identity, Matrix, Pad, RealPart, Reshape
+from .core._stacks import BlockDiagonal, HStack, Kronecker, VStack
+from .core._threads import get_threads, set_threads
+from .inversion._curve import tradeoff_curve
+from .inversion._minimum_norm import minimum_norm
+from .inversion._result import Result
+from .inversion._solvers import admm, cgls, fista, invert, irls, steepest_descent, tikhonov
+from .inversion._spectral import SVD, svd, tsvd
+from .objective._terms import L1, L2, TV, Cauchy, Huber, Lp, Prior, Term
+from .operators._convolution import Convolution
+from .operators._covariance import ExponentialCovariance, GaussianCovariance
+from .operators._derivatives import FirstDerivative, SecondDerivative
+from .operators._fourier import DCT, DFT, RealDFT
+from .operators._fredholm import Fredholm
+from .operators._gaussian import GaussianKernel
+from .operators._gradient import Gradient, Laplacian
+from .operators._gravity import Gravity
+from .operators._grid import Grid
+from .operators._integration import Integration
+from .operators._interpolation import Interpolation
+from .operators._nonuniform import NonuniformDFT
+from .operators._rays import StraightRays
+from .operators._sampling import Sampling
+from .operators._weighting import depth_weighting, sensitivity_weighting
+from .solvers._driver import State, Status
+from .tradeoff._curve import Tradeoff
 
+__version__ = "0.1.0"
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module 'inverseops' has no attribute {name!r}")
-    return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+__all__ = [
+    "DCT",
+    "DFT",
+    "L1",
+    "L2",
+    "SVD",
+    "TV",
+    "AdjointError",
+    "BlockDiagonal",
+    "Cauchy",
+    "ConvergenceWarning",
+    "Convolution",
+    "Diagonal",
+    "DotTestReport",
+    "ExponentialCovariance",
+    "FirstDerivative",
+    "Fredholm",
+    "FunctionOperator",
+    "GaussianCovariance",
+    "GaussianKernel",
+    "Gradient",
+    "Gravity",
+    "Grid",
+    "HStack",
+    "Huber",
+    "Identity",
+    "Integration",
+    "Interpolation",
+    "Kronecker",
+    "Laplacian",
+    "Lp",
+    "Matrix",
+    "NonuniformDFT",
+    "Operator",
+    "Pad",
+    "Prior",
+    "RealDFT",
+    "RealPart",
+    "Reshape",
+    "Result",
+    "Sampling",
+    "SecondDerivative",
+    "State",
+    "Status",
+    "StraightRays",
+    "Term",
+    "Tradeoff",
+    "TradeoffWarning",
+    "VStack",
+    "admm",
+    "as_operator",
+    "cgls",
+    "depth_weighting",
+    "dot_test",
+    "fista",
+    "get_threads",
+    "invert",
+    "irls",
+    "minimum_norm",
+    "sensitivity_weighting",
+    "set_threads",
+    "steepest_descent",
+    "svd",
+    "tikhonov",
+    "tradeoff_curve",
+    "tsvd",
+]

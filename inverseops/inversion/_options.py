@@ -1,0 +1,109 @@
+"""The keywords that the solvers share: one definition, one description, one check."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypedDict, TypeVar
+
+from numpy.typing import ArrayLike
+
+from ..core._arrays import Seed
+from ..solvers._driver import State
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class Options(TypedDict, total=False):
+    sigma: ArrayLike | None
+    data_covariance: Any
+    reference: ArrayLike | None
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None
+    start: ArrayLike | None
+    preconditioner: Any
+    rtol: float | None
+    max_iterations: int | None
+    callback: Callable[[State], Any] | None
+    progress: bool | None
+    check_adjoint: bool
+    rng: Seed
+
+
+_DESCRIPTION = """
+    Other Parameters
+    ----------------
+    sigma : float or array, optional
+        The standard deviation of the errors: one number, or one for each datum.
+    data_covariance : matrix or operator, optional
+        The full covariance of the errors, in place of ``sigma``.
+    reference : float or array, optional
+        The model that the penalty pulls toward. It changes the answer.
+    bounds : (lower, upper), optional
+        Each a number, an array or None. `fista`, `admm` and `invert` keep to them.
+    start : float or array, optional
+        Where the iteration begins. It changes the path, not the answer.
+    preconditioner : operator, array or function, optional
+        For a quadratic problem, an approximation to (GᴴG/σ² + mu·WᴴW)⁻¹.
+    rtol : float, optional
+        The relative error to stop at, as estimated: in the model for a quadratic problem (default
+        1e-6), and in J otherwise (default 2e-5).
+    max_iterations : int, optional
+    callback : callable, optional
+        Gets a `State` after each iteration, and may return True to stop.
+    progress : bool, optional
+        By default, a solve that takes over two seconds shows a bar on a terminal or in a notebook.
+    check_adjoint : bool
+        Whether to dot-test operators that this library did not write. Default True.
+    rng : int or Generator, optional
+        For the rules that probe at random. The default is a private, seeded generator.
+
+"""
+
+# What people who come from other libraries write.
+_KNOWN_AS = {
+    "mu": "damp damping eps epsr epsrs lam lambda_ lamda alpha",
+    "max_iterations": "niter iter_lim maxiter max_iter iterations nouter",
+    "rtol": "tol atol btol tolerance",
+    "start": "x0 m0 initial",
+    "penalty": "regs reg regularization regularisation regularizer w prior",
+    "sigma": "std noise errors weight weights",
+    "progress": "show verbose",
+    "rng": "seed random_state",
+}
+
+
+def takes_options(solver: Callable[P, R]) -> Callable[P, R]:
+    """Spell out ``**options`` in the signature and docstring, and refuse any other keyword."""
+    signature = inspect.signature(solver)
+    *own, _ = signature.parameters.values()
+    shared = [
+        inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=name == "check_adjoint" or None
+        )
+        for name in Options.__annotations__
+    ]
+    names = [parameter.name for parameter in own + shared]
+
+    @functools.wraps(solver)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
+        for keyword in keywords:
+            if keyword not in names:
+                raise TypeError(
+                    f"{solver.__name__}() has no keyword {keyword!r}. {_suggestion(keyword, names)}"
+                )
+        return solver(*arguments, **keywords)
+
+    checked.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+    text = "    " + inspect.cleandoc(solver.__doc__ or "").replace("\n", "\n    ")
+    text = text.replace("\n    Examples\n", f"{_DESCRIPTION}    Examples\n")
+    checked.__doc__ = text.lstrip()
+    return checked
+
+
+def _suggestion(keyword: str, names: list[str]) -> str:
+    meant = [name for name, others in _KNOWN_AS.items() if keyword.lower() in others.split()]
+    meant = [name for name in meant if name in names] or difflib.get_close_matches(
+        keyword, names, 1
+    )
+    return f"Did you mean {meant[0]!r}?" if meant else f"It takes {', '.join(names)}."

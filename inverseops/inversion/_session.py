@@ -1,0 +1,208 @@
+"""The path that every solver function follows: the problem, then mu, then the algorithm."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core._arrays import as_array, as_generator, random_normal
+from ..core._errors import ConvergenceWarning, warn
+from ..core._foreign import as_operator, is_operator_like
+from ..core._parts import Diagonal, FunctionOperator
+from ..core._shapes import as_count, require_option, shapes_meet
+from ..core._vectors import dot, norm
+from ..objective._inputs import on_shapes
+from ..objective._problem import Problem, state_problem
+from ..objective._terms import Term
+from ..solvers import _methods as methods
+from ..solvers._driver import Driver, Outcome, Status
+from ..solvers._quadratic import Preconditioner
+from ..tradeoff._choice import choose_for_quadratic
+from ..tradeoff._path_rules import choose_on_path
+from ..tradeoff._rules import RULES
+from ._options import Options
+from ._result import Result, finish, unfinished
+from ._routes import Route, Task
+
+
+def begin(G: Any, d: Any, misfit: Term, penalty: Term, options: Options) -> Task:
+    driver = Driver(
+        rtol=_read_rtol(options.get("rtol")),
+        max_iterations=_read_limit(options.get("max_iterations")),
+        callback=_read_callback(options.get("callback")),
+        progress=options.get("progress"),
+    )
+    problem = state_problem(
+        G,
+        d,
+        misfit=misfit,
+        penalty=penalty,
+        sigma=options.get("sigma"),
+        data_covariance=options.get("data_covariance"),
+        reference=options.get("reference"),
+        bounds=options.get("bounds"),
+        check_adjoint=options.get("check_adjoint", True),
+    )
+    start = problem.unknowns(options.get("start"))
+    return Task(
+        problem, driver, start, _read_preconditioner(options.get("preconditioner"), problem)
+    )
+
+
+def solve(task: Task, route: Route, mu: float | str, rng: Any, direct: bool = True) -> Result:
+    """``direct`` allows the decomposition that chose mu to give the model as well."""
+    with keeping_last_iterate(task):
+        if not isinstance(mu, str):
+            return conclude(task, route(task, mu))
+        require_local(task.problem, f"mu={mu!r}")
+        require_errors(task.problem, mu)
+        if task.problem.is_quadratic():
+            return _by_spectrum(task, route, mu, as_generator(rng), direct)
+        return _by_path(task, route, mu, as_generator(rng))
+
+
+def _by_spectrum(
+    task: Task, route: Route, rule: str, rng: np.random.Generator, direct: bool
+) -> Result:
+    mu, tradeoff, family = choose_for_quadratic(task.problem, rule, rng, task.driver.progress)
+    expansion, start = family.expansion, family.start(mu)
+    del family  # a Krylov basis is large, and its work is done
+    if expansion is not None and direct and task.allows_direct:
+        method = methods.by_filter(task.problem, mu, expansion, expansion.tikhonov(mu))
+        return conclude(task, task.run(method, mu), tradeoff=tradeoff)
+    outcome = route(task if start is None else replace(task, start=start), mu)
+    return conclude(task, outcome, tradeoff=tradeoff)
+
+
+def _by_path(task: Task, route: Route, rule: str, rng: np.random.Generator) -> Result:
+    def trial(problem: Problem, mu: float, earlier: Outcome | None, rtol: float) -> Outcome:
+        return route(Task(problem, task.driver.for_trials(rtol), task.start, None, earlier), mu)
+
+    mu, tradeoff, earlier = choose_on_path(task.problem, trial, rule, rng, task.driver.progress)
+    return conclude(task, route(replace(task, earlier=earlier), mu), tradeoff=tradeoff)
+
+
+def conclude(task: Task, outcome: Outcome, **extras: Any) -> Result:
+    result = finish(task.problem, outcome, **extras)
+    if (complaint := _complaint(result, outcome, task.problem)) is not None:
+        warn(complaint, ConvergenceWarning)
+    return result
+
+
+@contextlib.contextmanager
+def keeping_last_iterate(task: Task) -> Iterator[None]:
+    """Whatever ends a solve early carries the last iterate, as its ``result``."""
+    try:
+        yield
+    except BaseException as error:
+        if not isinstance(error, Warning | MemoryError):
+            with contextlib.suppress(AttributeError):
+                error.result = _interrupted(task, error)  # type: ignore[attr-defined]
+        raise
+
+
+def read_mu(mu: Any) -> float | str:
+    if isinstance(mu, str):
+        require_option(mu, RULES, "mu, if it is not a number,")
+        return mu
+    value = as_array(mu, "mu")
+    if value.size != 1:
+        raise ValueError("mu must be one number or a rule. To try several, use tradeoff_curve.")
+    if value.dtype.kind == "c" or not 0 <= value.item() < math.inf:
+        raise ValueError(f"mu must be finite and not negative, not {mu}. For no penalty, use 0.")
+    return float(value.item())
+
+
+def require_errors(problem: Problem, rule: str) -> None:
+    if rule == "discrepancy" and not problem.errors_known:
+        raise ValueError(
+            'The rule "discrepancy" fits the data to their errors, so it needs sigma. Without it, '
+            'use "auto".'
+        )
+
+
+def require_local(problem: Problem, request: str) -> None:
+    if problem.remote is not None:
+        raise ValueError(
+            f"{request} needs d in this process. Data that stay on the cluster go to cgls, "
+            "tikhonov or fista, with a number for mu."
+        )
+
+
+def _interrupted(task: Task, cause: BaseException) -> Result:
+    problem = task.problem
+    fallback = Outcome("set-up", math.nan, methods.Iterate(task.first_x(), math.nan))
+    outcome = replace((*task.driver.latest, fallback)[0], status=Status.INTERRUPTED)
+    if isinstance(cause, KeyboardInterrupt) and task.driver.latest:
+        with contextlib.suppress(BaseException):  # a second Ctrl-C, or an operator left broken
+            return finish(problem, outcome)
+    return unfinished(problem, outcome, problem.model(outcome.last.x))
+
+
+def _complaint(result: Result, outcome: Outcome, problem: Problem) -> str | None:
+    subject = f"{outcome.method} {outcome.status.value} after {result.iterations:,} iterations"
+    if math.isfinite(outcome.error):
+        subject += (
+            f", with an estimated error of {outcome.error:.1e} against rtol={outcome.rtol:.1e}"
+        )
+    if outcome.status is Status.MAX_ITERATIONS:
+        advice = "Raise max_iterations, loosen rtol, or go on with start=result.model."
+        ill_posed = " If the problem is ill-posed, regularise it: set mu, or use invert."
+        return f"{subject}. {advice}{ill_posed * (outcome.mu == 0)}"
+    if outcome.status is Status.STALLED:
+        return f"{subject}. Check G.dot_test(), and that any preconditioner is positive definite."
+    if outcome.status is Status.NOT_FINITE:
+        return f"{subject}. Check that G returns finite values, and that its units fit the dtype."
+    if outcome.status is Status.INCONSISTENT:
+        assert problem.data is not None
+        share = norm(result.residual) / (norm(problem.data) or 1.0)
+        return (
+            "The data are inconsistent: no model fits them exactly, and the best leaves a residual "
+            f"of {share:.2g} of their norm. The model returned has the least penalty among those "
+            "that fit best. For noisy data, use invert."
+        )
+    return None
+
+
+def _read_rtol(rtol: Any) -> float | None:
+    if rtol is not None and not (
+        isinstance(rtol, int | float | np.floating) and 0 <= rtol < math.inf
+    ):
+        raise ValueError(f"rtol must be a relative tolerance of 0 or more, not {rtol!r}.")
+    return None if rtol is None else float(rtol)
+
+
+def _read_limit(limit: Any) -> int | None:
+    return None if limit is None else as_count(limit, "max_iterations", minimum=0)
+
+
+def _read_callback(callback: Any) -> Any:
+    if callback is not None and not callable(callback):
+        raise TypeError("callback must be a function of one argument, the state.")
+    return callback
+
+
+def _read_preconditioner(given: Any, problem: Problem) -> Preconditioner | None:
+    if given is None:
+        return None
+    shape = problem.shape
+    if callable(given) and not is_operator_like(given):
+        P: Any = FunctionOperator(given, given, shape, shape, problem.dtype, name="preconditioner")
+    elif not is_operator_like(given) and shapes_meet(np.shape(given), shape):
+        P = Diagonal(given)
+    else:
+        P = as_operator(given)
+    if not (shapes_meet(P.model_shape, shape) and shapes_meet(P.data_shape, shape)):
+        raise ValueError(
+            f"The preconditioner must map models of shape {shape} to the same, and this one maps "
+            f"{P.model_shape} to {P.data_shape}. It should approximate (GᴴG/σ² + mu·WᴴW)⁻¹."
+        )
+    P = on_shapes(P, shape, shape)
+    x, y = random_normal(as_generator(None), (2, *shape), problem.dtype)
+    Px, Py = P._forward(x), P._forward(y)
+    if abs(dot(y, Px) - dot(x, Py)) > 1e-3 * norm(Px):  # not Hermitian, so a factor of one
+        P = P @ P.H
+    return P._forward if problem.dtype.kind == "c" else lambda g: P._forward(g).real.copy()

@@ -1,0 +1,214 @@
+"""The solver functions. Each minimises
+
+J(m) = misfit((G m − d) / sigma) + mu · penalty(m − reference),   lower ≤ m ≤ upper.
+"""
+
+from typing import Any, Unpack
+
+from ..objective._terms import L1, L2, Term
+from . import _abilities as can
+from . import _routes as routes
+from ._options import Options, takes_options
+from ._result import Result
+from ._session import begin, read_mu, solve
+
+_SQUARES, _SPARSE = L2(), L1()
+
+
+@takes_options
+def invert(
+    G: Any,
+    d: Any,
+    *,
+    mu: float | str | None = None,
+    misfit: Term = _SQUARES,
+    penalty: Term = _SQUARES,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise misfit((G m − d) / sigma) + mu · penalty(m − reference), choosing mu and the method.
+
+    ``Result.method`` names the route that was taken.
+
+    Parameters
+    ----------
+    G : operator, matrix, or a SciPy or PyLops operator
+    d : array
+    mu : float, "auto", "discrepancy", "gcv" or "lcurve"
+        The default is "auto", or 1 with a `Prior`. For plain least squares, use 0.
+    misfit, penalty : term
+
+    Examples
+    --------
+    >>> import numpy as np, inverseops as iv
+    >>> fit = iv.invert(np.eye(2), [3, 4], sigma=0.5**0.5, mu="discrepancy")
+    >>> round(fit.mu, 6), round(fit.chi2, 6)
+    (0.5, 1.0)
+    """
+    return _run("invert", routes.best_route, G, d, mu, misfit, penalty, options)
+
+
+@takes_options
+def cgls(
+    G: Any,
+    d: Any,
+    *,
+    mu: float | str = 0.0,
+    misfit: Term = _SQUARES,
+    penalty: Term = _SQUARES,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise ‖(G m − d) / sigma‖² + mu · ‖m − reference‖² by conjugate gradients.
+
+    Where many models fit equally well, it gives the one nearest to the reference.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.cgls([[1, -1], [2, -1], [1, 1]], [-1, 0, 2.5]).model.round(4)
+    array([0.8214, 1.7143])
+    """
+    return _run("cgls", routes.cgls_route, G, d, mu, misfit, penalty, options)
+
+
+@takes_options
+def steepest_descent(
+    G: Any,
+    d: Any,
+    *,
+    mu: float | str = 0.0,
+    misfit: Term = _SQUARES,
+    penalty: Term = _SQUARES,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise what `cgls` does, by exact steps down the gradient. It is much slower.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.steepest_descent([[1.0]], [2], mu=1, start=10).model.round(6)
+    array([1.])
+    """
+    return _run("steepest_descent", routes.descent_route, G, d, mu, misfit, penalty, options)
+
+
+@takes_options
+def tikhonov(
+    G: Any,
+    d: Any,
+    *,
+    mu: float | str | None = None,
+    misfit: Term = _SQUARES,
+    penalty: Term = _SQUARES,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise ‖(G m − d) / sigma‖² + mu · penalty(m − reference), for `L2` terms or a `Prior`.
+
+    It runs CGLS on the augmented system [G/σ; √mu·W], preconditioned where W's spectrum is known.
+    A small explicit matrix is factored instead, and a problem that is diagonal in the DFT or DCT
+    basis is solved by division. ``mu`` defaults to "auto", or to 1 with a `Prior`.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> ends = iv.Sampling(5, [0, 4])
+    >>> iv.tikhonov(ends, [0, 6], mu=1, penalty=iv.L2(iv.FirstDerivative(5))).model.round(6)
+    array([1., 2., 3., 4., 5.])
+    """
+    return _run("tikhonov", routes.tikhonov_route, G, d, mu, misfit, penalty, options)
+
+
+@takes_options
+def fista(
+    G: Any,
+    d: Any,
+    *,
+    mu: float | str | None = None,
+    misfit: Term = _SQUARES,
+    penalty: Term = _SPARSE,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise smooth terms + mu · Σ|m − reference|, within bounds, by accelerated proximal steps.
+
+    It finds its own step and restarts its momentum. The smooth terms are `L2`, `Huber` and
+    `Cauchy`, of any W. ``Result.gap`` is the duality gap, and ``mu`` defaults to "auto".
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.fista(iv.Diagonal([1, 10]), [1, 10], mu=1).model.round(6)
+    array([0.5  , 0.995])
+    """
+    return _run("fista", routes.fista_route, G, d, mu, misfit, penalty, options)
+
+
+@takes_options
+def irls(
+    G: Any,
+    d: Any,
+    *,
+    mu: float | str | None = None,
+    misfit: Term = _SQUARES,
+    penalty: Term = _SPARSE,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise any misfit + mu · any penalty, by reweighting around warm-started CGLS.
+
+    ``mu`` defaults to 0, or to 1 with a `Prior`. Under a robust misfit, ``Result.data_weights``
+    shows which data were distrusted.
+
+    Examples
+    --------
+    >>> import numpy as np, inverseops as iv
+    >>> iv.irls(np.ones((5, 1)), [1, 2, 3, 4, 100], misfit=iv.L1()).model.round(4)
+    array([3.])
+    """
+    return _run("irls", routes.irls_route, G, d, mu, misfit, penalty, options, default_mu=0.0)
+
+
+@takes_options
+def admm(
+    G: Any,
+    d: Any,
+    *,
+    mu: float | str | None = None,
+    misfit: Term = _SQUARES,
+    penalty: Term | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise any convex misfit + mu · penalty within bounds, with no smoothing of `L1` or `TV`.
+
+    It tunes its own step parameters. The default penalty is ``L1()``. ``mu`` defaults to "auto"
+    if a penalty is given (1 with a `Prior`), and otherwise to 0.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.admm(iv.Identity(4), [0, 0, 4, 4], mu=2, penalty=iv.TV()).model.round(4)
+    array([0.5, 0.5, 3.5, 3.5])
+    """
+    default_mu = 0.0 if penalty is None else "auto"
+    return _run("admm", routes.admm_route, G, d, mu, misfit, penalty, options, default_mu)
+
+
+def _run(
+    name: str,
+    route: routes.Route,
+    G: Any,
+    d: Any,
+    mu: Any,
+    misfit: Term | None,
+    penalty: Term | None,
+    options: Options,
+    default_mu: float | str = "auto",
+) -> Result:
+    if penalty is None:
+        penalty = _SPARSE if name in ("fista", "irls", "admm") else _SQUARES
+    task = begin(G, d, _SQUARES if misfit is None else misfit, penalty, options)
+    problem = task.problem
+    if mu is None:
+        mu = 1.0 if problem.covariance is not None or problem.basis is not None else default_mu
+    mu = read_mu(mu)
+    if name == "fista" and problem.covariance is not None:
+        task = routes.Task(problem.with_square_root(), task.driver)
+    can.require_able(name, task, mu, f"the misfit {misfit!r} with the penalty {penalty!r}")
+    return solve(task, route, mu, options.get("rng"), direct=name in ("invert", "tikhonov"))

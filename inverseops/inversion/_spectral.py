@@ -1,0 +1,237 @@
+"""The singular value decomposition, and solutions that filter it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from ..core._arrays import Array, Seed, as_array, as_generator, as_real_array, is_complex
+from ..core._foreign import as_operator
+from ..core._memory import require_memory
+from ..core._shapes import as_count, require_option
+from ..objective._coordinates import matrix, spaces
+from ..objective._problem import Problem
+from ..objective._terms import L2, Term
+from ..solvers import _methods as methods
+from ..solvers._expansions import Expansion, by_generalised_svd, by_svd, cheap_expansion, fits_dense
+from ..solvers._svd import leading_triplets
+from ..tradeoff._choice import family_of, settle_on_mu
+from ..tradeoff._curve import Tradeoff
+from ..tradeoff._rules import RULES
+from ..tradeoff._truncation import choose_rank
+from ._abilities import require_able
+from ._options import Options, takes_options
+from ._result import Result
+from ._session import begin, conclude, read_mu, require_errors, require_local
+
+_SQUARES = L2()
+
+
+class SVD(NamedTuple):
+    """G = U diag(s) Vh on flat vectors, with s descending. It unpacks as ``U, s, Vh``."""
+
+    U: Array
+    s: Array
+    Vh: Array
+
+    @property
+    def rank(self) -> int:
+        """How many of these singular values stand above rounding."""
+        rounding = max(len(self.U), self.Vh.shape[1]) * np.finfo(self.s.dtype).eps
+        return int(np.count_nonzero(self.s > rounding * self.s[0]))
+
+    @property
+    def condition_number(self) -> float:
+        """The largest of these singular values over the smallest."""
+        return float(self.s[0] / self.s[-1]) if self.s[-1] else float("inf")
+
+    def filter_factors(self, mu: float) -> Array:
+        """Tikhonov's s² / (s² + mu)."""
+        damping = float(read_mu(mu))
+        return self.s**2 / (self.s**2 + damping) if damping else 1.0 * (self.s > 0)
+
+    def picard(self, d: ArrayLike) -> Array:
+        """|Uᴴd|. Where it stops falling faster than s, the data hold only noise."""
+        data = as_array(d, "d").ravel()
+        if data.size != len(self.U):
+            raise ValueError(f"d has {data.size} values, and G returns {len(self.U)}.")
+        return np.abs(data.conj() @ self.U)
+
+
+def svd(G: Any, rank: int | None = None) -> SVD:
+    """The singular value decomposition: dense when G is small, by a Krylov method when large.
+
+    Parameters
+    ----------
+    G : operator or matrix
+    rank : int, optional
+        How many leading singular values to find. The default is all, which needs the dense matrix
+        and is refused at once if that cannot fit in memory.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> U, s, Vh = decomposition = iv.svd(iv.Diagonal([1, 4, 2]))
+    >>> s, decomposition.condition_number
+    (array([4., 2., 1.]), 4.0)
+    """
+    G = as_operator(G)
+    if G.real_linear:
+        raise TypeError(
+            f"{G._label()} is linear over the reals only, so it has no SVD as a complex matrix. "
+            "tsvd accepts it, and reports its singular values."
+        )
+    rows, columns = G.shape
+    count = min(G.shape) if rank is None else _read_rank(rank, G.shape, minimum=1)
+    if _suits_krylov(G.shape, count):
+        unknowns, (data,) = spaces([G], G.dtype)
+        return SVD(*leading_triplets(G, unknowns, data, count))
+    require_memory(
+        G.dtype.itemsize * (3.0 * rows * columns + 5 * min(G.shape) ** 2),
+        f"The full SVD of a {rows:,} × {columns:,} operator",
+        "Ask for the leading singular values only, with rank=...",
+    )
+    unknowns, (data,) = spaces([G], G.dtype)
+    U, s, Vh = scipy.linalg.svd(matrix(G, unknowns, data), full_matrices=False)
+    return SVD(U[:, :count], s[:count], Vh[:count])
+
+
+@takes_options
+def tsvd(
+    G: Any,
+    d: Any,
+    rank: int | str | None = None,
+    *,
+    filter_factors: ArrayLike | Callable[[Array], ArrayLike] | None = None,
+    penalty: Term = _SQUARES,
+    **options: Unpack[Options],
+) -> Result:
+    """The spectral expansion m = reference + Σ fᵢ (uᵢᴴd / sᵢ) vᵢ, cut off after ``rank`` terms.
+
+    Parameters
+    ----------
+    rank : int, "auto", "discrepancy", "gcv" or "lcurve"
+        The default is "auto", or every term if ``filter_factors`` is given.
+    filter_factors : array or function, optional
+        The fᵢ for the leading singular values, or a function that gives them from s. Tikhonov's
+        are ``lambda s: s**2 / (s**2 + mu)``. The default is 1.
+    penalty : term
+        With ``L2(W)`` the expansion is the generalised SVD of (G, W). What W leaves free is always
+        kept, and does not count toward the rank.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> fit = iv.tsvd(iv.Diagonal([1, 4, 2]), [1, 1, 1], rank=2)
+    >>> fit.model, fit.singular_values
+    (array([0.  , 0.25, 0.5 ]), array([4., 2., 1.]))
+    """
+    task = begin(G, d, _SQUARES, penalty, options)
+    problem = task.problem
+    require_local(problem, "tsvd")
+    require_able("tsvd", task, "auto", f"the penalty {penalty!r}")
+    if rank is None and filter_factors is not None and not callable(filter_factors):
+        rank = min(np.size(filter_factors), *problem.forward.shape)
+    tradeoff = None
+    if isinstance(rank, str) or (rank is None and filter_factors is None):
+        expansion, count, tradeoff = _by_rule(
+            problem, rank or "auto", options.get("rng"), task.driver.progress
+        )
+    else:
+        count = problem.size * 2 if rank is None else _read_rank(rank, _real_shape(problem), 0)
+        expansion = _descending(_expansion(problem, count))
+
+    free = int(np.count_nonzero(np.isinf(expansion.power)))
+    s = np.sqrt(expansion.power[free:])
+    factors = np.zeros(len(s))
+    count = min(count, len(s))
+    factors[:count] = 1.0 if filter_factors is None else _read_factors(filter_factors, s[:count])
+    method = methods.by_filter(problem, 0.0, expansion, np.append(np.ones(free), factors))
+    name = f"{'truncated' if filter_factors is None else 'filtered'} expansion by {method.name}"
+    return conclude(
+        task,
+        replace(task.driver, max_iterations=None).run(method._replace(name=name), problem, 0.0),
+        rank=count,
+        tradeoff=tradeoff,
+        singular_values=s,
+        filter_factors=factors,
+        picard=np.abs(expansion.coefficients[free:]),
+    )
+
+
+def _by_rule(
+    problem: Problem, rule: str, rng: Seed, progress: bool | None
+) -> tuple[Expansion, int, Tradeoff]:
+    require_option(rule, RULES, "rank, if it is not a number,")
+    require_errors(problem, rule)
+    family = family_of(problem, as_generator(rng))
+    choice, _ = settle_on_mu(family, rule, problem.errors_known, progress)
+    expansion, count = family.expansion, 16
+    while expansion is None:  # find singular values until they are well past the Tikhonov cut
+        count *= 2
+        expansion = _expansion(problem, count)
+        if len(expansion.power) == count and expansion.power.min() > choice.mu / 10:
+            expansion = None
+    expansion = _descending(expansion)
+    return expansion, *choose_rank(
+        expansion, problem.data_size, rule, *choice, problem.errors_known
+    )
+
+
+def _expansion(problem: Problem, count: int) -> Expansion:
+    """An expansion with at least the ``count`` leading directions."""
+    if (expansion := cheap_expansion(problem)) is not None:
+        return expansion
+    problem = problem.with_square_root()
+    if not all(piece.plain for piece in problem.penalty):
+        return by_generalised_svd(problem)
+    found = by_svd(
+        problem, count if _suits_krylov((problem.data_size, problem.size), count) else None
+    )
+    if (root := problem.basis) is None:
+        return found
+    return replace(found, combine=lambda amounts: root._forward(found.combine(amounts)))
+
+
+def _descending(expansion: Expansion) -> Expansion:
+    order = np.argsort(-expansion.power, kind="stable")
+    undo = np.argsort(order)
+    return replace(
+        expansion,
+        power=expansion.power[order],
+        coefficients=expansion.coefficients[order],
+        combine=lambda amounts: expansion.combine(amounts[undo]),
+    )
+
+
+def _suits_krylov(shape: tuple[int, int], count: int) -> bool:
+    return not fits_dense(*shape, effort=0.2) and count < min(shape) // 4
+
+
+def _real_shape(problem: Problem) -> tuple[int, int]:
+    """The shape of G's matrix, in which a real-linear G has two rows for a complex datum."""
+    A, b = problem.least_squares()
+    unknowns, (data,) = spaces([A], problem.dtype, is_complex(b))
+    return data.size, unknowns.size
+
+
+def _read_rank(rank: Any, shape: tuple[int, int], minimum: int) -> int:
+    count = as_count(rank, "rank", minimum)
+    if count > min(shape):
+        raise ValueError(
+            f"rank can be at most {min(shape)} for a {shape[0]} × {shape[1]} operator."
+        )
+    return count
+
+
+def _read_factors(given: Any, s: Array) -> Array:
+    factors = as_real_array(given(s.copy()) if callable(given) else given, "filter_factors")
+    if factors.ndim != 1 or len(factors) < len(s):
+        raise ValueError(
+            f"filter_factors must hold one number for each of the {len(s)} singular values kept, "
+            f"and has shape {factors.shape}."
+        )
+    return factors[: len(s)]
