@@ -21,7 +21,8 @@ class Segments(NamedTuple):
     lengths: Array  # the true length, times the segment's share of its ray
     edges: Array  # one row an axis, padded
     shape: tuple[int, int, int]
-    uniform: bool
+    strides: tuple[int, int, int]  # of the flat image
+    even_axes: int  # the grid's dimension if it is uniform, else 0
     sliver: float  # a shorter path through a cell is rounding
 
 
@@ -52,7 +53,8 @@ def cut_segments(grid: Grid, sources: Array, receivers: Array, precision: float)
         lengths=lengths,
         edges=lines,
         shape=(shape[0], shape[1], shape[2]),
-        uniform=grid.is_uniform,
+        strides=(shape[1] * shape[2], shape[2], 1),
+        even_axes=grid.ndim if grid.is_uniform else 0,
         sliver=float(np.max(grid._slack() / unit)) / 2,
     )
 

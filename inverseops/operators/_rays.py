@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
@@ -17,7 +19,7 @@ from ..core._shapes import Shape, as_count
 from ..core._threads import in_parallel
 from ._bases import OnRealColumns
 from ._grid import Grid, GridOperator, as_points, as_values, require_grid, swapped_columns_hint
-from ._ray_segments import cut_segments, snap_to_lines
+from ._ray_segments import Segments, cut_segments, snap_to_lines
 
 _MOST_STORED_ENTRIES = 1_000_000
 _SLAB_BYTES = 2**22
@@ -135,8 +137,8 @@ class StraightRays(GridOperator, OnRealColumns):
 
     def _lay_out(self, grid: Grid, sources: Array, receivers: Array, precision: float) -> None:
         """One ray for each pair of points as they broadcast, which gives the data's shape."""
-        if grid.size >= 2**31:
-            raise ValueError(f"StraightRays takes fewer than 2³¹ cells, not {grid.size:,}.")
+        if grid.size >= 2**30:
+            raise ValueError(f"StraightRays takes fewer than 2³⁰ cells, not {grid.size:,}.")
         shape: Shape = np.broadcast_shapes(sources.shape, receivers.shape)
         GridOperator.__init__(self, grid, shape[:-1])
         self._sources, self._receivers = (np.broadcast_to(p, shape) for p in (sources, receivers))
@@ -162,11 +164,13 @@ class StraightRays(GridOperator, OnRealColumns):
             return self._stored()._matmat(models)
         from . import _rays_kernel as kernel
 
-        data = np.zeros((self.shape[0], models.shape[1]), models.dtype)
-        slabs = self._slabs(0, self.model_shape[0], models)
+        segments, image, inside = self._padded_image(models)
+        inside[...] = models.reshape(inside.shape)
+        flat, data = frozen(image.ravel()), np.zeros((self.shape[0], image.shape[-1]), image.dtype)
 
         def project(*rays: int) -> None:
-            kernel.project(self._segments, rays, slabs, *self._scratch(data.dtype), models, data)
+            for slab in _slabs(0, len(image), image):
+                kernel.project(segments, rays, slab, self._scratch(data.dtype), flat, data)
 
         in_parallel(project, len(data), self._most_entries)
         return data
@@ -176,14 +180,26 @@ class StraightRays(GridOperator, OnRealColumns):
             return self._stored()._rmatmat(data)
         from . import _rays_kernel as kernel
 
-        models = np.zeros((self.shape[1], data.shape[1]), data.dtype)
+        segments, image, inside = self._padded_image(data)
+        flat = frozen(data.reshape(-1))
 
         def backproject(low: int, high: int) -> None:
-            slabs = self._slabs(low, high, models)
-            kernel.backproject(self._segments, slabs, *self._scratch(data.dtype), data, models)
+            for slab in _slabs(low, high, image):
+                kernel.backproject(segments, slab, self._scratch(data.dtype), flat, image.ravel())
 
-        in_parallel(backproject, self.model_shape[0], self._most_entries)
-        return models
+        in_parallel(backproject, len(image), self._most_entries)
+        return np.ascontiguousarray(inside).reshape(self.shape[1], -1)
+
+    def _padded_image(self, columns: Array) -> tuple[Segments, Array, Array]:
+        """Zeros for as many models as ``columns``, and the view of them that is the grid.
+
+        Rows a multiple of 64 cells apart would compete for the same few lines of the cache.
+        """
+        n0, n1, n2 = self._segments.shape
+        p2 = n2 + 17 * (n2 % 64 == 0)
+        p1 = n1 + (1 if n2 > 1 else 17) * (n1 * p2 % 64 == 0)
+        image = np.zeros((n0, p1, p2, columns.shape[1]), columns.dtype)
+        return self._segments._replace(strides=(p1 * p2, p2, 1)), image, image[:, :n1, :n2]
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
         return self._cached("squares", self._squared_lengths) if basis == "identity" else None
@@ -194,9 +210,8 @@ class StraightRays(GridOperator, OnRealColumns):
 
         sums = np.zeros(self.shape[1])
 
-        def add_squares(low: int, high: int) -> None:
-            slabs = self._slabs(low, high, sums)
-            kernel.add_squares(self._segments, slabs, *self._scratch(float), sums)
+        def add_squares(*slab: int) -> None:
+            kernel.add_squares(self._segments, slab, self._scratch(float), sums)
 
         in_parallel(add_squares, self.model_shape[0], self._most_entries)
         return frozen(sums.reshape(self.model_shape))
@@ -204,7 +219,7 @@ class StraightRays(GridOperator, OnRealColumns):
     def _sparse(self) -> scipy.sparse.csr_array:
         from . import _rays_kernel as kernel
 
-        tracing = self._segments, np.array([0, self.model_shape[0]]), *self._scratch(float)
+        tracing = self._segments, self._scratch(float)
         pointers = np.zeros(self.shape[0] + 1, np.int64)
         kernel.list_entries(*tracing, pointers, np.empty(0, np.int32), np.empty(0))
         count = int(pointers[-1])
@@ -221,15 +236,16 @@ class StraightRays(GridOperator, OnRealColumns):
     def _stored(self) -> Operator:
         return self._cached("matrix", lambda: Matrix(self._sparse()))
 
-    def _slabs(self, low: int, high: int, models: Array) -> Array:
-        """Boundaries that cut rows ``low`` to ``high`` of ``models`` into cache-sized parts."""
-        rows = max(_SLAB_BYTES * self.model_shape[0] // models.nbytes, _FEWEST_SLAB_ROWS)
-        return np.append(np.arange(low, high, rows), high)
-
     def _scratch(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """Room for the cells and lengths of one segment."""
         entries = 3 * (max(self.model_shape) + 1)
         return np.empty(entries, np.uint32), np.empty(entries, dtype)
+
+
+def _slabs(low: int, high: int, image: Array) -> Iterator[tuple[int, int]]:
+    """Rows ``low`` to ``high`` of ``image``, in parts that stay in the cache."""
+    rows = max(_SLAB_BYTES // image[0].nbytes, _FEWEST_SLAB_ROWS)
+    return itertools.pairwise([*range(low, high, rows), high])
 
 
 def _read_ends(grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> tuple[Array, Array, float]:

@@ -13,6 +13,8 @@ from inverseops.testing import check_operator
 
 GRIDS = {
     "even 2-D": iv.Grid((7, 11), (0.3, 0.7), (-1, 2)),
+    "padded rows": iv.Grid((3, 64)),
+    "padded planes": iv.Grid((3, 8, 8)),
     "one row": iv.Grid((1, 5)),
     "even 3-D": iv.Grid((5, 3, 7), (0.5, 1, 0.25), 3),
     "uneven 2-D": iv.Grid.from_edges([0, 0.1, 1, 1.5, 4, 4.2], [-3, -1, 0, 0.2, 5]),
@@ -158,8 +160,10 @@ def test_nearly_level_rays_have_an_exact_adjoint_across_slabs(traced):
     tilts = 10.0 ** np.arange(-15, -2)
     ends = [np.column_stack([4 + side * tilts, np.full(13, 5 + 5 * side)]) for side in (-1, 1)]
     G = iv.StraightRays(iv.Grid((8, 10)), *ends)
-    assert_array_equal(G.matmat(np.eye(80)), G.to_sparse().toarray())
-    assert_array_equal(G.rmatmat(np.eye(13)).T, G.to_sparse().toarray())
+    matrix = G.matmat(np.eye(80))
+    assert_array_equal(G.rmatmat(np.eye(13)).T, matrix)
+    assert_allclose(np.transpose([G.matvec(unit) for unit in np.eye(80)]), matrix, atol=1e-15)
+    assert_allclose([G.rmatvec(unit) for unit in np.eye(13)], matrix, atol=1e-15)
     assert_allclose(G @ np.ones(80), np.hypot(10, 2 * tilts))
 
 
