@@ -150,7 +150,7 @@ def tomography_in_3d() -> Iterator[Row]:
 
 
 def solver_footprint() -> tuple[float, float, float]:
-    crossing_rays((64, 64, 64), 10_000).gram @ np.ones(64**3, np.float32)  # loads the kernels
+    crossing_rays((64, 64, 64), 20_000).gram @ np.ones(64**3, np.float32)  # loads the kernels
     setup, G = timed(lambda: crossing_rays((256, 256, 256), 10**6))
     vectors = [np.ones(G.model_shape, np.float32) for _ in range(8)]
     forward, data = timed(lambda: G @ vectors[0])

@@ -1,6 +1,7 @@
 """A dense matrix whose rows are computed when they are needed."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -49,7 +50,7 @@ class Blockwise(Operator):
         if self._stores:
             return _multiply(self._matrix(data.dtype).T, data.conj(), np.matmul).conj()
 
-        def some_terms(start: int, stop: int) -> Array:
+        def some_terms(start: int, stop: int) -> Any:
             blocks = self._blocks(start, stop)
             return sum(_multiply(block.T, wide[where], _serial) for where, block in blocks)
 

@@ -59,7 +59,8 @@ class Gravity(GridOperator, Delegating):
             raise ValueError(f"max_bytes must be 0 or more, not {max_bytes!r}.")
         super().__init__(grid, len(places))
         rows = functools.partial(_attractions, grid.edges, places)
-        self._method = _on_lattice(grid, places) or Blockwise(rows, self.shape, float, max_bytes)
+        by_ffts = _on_lattice(grid, places, max_bytes)
+        self._method = by_ffts or Blockwise(rows, self.shape, float, max_bytes)
 
 
 def _attractions(edges: Sequence[Array], stations: Array, start: int, stop: int) -> Array:
@@ -73,7 +74,7 @@ def _attractions(edges: Sequence[Array], stations: Array, start: int, stop: int)
     return rows.reshape(stop - start, -1)
 
 
-def _on_lattice(grid: Grid, stations: Array) -> Operator | None:
+def _on_lattice(grid: Grid, stations: Array, max_bytes: float) -> Operator | None:
     """The method by FFTs, if the stations allow it and are enough for it to pay."""
     steps, slack, corner = grid._steps[:-1], grid._slack(), stations.min(axis=0)
     if None in steps:
@@ -82,7 +83,8 @@ def _on_lattice(grid: Grid, stations: Array) -> Operator | None:
     snapped = corner + np.pad(nodes * steps, [(0, 0), (0, 1)])
     samples = math.prod(nodes.max(axis=0) + grid.shape[:-1]) * grid.shape[-1]
     pays = _FFT_WORK_PER_SAMPLE * samples < len(stations) * grid.size
-    if not pays or (np.abs(stations - snapped) > slack).any():
+    fits = samples <= max(16 * grid.size, max_bytes / 8)
+    if not (pays and fits) or (np.abs(stations - snapped) > slack).any():
         return None
     return LayerConvolutions(grid, corner, nodes.astype(int))
 

@@ -99,7 +99,7 @@ class ByFinufft(Operator):
     def _plan(self, tolerance: float) -> Any:
         import finufft
 
-        options = {"eps": tolerance, "isign": 1, "nthreads": 1, "upsampfac": 2.0}
+        options: dict[str, Any] = {"eps": tolerance, "isign": 1, "nthreads": 1, "upsampfac": 2.0}
         if self._step is None:
             plan = finufft.Plan(3, 1, **options)
             plan.setpts(self._frequencies.copy(), s=2 * np.pi * self._times)

@@ -31,6 +31,7 @@ def cut_segments(grid: Grid, sources: Array, receivers: Array, precision: float)
     ends = snap_to_lines(grid, np.stack([sources, receivers]), precision)
     rays, ends = _clip(grid, ends)
     ends = snap_to_lines(grid, ends, 0.0)
+    np.copyto(ends[1], ends[0], where=np.abs(ends[1] - ends[0]) <= grid._slack())
     lengths = np.linalg.norm(ends[1] - ends[0], axis=1)
     for axis, edges in enumerate(grid.edges):
         copies, shares, ends = _leave_lines(edges, axis, ends)

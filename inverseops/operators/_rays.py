@@ -21,7 +21,7 @@ from ._bases import OnRealColumns
 from ._grid import Grid, GridOperator, as_points, as_values, require_grid, swapped_columns_hint
 from ._ray_segments import Segments, cut_segments, snap_to_lines
 
-_MOST_STORED_ENTRIES = 1_000_000
+_MOST_STORED_ENTRIES = 2_000_000
 _SLAB_BYTES = 2**22
 _FEWEST_SLAB_ROWS = 16
 
@@ -193,7 +193,8 @@ class StraightRays(GridOperator, OnRealColumns):
     def _padded_image(self, columns: Array) -> tuple[Segments, Array, Array]:
         """Zeros for as many models as ``columns``, and the view of them that is the grid.
 
-        Rows a multiple of 64 cells apart would compete for the same few lines of the cache.
+        Rows a multiple of 64 cells apart would compete for the same few lines of the cache, so
+        they are lengthened by an odd number that is more than one line.
         """
         n0, n1, n2 = self._segments.shape
         p2 = n2 + 17 * (n2 % 64 == 0)

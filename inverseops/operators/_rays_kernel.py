@@ -104,11 +104,14 @@ def list_entries(
 
 
 @tracer
-def _trace(segments: Segments, segment: int, slab: Slab, scratch: Scratch, unused: Array) -> int:
-    """Fill ``scratch`` by the fastest tracer for the grid, and count the entries."""
+def _trace(segments: Segments, segment: int, slab: Slab, scratch: Scratch, like: Array) -> int:
+    """Fill ``scratch`` by the fastest tracer for the grid, and count the entries.
+
+    ``like`` is never read: it gives `sweep_2d` the types that it is already compiled for.
+    """
     cells, lengths = scratch
     if segments.even_axes == 2:
-        return sweep_2d(segments, segment, slab, LIST, unused, lengths, cells, 1.0)[0]
+        return sweep_2d(segments, segment, slab, LIST, like, lengths, cells, 1.0)[0]
     if segments.even_axes == 3:
         return sweep_3d(segments, segment, slab, cells, lengths)
     return walk(segments, segment, slab, cells, lengths)

@@ -147,6 +147,7 @@ def sweep_2d(
                         cells[count], target[count], count = at, scale * length, count + 1
             layer, last = (layer, last - 1) if from_end else (layer + 1, last)
 
+    # The whole layers between them need no checks. Unsigned indices spare Numba's wrap-around.
     full, unit = real(scale), real(scale * run / _ONE)
     for _ in range(last + 1 - layer):
         position, crosses, beyond = _advance(position, rise, bias)
@@ -157,9 +158,9 @@ def sweep_2d(
             target[here] += full - real(beyond) * unit
             target[there] += real(beyond) * unit
         else:
-            at = np.uint64(count)
-            cells[at], target[at] = here, full - real(beyond) * unit
-            cells[at + np.uint64(1)], target[at + np.uint64(1)] = there, real(beyond) * unit
+            free, following = np.uint64(count), np.uint64(count + 1)
+            cells[free], target[free] = here, full - real(beyond) * unit
+            cells[following], target[following] = there, real(beyond) * unit
             count += 1 + (beyond > 0)
         cell += crosses * stride_v + stride_u
     return count, scale * total
@@ -216,7 +217,7 @@ def sweep_3d(segments: Segments, segment: int, slab: Slab, cells: Array, lengths
         index, length = cells[entry], lengths[entry]
         cells[count], lengths[count] = index, length
         count += np.uint64((length != 0) & (low <= index) & (index < high))
-    return np.int64(count)
+    return np.int64(count).item()
 
 
 @tracer

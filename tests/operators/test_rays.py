@@ -156,6 +156,25 @@ def test_map_coordinates_leave_no_slivers_at_corners():
     assert_allclose(far.data, near.data, atol=1e-7)
 
 
+@pytest.mark.parametrize("offset", [(0, 0), (512_345.6, 6_543_210.7)])
+def test_traced_products_leave_no_slivers_either(traced, offset):
+    G, matrix = crosshole(20, offset), crosshole(20).to_sparse().toarray()
+    for rows in (G.rmatmat(np.eye(231)).T, np.array([G.rmatvec(unit) for unit in np.eye(231)])):
+        assert_array_equal(rows != 0, matrix != 0)
+        assert_allclose(rows, matrix, atol=1e-7)
+
+
+@pytest.mark.field
+def test_radar_picks_invert_to_the_known_image(field_data):
+    picks = np.loadtxt(field_data / "crosshole_arrenaes_am13" / "AM13_data.eas", skiprows=8)
+    grid = iv.Grid((20, 48), 0.25, (0, 0.5))
+    G, times = iv.StraightRays(grid, picks[:, :2], picks[:, 2:4]) / 0.8, picks[:, 4] / 0.8
+    hessian = G.gram + 10 * iv.Gradient(grid.shape, spacing=0.25).gram
+    slowness = np.linalg.solve(hessian.to_dense(), G.rmatvec(times))
+    assert np.mean((G @ slowness - times) ** 2) == pytest.approx(0.80401, abs=1e-5)
+    assert_allclose([slowness.min(), slowness.max()], [6.2014, 7.6704], atol=1e-4)
+
+
 def test_nearly_level_rays_have_an_exact_adjoint_across_slabs(traced):
     tilts = 10.0 ** np.arange(-15, -2)
     ends = [np.column_stack([4 + side * tilts, np.full(13, 5 + 5 * side)]) for side in (-1, 1)]
