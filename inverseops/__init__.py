@@ -4,6 +4,12 @@ The public API is what this module exports, with the modules `inverseops.problem
 `inverseops.plot`, `inverseops.testing` and `inverseops.distributed`. All else is internal.
 """
 
+from .appraisal._appraisal import Appraisal, appraise
+from .appraisal._backus_gilbert import LocalAverage, backus_gilbert
+from .appraisal._continuous import ContinuousFredholm
+from .appraisal._geometry import coverage
+from .appraisal._misfit import MisfitReport
+from .appraisal._null_space import null_space
 from .core._dottest import DotTestReport, dot_test
 from .core._errors import AdjointError, ConvergenceWarning, TradeoffWarning
 from .core._foreign import as_operator
@@ -45,8 +51,10 @@ __all__ = [
     "SVD",
     "TV",
     "AdjointError",
+    "Appraisal",
     "BlockDiagonal",
     "Cauchy",
+    "ContinuousFredholm",
     "ConvergenceWarning",
     "Convolution",
     "Diagonal",
@@ -67,8 +75,10 @@ __all__ = [
     "Interpolation",
     "Kronecker",
     "Laplacian",
+    "LocalAverage",
     "Lp",
     "Matrix",
+    "MisfitReport",
     "NonuniformDFT",
     "Operator",
     "Pad",
@@ -87,8 +97,11 @@ __all__ = [
     "TradeoffWarning",
     "VStack",
     "admm",
+    "appraise",
     "as_operator",
+    "backus_gilbert",
     "cgls",
+    "coverage",
     "depth_weighting",
     "dot_test",
     "fista",
@@ -96,6 +109,7 @@ __all__ = [
     "invert",
     "irls",
     "minimum_norm",
+    "null_space",
     "sensitivity_weighting",
     "set_threads",
     "steepest_descent",

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -140,12 +141,19 @@ def generalised_svd(A: Array, W: Array) -> tuple[Array, Array, Array]:
     return balance**2 * _reciprocal(tangents**2, 1e-18), U[:, kept], to_unknowns @ Z
 
 
-def in_data_space(problem: Problem) -> Expansion | None:
-    """From the eigenvectors of A C Aᴴ, where C is the Prior's covariance or (WᴴW)⁺."""
-    if (covariances := _penalty_covariance(problem)) is None:
-        return None
-    C, free = covariances
-    A, b, _, data = _flat_problem(problem)
+class DataSpectrum(NamedTuple):
+    """K = A C Aᴴ, diagonalised apart from the data that models free of the penalty can fit."""
+
+    gains: Array  # the eigenvalues of A · free · Aᴴ that are not zero
+    U0: Array  # their eigenvectors
+    leak: Array  # U0ᴴ K
+    power: Array  # the eigenvalues of K on the other data, descending
+    U: Array
+
+
+def data_spectrum(
+    A: Operator, C: Operator, free: Operator | None, data: Coordinates
+) -> DataSpectrum:
     _require_room(data.size, data.size)
     K = matrix(A @ C @ A.H, data, data)
     rounding = 4 * _EPSILON * np.trace(K).real
@@ -160,7 +168,19 @@ def in_data_space(problem: Problem) -> Expansion | None:
     rest = K - U0 @ leak
     power, U = scipy.linalg.eigh(rest - (rest @ U0) @ U0.conj().T)
     kept = np.flatnonzero(power > rounding)[::-1]
-    power, U = power[kept], U[:, kept]
+    return DataSpectrum(gains, U0, leak, power[kept], U[:, kept])
+
+
+def in_data_space(problem: Problem) -> Expansion | None:
+    """From the eigenvectors of A C Aᴴ, where C is the Prior's covariance or (WᴴW)⁺."""
+    if problem.covariance is not None:
+        C, free = problem.covariance, None
+    elif (found := penalty_covariance(stacked(problem.penalty), not is_complex(problem))) is None:
+        return None
+    else:
+        C, free = found
+    A, b, _, data = _flat_problem(problem)
+    gains, U0, leak, power, U = data_spectrum(A, C, free, data)
 
     def through(covariance: Operator, y: Array) -> Array:
         return covariance._forward(A._backward(data.restore(y, data.wide)))
@@ -183,16 +203,13 @@ def in_data_space(problem: Problem) -> Expansion | None:
     )
 
 
-def _penalty_covariance(problem: Problem) -> tuple[Operator, Operator | None] | None:
+def penalty_covariance(W: Operator, real: bool) -> tuple[Multiplier, Multiplier | None] | None:
     """(WᴴW)⁺ and the projector onto W's null space, where they are known."""
-    if problem.covariance is not None:
-        return problem.covariance, None
-    W, real = stacked(problem.penalty), not is_complex(problem)
     for basis in BASES:
         if (power := W._gram_spectrum(basis)) is not None:
             inverse = pseudo_inverse(power, np.dtype(float))
-            free = Multiplier(problem.shape, basis, 1.0 * (inverse == 0), real)
-            return Multiplier(problem.shape, basis, inverse, real), None if inverse.all() else free
+            free = Multiplier(W.model_shape, basis, 1.0 * (inverse == 0), real)
+            return Multiplier(W.model_shape, basis, inverse, real), None if inverse.all() else free
     return None
 
 

@@ -1,0 +1,1 @@
+"""Resolution, error bars and the null space: which parts of a model to believe."""

@@ -1,0 +1,276 @@
+"""The public face of an appraisal."""
+
+from __future__ import annotations
+
+import textwrap
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core._arrays import Array, Seed, as_generator, dtype_at_precision, random_normal
+from ..core._operator import Operator
+from ..core._shapes import as_count
+from ..inversion._result import Result
+from ..objective._coordinates import Coordinates
+from ._data_space import covariance_root
+from ._diagonals import Estimate, Survey
+from ._geometry import checkerboard, coverage
+from ._linearisation import Linearisation, System, linearise
+from ._misfit import MisfitReport, diagnose
+from ._notes import notes_on, require_problem
+from ._posterior import Posterior
+from ._routes import filtered, posterior_of
+from ._spaces import Derived, read_index
+
+_MAD_TO_STD = 1.4826  # for Gaussian errors
+
+
+def appraise(
+    result: Result, *, samples: int = 400, rng: Seed = None, progress: bool | None = None
+) -> Appraisal:
+    """The resolution and the error bars of a result. Each is computed when first asked for.
+
+    Parameters
+    ----------
+    result : Result
+        From any solver.
+    samples : int
+        How many rough solves a diagonal may take where it cannot be exact. The relative error of
+        `Appraisal.std` is then at most about 1 / √(2 · samples).
+    rng : int or numpy.random.Generator, optional
+        For probes and draws, which by default are the same every time.
+    progress : bool, optional
+        By default, long jobs show a bar on a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> a = iv.appraise(iv.minimum_norm([[1, 1, 0], [0, 0, 1]], [2, 3], sigma=0.1))
+    >>> a.resolution_diagonal()
+    array([0.5, 0.5, 1. ])
+    >>> a.std()
+    array([0.05, 0.05, 0.1 ])
+    """
+    return Appraisal(result, samples=samples, rng=rng, progress=progress)
+
+
+class Appraisal:
+    """What `appraise` returns. Below, H = GᴴC_d⁻¹G + mu·WᴴW, and C_d is the data's covariance.
+
+    If the errors were not given, covariances are scaled by ‖r‖² / (N − degrees of freedom).
+    With ``return_error=True``, a diagonal comes with its standard errors, which are 0 if it is
+    exact. An ``index`` names a cell by a number for each axis, or by its flat position.
+    """
+
+    def __init__(
+        self, result: Result, *, samples: int = 400, rng: Seed = None, progress: bool | None = None
+    ) -> None:
+        self._result, self._problem = result, require_problem(result)
+        seed = int(as_generator(rng).integers(2**63))
+        self._survey = Survey(as_count(samples, "samples", minimum=16), seed, progress)
+
+    @property
+    def result(self) -> Result:
+        """The result under appraisal."""
+        return self._result
+
+    @property
+    def linearised(self) -> bool:
+        """Whether a reweighted least-squares problem stands in for one that is not quadratic."""
+        return not self._problem.is_quadratic(self._result.mu or self._result._exact_fit)
+
+    @property
+    def held(self) -> Array:
+        """True in the cells on a bound or at an exact zero of `L1`. Their std is 0."""
+        return self._linear.held.copy()
+
+    @cached_property
+    def inverse(self) -> Operator:
+        """H⁻¹GᴴC_d⁻¹, which maps d − G · reference to model − reference."""
+        return self._operator("inverse", self._inverse, self._linear.data, self._linear.models)
+
+    @cached_property
+    def resolution(self) -> Operator:
+        """inverse · G, which maps the true model to what noise-free data would recover."""
+        return self._operator("resolution", self._inverse @ self._linear.forward)
+
+    @cached_property
+    def data_resolution(self) -> Operator:
+        """G · inverse, which maps the data to their prediction."""
+        G, data = self._linear.forward, self._linear.data
+        return self._operator("data_resolution", G @ self._inverse, data, data)
+
+    @cached_property
+    def covariance(self) -> Operator:
+        """The posterior covariance H⁻¹: the noise, and also what the data leave unresolved."""
+        return self._operator("covariance", self._scales[0] * self._posterior.covariance)
+
+    @cached_property
+    def noise_covariance(self) -> Operator:
+        """inverse · C_d · inverseᴴ: how the model would scatter if the survey were repeated."""
+        root = self._posterior.gain @ self._linear.weighting
+        return self._operator("noise_covariance", self._scales[1] * (root @ root.H))
+
+    def std(self, return_error: bool = False) -> Any:
+        """The posterior standard deviation of each cell: the root of `covariance`'s diagonal."""
+        return self._deviations(self._scales[0], self._variances, return_error)
+
+    def noise_std(self, return_error: bool = False) -> Any:
+        """The root of `noise_covariance`'s diagonal. It is small wherever nothing is resolved."""
+        return self._deviations(self._scales[1], self._noise_variances, return_error)
+
+    def resolution_diagonal(self, return_error: bool = False) -> Any:
+        """How much of each cell's true value is recovered in that cell."""
+        return self._shown(_by_entry(self._resolved, self._linear.models, 0.5), return_error)
+
+    def importance(self, return_error: bool = False) -> Any:
+        """The diagonal of `data_resolution`: how much each datum decides its own prediction."""
+        return self._shown(_by_entry(self._importance, self._linear.data, 0.5), return_error)
+
+    def degrees_of_freedom(self) -> float:
+        """The trace of `resolution`: the number of parameters that the data determine."""
+        return float(self._resolved.values.sum())
+
+    def point_spread(self, index: Any) -> Array:
+        """A column of `resolution`: the image of a unit spike in that cell."""
+        return self.resolution @ self._spike(index)
+
+    def averaging_kernel(self, index: Any) -> Array:
+        """A row of `resolution`: that cell's estimate is ``np.sum(kernel * true_model)``."""
+        return (self.resolution.H @ self._spike(index)).conj()
+
+    def checkerboard(self, size: ArrayLike) -> Array:
+        """The image of a chequerboard of ±1, whose squares are ``size`` cells along each axis."""
+        model = self._result.model
+        return self.resolution @ checkerboard(model.shape, size).astype(model.dtype)
+
+    def coverage(self) -> Array:
+        """The total length of ray in each cell; see `inverseops.coverage`."""
+        return coverage(self._problem.forward.inner)
+
+    def sample(self, n: int = 1, rng: Seed = None) -> Array:
+        """Draws from the Gaussian posterior, of shape ``(n, *model_shape)``. They ignore bounds."""
+        return self._result.model + self._draws(self._posterior.root, n, rng)
+
+    def sample_prior(self, n: int = 1, rng: Seed = None) -> Array:
+        """Draws from the prior that the penalty states, about ``reference``.
+
+        What the penalty leaves free, such as the mean under ``L2(Gradient)``, does not vary.
+        """
+        system, reference = self._linear.system, self._problem.reference
+        if system.C is not None:
+            root = covariance_root(system.C)
+        elif system.W is None or system.exact_fit or self._result.rank is not None:
+            raise ValueError("This result has no prior: that takes a penalty with mu above 0.")
+        else:
+            root = posterior_of(System(system.W, basis=system.basis)).root
+        return self._draws(root, n, rng) + (0 if reference is None else reference)
+
+    def misfit(self) -> MisfitReport:
+        """The rms, χ² beside its expected range, a verdict, and the standardised residuals."""
+        residual = np.asarray(self._result.residual)
+        whitened = self._problem.whitening._forward(residual)
+        return diagnose(residual, whitened, self._problem.errors_known)
+
+    def __repr__(self) -> str:
+        model, count = self._result.model, self._problem.data_size
+        lines = [repr(self.misfit()), *notes_on(self._result, self._linear, self.linearised)]
+        title = f"Appraisal{' (linearised)' * self.linearised} of a {model.shape} model"
+        wrap = textwrap.TextWrapper(90, initial_indent="  ", subsequent_indent="    ").fill
+        return "\n".join([f"{title} from {count:,} data", *map(wrap, lines)])
+
+    @cached_property
+    def _linear(self) -> Linearisation:
+        return linearise(self._result, self._problem)
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        system, factors = self._linear.system, self._result.filter_factors
+        if factors is None:
+            return posterior_of(system)
+        return filtered(system, self._problem, factors, self._linear.models)
+
+    @property
+    def _to_b(self) -> Operator:
+        return self._linear.weighting @ self._linear.whitening
+
+    @property
+    def _inverse(self) -> Operator:
+        return self._posterior.gain @ self._to_b
+
+    @cached_property
+    def _variances(self) -> Estimate:
+        return self._posterior.variances(self._survey)
+
+    @cached_property
+    def _noise_variances(self) -> Estimate:
+        return self._posterior.noise_variances(self._linear.weighting, self._survey)
+
+    @cached_property
+    def _resolved(self) -> Estimate:
+        return self._posterior.resolution(self._to_b, self._linear.forward, self._survey)
+
+    @cached_property
+    def _importance(self) -> Estimate:
+        return self._posterior.importance(self._to_b, self._linear.forward, self._survey)
+
+    @cached_property
+    def _scales(self) -> tuple[float, float]:
+        """The factors on H⁻¹ and on the noise's covariance, for errors that were not given."""
+        if self._problem.errors_known:
+            return 1.0, 1.0
+        result, count = self._result, self._linear.data.size
+        spare = count - self.degrees_of_freedom()
+        if spare <= 1e-9 * count:
+            raise ValueError(
+                "The model can fit every datum, so the residual says nothing about the noise. For "
+                "error bars, solve again with sigma."
+            )
+        if all(piece.quadratic for piece in self._problem.misfit):
+            return result.misfit / spare, result.chi2 * result.residual.size / spare
+        typical = _MAD_TO_STD * np.median(np.abs(self._linear.data.flatten(result.residual)))
+        variance = float(typical**2 * count / spare)  # outliers must not set the scale
+        return variance * self._linear.full_weight, variance
+
+    def _operator(self, name: str, matrix: Operator, *sides: Coordinates) -> Operator:
+        source, target = sides or (self._linear.models,) * 2
+        return Derived(name, matrix, source, target, self._linear.real_linear)
+
+    def _deviations(self, scale: float, variances: Estimate, return_error: bool) -> Any:
+        values, errors = _by_entry(variances, self._linear.models, 1.0)
+        std = np.sqrt(scale * np.maximum(values, 0))
+        errors = np.divide(scale * errors, 2 * std, out=np.zeros(std.shape), where=std > 0)
+        return self._shown((std, errors), return_error)
+
+    def _shown(self, estimate: tuple[Array, Array], return_error: bool) -> Any:
+        dtype = dtype_at_precision(float, self._result.model.dtype)
+        values, errors = (array.astype(dtype) for array in estimate)
+        return (values, errors) if return_error else values
+
+    def _spike(self, index: Any) -> Array:
+        spike = np.zeros_like(self._result.model)
+        spike.flat[read_index(index, spike.shape)] = 1
+        return spike
+
+    def _draws(self, root: Operator, n: int, rng: Seed) -> Array:
+        models, dtype = self._linear.models, self._result.model.dtype
+        draws = np.empty((as_count(n, "n", minimum=0), *models.shape), dtype)
+        generator = self._survey.generator().spawn(2)[1] if rng is None else as_generator(rng)
+        for part in self._survey.batches(len(draws), max(root.shape), "sampling"):
+            shape = len(part), root.shape[1]
+            noise = random_normal(generator, shape, float if models.pairs else models.dtype)
+            draws[part] = np.moveaxis(models.restore(root.matmat(noise.T)), -1, 0)
+        return draws * self._scales[0] ** 0.5
+
+
+def _by_entry(estimate: Estimate, side: Coordinates, share: float) -> tuple[Array, Array]:
+    """Shaped values and errors. The two parts of a complex entry each count ``share``."""
+    values, errors = np.broadcast_arrays(*estimate)
+    if side.pairs:
+        values, errors = (
+            share * np.add(*np.split(values, 2)),
+            share * np.hypot(*np.split(errors, 2)),
+        )
+    return values.reshape(side.shape), errors.reshape(side.shape)

@@ -1,0 +1,132 @@
+"""The posterior by way of A C Aᴴ, which suits few data and never inverts C."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from ..core._algebra import Scaled, Sum
+from ..core._arrays import Array, is_complex
+from ..core._multiplier import BASES
+from ..core._operator import Operator
+from ..core._parts import Diagonal, Identity, Matrix
+from ..core._stacks import HStack
+from ..objective._covariance import square_root
+from ..solvers._expansions import data_spectrum
+from ._diagonals import SMALL, Estimate, Survey, row_products, spectral_diagonal
+from ._linearisation import System
+from ._posterior import Posterior
+from ._spaces import space
+
+_ROOT_DEGREE = 300
+
+
+class Kriging(Posterior):
+    """A prior of covariance C, less what the data explain: C − gain · A C.
+
+    Models that the penalty leaves free add back the low-rank ``drift``, a pair of factors.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        system: System,
+        C: Operator,
+        gain: Operator,
+        drift: tuple[Array, Array] | None = None,
+    ) -> None:
+        self._system, self._C, self._gain, self._drift = system, C, gain, drift
+        self.method, self.gain, self.singular = method, system.to_model(gain), False
+
+    @functools.cached_property
+    def root(self) -> Operator:
+        """A draw from the prior, corrected by the data that it would have given, with noise."""
+        left_over = Identity(self._C.model_shape) - self._gain @ self._system.A
+        return self._system.to_model(HStack([left_over @ covariance_root(self._C), self._gain]))
+
+    @property
+    def covariance(self) -> Operator:
+        P = self._C - self._gain @ self._system.A @ self._C
+        if self._drift is not None:
+            P += Matrix(self._drift[0]) @ Matrix(self._drift[1]).H
+        return self._system.to_model(self._system.to_model(P).H)
+
+    def variances(self, survey: Survey) -> Estimate:
+        A, basis = self._system.A, self._system.basis
+        if A.shape[0] > self._affordable(survey):
+            return survey.sampled_variances(self.root)
+        prior = _prior_variances(self._C, survey)
+        if prior is None:
+            return survey.sampled_variances(self.root)
+        values = prior - survey.exact_diagonal(self._gain, A @ self._C).values
+        if self._drift is not None:
+            values += row_products(*self._drift)
+        return Estimate(values if basis is None else basis.matvec(values))  # it only picks cells
+
+
+def in_data_space(system: System, C: Operator, free: Operator | None) -> Posterior:
+    """``free`` projects onto the models that the penalty does not see."""
+    A, method = system.A, "eigenvectors in data space"
+    gains, U0, leak, power, U = data_spectrum(A, C, free, space(A.data_shape, is_complex(A)))
+    noise = 0.0 if system.exact_fit else 1.0
+    solve: Operator = 0 * Identity(A.shape[0])
+    if power.size:
+        vectors = Matrix(U)
+        solve = vectors @ Diagonal(1 / (power + noise)) @ vectors.H
+    gain, drift = C @ A.H @ solve, None
+    if free is not None and gains.size:
+        directions = (free @ A.H).matmat(U0 / gains)
+        gain += Matrix(directions) @ (Matrix(U0).H - Matrix(leak) @ solve)
+        drift = gain.matmat(leak.conj().T + U0) - (C @ A.H).matmat(U0), directions
+    if system.exact_fit:
+        return Posterior(method, system.to_model(gain), system.to_model(gain), singular=True)
+    return Kriging(method, system, C, gain, drift)
+
+
+def covariance_root(C: Operator) -> Operator:
+    """S with C = S Sᴴ; where C offers none, a polynomial that is good enough for draws."""
+    factor, inner = _unscaled(C)
+    return factor**0.5 * (square_root(inner) or _PolynomialRoot(inner))
+
+
+def _unscaled(C: Operator) -> tuple[float, Operator]:
+    return (C._factor.real, C._inner) if isinstance(C, Scaled) else (1.0, C)
+
+
+def _prior_variances(C: Operator, survey: Survey) -> Array | None:
+    factor, inner = _unscaled(C)
+    if hasattr(inner, "_variances"):
+        return factor * inner._variances().ravel()
+    if isinstance(inner, Sum):
+        parts = [_prior_variances(part, survey) for part in inner._children]
+        return None if any(part is None for part in parts) else factor * np.sum(parts, axis=0)
+    for basis in BASES:
+        if (spectrum := C._spectrum(basis)) is not None:
+            return spectral_diagonal(spectrum.real, basis, C.model_shape)
+    if (entries := C._sparse()) is not None:
+        return entries.diagonal().real
+    if C.shape[0] > 2 * SMALL:
+        return None
+    return survey.exact_diagonal(Identity(C.data_shape), C).values
+
+
+class _PolynomialRoot(Operator):
+    """√C as a Chebyshev series. Near zero its square errs by about 1e-6 of the norm of C."""
+
+    def __init__(self, C: Operator) -> None:
+        super().__init__(C.model_shape, C.model_shape, C.dtype)
+        top = 1.02 * C.norm()
+        self._mapped = 2 / top * C - Identity(C.model_shape)
+        self._series = Chebyshev.interpolate(np.sqrt, _ROOT_DEGREE, [0, top]).coef.tolist()
+
+    def _matvec(self, model: Array) -> Array:
+        previous, current = model, self._mapped @ model
+        result = self._series[0] * previous + self._series[1] * current
+        for coefficient in self._series[2:]:
+            previous, current = current, 2 * (self._mapped @ current) - previous
+            result += coefficient * current
+        return result
+
+    _rmatvec = _matmat = _rmatmat = _matvec  # type: ignore[assignment]

@@ -1,0 +1,149 @@
+"""Diagonals of operators: exact from unit vectors or a spectrum, or estimated by probing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import _fft
+from ..core._arrays import Array, is_complex, random_normal
+from ..core._multiplier import varying_axes
+from ..core._operator import Basis, Operator
+from ..core._shapes import Shape
+from ..solvers._driver import progress_bar
+
+SMALL = 5000  # a side up to which dense factors, and a product for each entry, are affordable
+_ENTRIES_PER_BATCH = 2**21
+_FEWEST_REPEATS = 8
+_MOST_COLOURS = 36
+
+
+class Estimate(NamedTuple):
+    """Flat values, with standard errors that are 0 where they are exact."""
+
+    values: Array
+    errors: Array | float = 0.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The means to measure a diagonal, and what it may cost where it cannot be exact."""
+
+    samples: int
+    seed: int
+    progress: bool | None
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+    def batches(self, count: int, length: int, task: str) -> Iterator[range]:
+        """``range(count)`` in parts, so that a batch of vectors of ``length`` stays small."""
+        width = batch_width(length)
+        with progress_bar(task, self.progress, count) as advance:
+            for start in range(0, count, width):
+                yield (part := range(start, min(start + width, count)))
+                advance(len(part))
+
+    def exact_diagonal(self, left: Operator, right: Operator | None = None) -> Estimate:
+        """Of left @ right, or of left @ leftᴴ, from unit vectors on the shorter side of left."""
+        size, inner = left.shape
+        values = np.zeros(size)
+        for part in self.batches(min(size, inner), max(size, inner), "exact diagonal"):
+            units = np.eye(min(size, inner), len(part), -part.start)
+            if inner < size:
+                columns = left.matmat(units)
+                values += row_products(columns, columns if right is None else right.rmatmat(units))
+            else:
+                rows = left.rmatmat(units).T
+                values[part] = row_products(rows, rows if right is None else right.matmat(units).T)
+        return Estimate(values)
+
+    def probed_diagonal(self, M: Operator, shape: Shape) -> Estimate:
+        """Exact on the leading directions of M, and by random signs on the rest.
+
+        One probe covers only cells of one colour, which lie far apart, so the large entries near
+        the diagonal add no error. The scatter between repeats gives the standard errors.
+        """
+        size, rng = M.shape[0], self.generator()
+        rank = min(self.samples // 12 + 1, batch_width(size))
+        leading = np.linalg.qr(M.rmatmat(rng.standard_normal((size, rank))))[0]
+        images = M.matmat(leading)
+        budget = self.samples - 2 * rank
+        colours = _colouring(shape, min(max(budget // _FEWEST_REPEATS, 1), _MOST_COLOURS))
+        count = int(colours.max()) + 1
+        repeats = max(budget // count, _FEWEST_REPEATS)
+        total, squares = np.zeros(size), np.zeros(size)
+        for part in self.batches(count * repeats, size, "probing"):
+            chosen = colours[:, None] == np.array(part) % count
+            probes = chosen * rng.choice([-1.0, 1.0], chosen.shape)
+            terms = probes * (M.matmat(probes) - images @ (leading.conj().T @ probes)).real
+            total += terms.sum(axis=1)
+            squares += row_products(terms, terms)
+        mean = total / repeats
+        errors = np.sqrt(np.maximum(squares / repeats - mean**2, 0) / (repeats - 1))
+        return Estimate(row_products(images, leading) + mean, errors)
+
+    def sampled_variances(self, root: Operator, control: Control | None = None) -> Estimate:
+        """The diagonal of root @ rootᴴ, from the images z of white noise.
+
+        Each z is regressed on the control's y for the same noise. The variance of the part that y
+        explains is known, so only that of the rest is sampled, and neither can be negative.
+        """
+        size, rng = root.shape[0], self.generator()
+        zz, zy, yy = np.zeros((3, size))
+        for part in self.batches(self.samples, size, "sampling"):
+            noise = random_normal(rng, (root.shape[1], len(part)), root.dtype)
+            z = root.matmat(noise)
+            zz += row_products(z, z)
+            if control is not None:
+                y = control.root.matmat(noise)
+                zy += row_products(z, y)
+                yy += row_products(y, y)
+        slope = np.divide(zy, yy, out=np.zeros(size), where=yy > 0)
+        explained = slope**2 * (0.0 if control is None else control.variances)
+        rest = np.maximum(zz - slope * zy, 0) / self.samples
+        # The mean of n squares of Gaussians has variance 2/n; a complex one counts as about two.
+        scatter = (1 if is_complex(root) else 2) / self.samples
+        return Estimate(explained + rest, np.sqrt(scatter * rest * (rest + 2 * explained)))
+
+
+class Control(NamedTuple):
+    """A cheap likeness of a covariance's root, whose variances are known."""
+
+    root: Operator
+    variances: Array
+
+
+def batch_width(length: int) -> int:
+    return int(np.clip(_ENTRIES_PER_BATCH // length, 4, 256))
+
+
+def row_products(first: Array, second: Array) -> Array:
+    """Re Σⱼ firstᵢⱼ conj(secondᵢⱼ)."""
+    return np.einsum("ij,ij->i", first, second.conj() if is_complex(second) else second).real
+
+
+def spectral_diagonal(spectrum: Array, basis: Basis, shape: Shape) -> Array:
+    """The flat diagonal of Bᴴ diag(spectrum) B."""
+    for axis in () if basis == "identity" else varying_axes(spectrum):
+        mean = spectrum.mean(axis, keepdims=True)
+        if basis == "dct":  # a cosine's square is a constant plus a cosine of twice its frequency
+            n = shape[axis]
+            phases = np.append(0, np.exp(-1j * np.pi * np.arange(1, n) / n))
+            phases = phases.reshape(-1, *(1,) * (len(shape) - axis - 1))
+            mean = mean + _fft.fft(spectrum * phases, (axis,)).real / math.sqrt(n)
+        spectrum = mean
+    return np.broadcast_to(spectrum, shape).flatten()
+
+
+def _colouring(shape: Shape, most: int) -> Array:
+    """At most ``most`` colours that tile the array, as the flat colour of each cell."""
+    tile = [1] * len(shape)
+    for axis in list(range(len(shape))) * most:
+        if tile[axis] < shape[axis] and math.prod(tile) // tile[axis] * (tile[axis] + 1) <= most:
+            tile[axis] += 1
+    return np.ravel_multi_index(tuple(np.indices(shape)), tile, mode="wrap").ravel()

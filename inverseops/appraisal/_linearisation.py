@@ -1,0 +1,185 @@
+"""The least-squares problem that a result solves, or that stands in for it at the solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core._arrays import Array, is_complex
+from ..core._operator import Operator
+from ..core._parts import Diagonal, Identity
+from ..inversion._result import Result
+from ..objective._coordinates import Coordinates
+from ..objective._covariance import square_root
+from ..objective._inputs import on_shapes
+from ..objective._pieces import Piece, stacked
+from ..objective._problem import Problem
+from ..objective._terms import L2
+from ..operators._sampling import Sampling
+from ._spaces import RealMatrix, space
+
+_FLAT = 1e-4  # of the largest magnitude: where a penalty's weight stops growing
+_STIFF = 1e4
+
+
+@dataclass(frozen=True)
+class System:
+    """‖A x − b‖² + ‖W x‖², or + xᴴC⁻¹x, for the model basis @ x. Every operator is a matrix."""
+
+    A: Operator
+    W: Operator | None = None
+    C: Operator | None = None
+    basis: Operator | None = None
+    exact_fit: bool = False  # the limit in which the penalty's weight vanishes
+
+    @property
+    def penalised(self) -> bool:
+        return self.W is not None or self.C is not None
+
+    @property
+    def real(self) -> bool:
+        return not any(is_complex(M) for M in (self.A, self.W, self.C) if M is not None)
+
+    def to_model(self, X: Operator) -> Operator:
+        return X if self.basis is None else self.basis @ X
+
+    def with_square_root(self) -> System | None:
+        """C as the penalty ‖x‖² on the coefficients of its square root, if it has one."""
+        if self.C is None:
+            return self
+        if (root := square_root(self.C)) is None:
+            return None
+        root = on_shapes(root, root.model_shape, self.A.model_shape)
+        W = None if self.exact_fit else Identity(root.model_shape)
+        return System(self.A @ root, W, None, self.to_model(root))
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """A `System` and its ties to the user's problem: b = weighting @ whitening @ d."""
+
+    system: System
+    forward: Operator
+    whitening: Operator
+    weighting: Operator
+    models: Coordinates
+    data: Coordinates
+    real_linear: bool
+    held: Array  # the cells that stay where they are
+    full_weight: float  # of a datum that a robust misfit trusts
+
+
+def linearise(result: Result, problem: Problem) -> Linearisation:
+    x = result._x
+    if x is None:
+        x = result.model if problem.reference is None else result.model - problem.reference
+    mu = 1.0 if result._exact_fit or result.rank is not None else result.mu
+    G, penalty = problem.forward.inner, [p.times(mu) for p in problem.penalty if mu > 0]
+    if is_complex(problem.forward) != is_complex(G):  # only its products showed that it is complex
+        G = problem.forward
+    whitened = problem.whitening._forward(np.asarray(result.residual))
+    weighting, full_weight = _misfit_weighting(problem, whitened, result._exact_fit)
+    A = weighting @ problem.whitening @ G
+    held = _held_cells(result.model, problem, penalty, x)
+    basis, penalty = problem.basis, [_reweighted(piece, x) for piece in penalty]
+    if held.any():
+        basis, penalty = _holding(held, basis, penalty, A)
+    plain = all(piece.plain for piece in penalty)
+    W = None if not penalty or (plain and result._exact_fit) else stacked(penalty)
+    C = problem.covariance / mu if problem.covariance is not None and mu > 0 else None
+    A = A if basis is None else A @ basis
+
+    real_linear = A.real_linear or (W is not None and W.real_linear)
+    models = space(G.model_shape, is_complex(problem), real_linear)
+    data = space(G.data_shape, is_complex(whitened), real_linear)
+    unknowns = space(A.model_shape, is_complex(problem), real_linear)
+
+    def image(M: Operator, source: Coordinates) -> Coordinates:
+        complex_values = not M._real_data and (is_complex(source) or is_complex(M))
+        return space(M.data_shape, complex_values, real_linear)
+
+    def as_matrix(M: Operator, source: Coordinates, target: Coordinates | None = None) -> Operator:
+        target = target or image(M, source)
+        changes = source.pairs or target.pairs or M.real_linear
+        return RealMatrix(M, source, target) if changes else M
+
+    system = System(
+        as_matrix(A, unknowns, image(weighting, data)),
+        W and as_matrix(W, unknowns),
+        C and as_matrix(C, unknowns),
+        basis and as_matrix(basis, unknowns, models),
+        result._exact_fit,
+    )
+    ties = (
+        as_matrix(G, models, data),
+        as_matrix(problem.whitening, data),
+        as_matrix(weighting, data),
+    )
+    return Linearisation(system, *ties, models, data, real_linear, held, full_weight)
+
+
+def _misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tuple[Operator, float]:
+    pieces, full_weight = [], 0.0
+    for weight, loss in problem.misfit_terms:
+        W = loss._operator_on(whitened.shape, "d") or Identity(whitened.shape)
+        piece, largest = Piece(loss, weight, on_shapes(W, whitened.shape)), 1.0
+        if not (piece.quadratic or exact_fit):
+            v = piece.image(whitened)
+            a = loss._magnitudes(v).astype(float)
+            if loss._curvature is None:  # a datum that L1 happens to fit is not thereby exact
+                a = np.maximum(a, max(float(np.median(a)), 1e-3 * a.mean()) or 1.0)
+            weights = loss._weights(a)
+            piece, largest = _weighted(piece, weights), float(weights.max())
+        pieces.append(piece)
+        full_weight += weight * largest
+    return stacked(pieces), full_weight
+
+
+def _reweighted(piece: Piece, x: Array) -> Piece:
+    """The square that has the slope of a penalty at x."""
+    if piece.quadratic:
+        return piece
+    a = piece.loss._magnitudes(piece.image(x)).astype(float)
+    if piece.loss._curvature is None:
+        a = np.maximum(a, _FLAT * (a.max() or _FLAT * float(np.abs(x).max()) or 1.0))
+    return _weighted(piece, piece.loss._weights(a))
+
+
+def _weighted(piece: Piece, weights: Array) -> Piece:
+    roots = Diagonal(np.broadcast_to(np.sqrt(weights), piece.operator.data_shape))
+    return Piece(L2(), piece.weight, roots @ piece.operator)
+
+
+def _held_cells(model: Array, problem: Problem, penalty: list[Piece], x: Array) -> Array:
+    """Those on a bound or at the corner of a sparse penalty, which small changes do not move."""
+    held = np.zeros(model.shape, bool)
+    if problem.bounds is not None:
+        size = np.abs(model if problem.reference is None else problem.reference)
+        for bound in problem.bounds.lower, problem.bounds.upper:
+            if bound is not None:
+                held |= np.abs(model - bound) <= 8 * np.finfo(model.dtype).eps * size
+    for piece in penalty:
+        if (piece.loss._power or 2) <= 1 and problem.basis is None and piece.diagonal is not None:
+            held |= (x == 0) & (piece.diagonal > 0)
+    return held
+
+
+def _holding(
+    held: Array, basis: Operator | None, penalty: list[Piece], A: Operator
+) -> tuple[Operator, list[Piece]]:
+    """A basis and a penalty under which the ``held`` cells cannot move."""
+    if basis is not None:  # they are no subset of the unknowns, so a stiff penalty ties them down
+        tie = Sampling(held.shape, held) @ basis
+        stiffness = _STIFF * max((A @ basis).norm(), 1.0) / (tie.norm() or 1.0)
+        return Diagonal(~held) @ basis, [*penalty, Piece(L2(), stiffness**2, tie)]
+    if held.all():
+        return 0 * Sampling(held.shape, np.arange(held.size).reshape(held.shape) == 0).H, []
+    free = Sampling(held.shape, ~held).H
+
+    def restricted(piece: Piece) -> Piece:
+        if (power := piece.operator._gram_spectrum("identity")) is None:
+            return replace(piece, operator=piece.operator @ free)
+        return replace(piece, operator=Diagonal(np.sqrt(np.broadcast_to(power, held.shape)[~held])))
+
+    return free, [restricted(piece) for piece in penalty]

@@ -1,0 +1,51 @@
+"""What can be appraised, and what a reader of an appraisal must be told."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ..inversion._result import Result
+from ..objective._problem import Problem
+from ._linearisation import Linearisation
+
+
+def require_problem(result: Any) -> Problem:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"appraise takes the Result that a solver returns, not {type(result).__name__}: "
+            "appraise(invert(G, d, sigma=...))."
+        )
+    if result._problem is None:
+        raise ValueError(
+            "This result does not hold its problem: it was cut short, or pickled with an operator "
+            "that cannot be (a lambda, say). Solve again; start=result.model makes that quick."
+        )
+    if result._problem.remote is not None:
+        raise ValueError(
+            "An appraisal needs d in this process, and these data stayed on the cluster. Solve "
+            "again with d as a NumPy array; G can stay where it is."
+        )
+    return result._problem
+
+
+def notes_on(result: Result, linear: Linearisation, linearised: bool) -> Iterator[str]:
+    if linearised:
+        yield (
+            "This is a linearisation at the solution: each term that is not L2 is replaced by the "
+            "weighted square of the same slope. It holds for small changes only."
+        )
+    if count := int(linear.held.sum()):
+        yield f"{count:,} cells on a bound or at an exact zero are held there, with a std of 0."
+    if result.rank is not None or result._exact_fit or not linear.system.penalised:
+        yield (
+            "There is no prior, so the covariance spans only what the solution is built from. Any "
+            "part of the model that the resolution loses is unknown, however small the std."
+        )
+    if result._problem is not None and not result._problem.errors_known:
+        yield "No sigma was given, so the covariances take the noise level from the residual."
+    elif linear.data.pairs:
+        yield (
+            "G is linear over the reals only, so sigma counts for the real and the imaginary part "
+            "of a datum each. If it is the error of their modulus, divide the std by √2."
+        )
+    if not result.converged:
+        yield f"The solver {result.status.value}; this appraises the minimum that it was after."
