@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +25,7 @@ from ._posterior import Posterior
 from ._routes import filtered, posterior_of
 from ._spaces import Derived, read_index
 
+_PROBES_FOR_A_TRACE = 32
 _MAD_TO_STD = 1.4826  # for Gaussian errors
 
 
@@ -222,8 +224,13 @@ class Appraisal:
         if self._problem.errors_known:
             return 1.0, 1.0
         result, count = self._result, self._linear.data.size
-        spare = count - self.degrees_of_freedom()
-        if spare <= 1e-9 * count:
+        if self._posterior.most_units or count <= self._survey.samples:
+            resolved = self._resolved
+        else:  # a trace needs far fewer probes than its terms
+            brief = replace(self._survey, samples=_PROBES_FOR_A_TRACE)
+            resolved = self._posterior.resolution(self._to_b, self._linear.forward, brief)
+        spare = count - float(resolved.values.sum())
+        if spare <= 1e-9 * count + 4 * np.linalg.norm(resolved.errors):
             raise ValueError(
                 "The model can fit every datum, so the residual says nothing about the noise. For "
                 "error bars, solve again with sigma."

@@ -1,4 +1,4 @@
-"""The inverse of a Hermitian operator, by conjugate gradients on a batch of vectors at once."""
+"""Inverses as operators, by conjugate gradients on a batch of vectors at once."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core._arrays import Array, is_complex
 from ..core._errors import ConvergenceWarning, warn
+from ..core._norm import two_norm
 from ..core._operator import Operator
 from ._diagonals import batch_width, row_products
 
@@ -15,7 +16,7 @@ _MOST_ITERATIONS = 20_000
 
 
 class Solve(Operator):
-    """H⁻¹ to a relative error of about ``rtol``. If H is singular, input must be in its range."""
+    """H⁻¹, to a relative error of about ``rtol``."""
 
     def __init__(self, H: Operator, rtol: float, preconditioner: Operator | None = None) -> None:
         super().__init__(H.shape[0], H.shape[0], H.dtype)
@@ -23,15 +24,10 @@ class Solve(Operator):
         self._children = (H,)
 
     def _matmat(self, models: Array) -> Array:
-        if is_complex(models) and not is_complex(self):
-            return self._matmat(np.ascontiguousarray(models).view(float)).view(complex)
         precondition = np.copy if self._preconditioner is None else self._preconditioner.matmat
-        solutions, width = np.empty(models.shape, self.dtype), batch_width(len(models))
-        for start in range(0, models.shape[1], width):
-            part = np.s_[:, start : start + width]
-            right_sides = models[part].astype(self.dtype, order="C")
-            solutions[part] = _conjugate_gradients(self._H, right_sides, precondition, self._rtol)
-        return solutions
+        return _in_batches(
+            lambda r: _conjugate_gradients(self._H, r, precondition, self._rtol), models, self.dtype
+        )
 
     def _matvec(self, model: Array) -> Array:
         return self._matmat(model[:, None]).ravel()
@@ -43,8 +39,50 @@ class Solve(Operator):
         return self
 
 
+class PseudoInverse(Operator):
+    """A⁺ = (AᴴA)⁺Aᴴ. Its adjoint is (Aᴴ)⁺, so that system too is sure to have a solution."""
+
+    def __init__(self, A: Operator, rtol: float) -> None:
+        super().__init__(A.shape[0], A.shape[1], A.dtype)
+        self._A, self._rtol = A, rtol
+        self._children = (A,)
+
+    def _least_squares(self, A: Operator, batch: Array) -> Array:
+        rounding = 4 * A._epsilon * self._cached("norm", lambda: two_norm(A, rtol=1e-2))
+
+        def solve(b: Array) -> Array:
+            noise = rounding**2 * _dots(b, b)  # in Aᴴb, where no x can fit it
+            return _conjugate_gradients(A.gram, A.rmatmat(b), np.copy, self._rtol, noise)
+
+        return _in_batches(solve, batch, self.dtype)
+
+    def _matmat(self, models: Array) -> Array:
+        return self._least_squares(self._A, models)
+
+    def _rmatmat(self, data: Array) -> Array:
+        return self._least_squares(self._A.H, data)
+
+    def _matvec(self, model: Array) -> Array:
+        return self._matmat(model[:, None]).ravel()
+
+    def _rmatvec(self, data: Array) -> Array:
+        return self._rmatmat(data[:, None]).ravel()
+
+
+def _in_batches(solve: Callable[[Array], Array], columns: Array, dtype: np.dtype) -> Array:
+    if is_complex(columns) and dtype.kind != "c":
+        return _in_batches(solve, np.ascontiguousarray(columns).view(float), dtype).view(complex)
+    width = batch_width(len(columns))
+    parts = (columns[:, start : start + width] for start in range(0, columns.shape[1], width))
+    return np.hstack([solve(part.astype(dtype, order="C")) for part in parts])
+
+
 def _conjugate_gradients(
-    H: Operator, r: Array, precondition: Callable[[Array], Array], rtol: float
+    H: Operator,
+    r: Array,
+    precondition: Callable[[Array], Array],
+    rtol: float,
+    noise: Array | float = 0.0,
 ) -> Array:
     """Each column runs its own recurrence, and all share the products.
 
@@ -53,8 +91,8 @@ def _conjugate_gradients(
     """
     x, p = np.zeros_like(r), precondition(r)
     slope = length = _dots(r, p)  # length is pᴴM⁻¹p, for the preconditioner M
-    rounding, size = (4 * H._epsilon) ** 2 * slope, np.zeros(len(slope))
-    least, active = np.inf, slope > 0
+    rounding, size = (4 * H._epsilon) ** 2 * slope + noise, np.zeros(len(slope))
+    least, active = np.inf, slope > rounding
     for _ in range(min(max(50 * len(r), 2000), _MOST_ITERATIONS)):
         if not active.any():
             return x

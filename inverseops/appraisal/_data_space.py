@@ -13,10 +13,9 @@ from ..core._multiplier import BASES
 from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity, Matrix
 from ..core._stacks import HStack
-from ..objective._covariance import square_root
 from ..solvers._expansions import data_spectrum
 from ._diagonals import SMALL, Estimate, Survey, row_products, spectral_diagonal
-from ._linearisation import System
+from ._linearisation import System, root_of
 from ._posterior import Posterior
 from ._spaces import space
 
@@ -38,7 +37,7 @@ class Kriging(Posterior):
         drift: tuple[Array, Array] | None = None,
     ) -> None:
         self._system, self._C, self._gain, self._drift = system, C, gain, drift
-        self.method, self.gain, self.singular = method, system.to_model(gain), False
+        self.method, self.gain = method, system.to_model(gain)
 
     @functools.cached_property
     def root(self) -> Operator:
@@ -55,15 +54,15 @@ class Kriging(Posterior):
 
     def variances(self, survey: Survey) -> Estimate:
         A, basis = self._system.A, self._system.basis
-        if A.shape[0] > self._affordable(survey):
-            return survey.sampled_variances(self.root)
-        prior = _prior_variances(self._C, survey)
-        if prior is None:
+        few_data = A.shape[0] <= self._affordable(survey)
+        if not few_data or (prior := _prior_variances(self._C, survey)) is None:
             return survey.sampled_variances(self.root)
         values = prior - survey.exact_diagonal(self._gain, A @ self._C).values
         if self._drift is not None:
             values += row_products(*self._drift)
-        return Estimate(values if basis is None else basis.matvec(values))  # it only picks cells
+        if basis is not None:  # it only picks or scales cells
+            values = np.abs(basis.matvec(np.ones(len(values))) * basis.matvec(values))
+        return Estimate(values)
 
 
 def in_data_space(system: System, C: Operator, free: Operator | None) -> Posterior:
@@ -81,27 +80,21 @@ def in_data_space(system: System, C: Operator, free: Operator | None) -> Posteri
         gain += Matrix(directions) @ (Matrix(U0).H - Matrix(leak) @ solve)
         drift = gain.matmat(leak.conj().T + U0) - (C @ A.H).matmat(U0), directions
     if system.exact_fit:
-        return Posterior(method, system.to_model(gain), system.to_model(gain), singular=True)
+        return Posterior(method, system.to_model(gain), system.to_model(gain))
     return Kriging(method, system, C, gain, drift)
 
 
 def covariance_root(C: Operator) -> Operator:
     """S with C = S Sᴴ; where C offers none, a polynomial that is good enough for draws."""
-    factor, inner = _unscaled(C)
-    return factor**0.5 * (square_root(inner) or _PolynomialRoot(inner))
-
-
-def _unscaled(C: Operator) -> tuple[float, Operator]:
-    return (C._factor.real, C._inner) if isinstance(C, Scaled) else (1.0, C)
+    return root_of(C) or _PolynomialRoot(C)
 
 
 def _prior_variances(C: Operator, survey: Survey) -> Array | None:
-    factor, inner = _unscaled(C)
-    if hasattr(inner, "_variances"):
-        return factor * inner._variances().ravel()
-    if isinstance(inner, Sum):
-        parts = [_prior_variances(part, survey) for part in inner._children]
-        return None if any(part is None for part in parts) else factor * np.sum(parts, axis=0)
+    if hasattr(C, "_variances"):
+        return C._variances().ravel()
+    if isinstance(C, Scaled | Sum):
+        factor = C._factor.real if isinstance(C, Scaled) else 1.0
+        return C._from_all(lambda part: _prior_variances(part, survey), lambda v: factor * sum(v))
     for basis in BASES:
         if (spectrum := C._spectrum(basis)) is not None:
             return spectral_diagonal(spectrum.real, basis, C.model_shape)

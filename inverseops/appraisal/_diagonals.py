@@ -17,7 +17,7 @@ from ..core._shapes import Shape
 from ..solvers._driver import progress_bar
 
 SMALL = 5000  # a side up to which dense factors, and a product for each entry, are affordable
-_ENTRIES_PER_BATCH = 2**21
+_ENTRIES_PER_BATCH = 2**22
 _FEWEST_REPEATS = 8
 _MOST_COLOURS = 36
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -16,14 +14,15 @@ from ..core._stacks import HStack, VStack
 from ..objective._pieces import Piece
 from ..objective._terms import L2
 from ..solvers._inverses import SparseInverse, SpectralInverse
-from ._batched_cg import Solve
+from ._batched_cg import PseudoInverse, Solve
 from ._data_space import Kriging
 from ._diagonals import Control, Estimate, Survey, batch_width, spectral_diagonal
 from ._linearisation import System
 from ._posterior import Posterior
 
 _TIGHT = 1e-12  # so that the operators are linear, and adjoint, to rounding
-_ROUGH = 3e-3  # far below the scatter of a few hundred samples
+_ROUGH = 3e-3  # far below the scatter of a few hundred probes
+_FOR_VARIANCES = 2e-2  # which feel only about the square of an error
 _FOR_DRAWS = 1e-5
 _METHOD = "conjugate gradients"
 
@@ -55,14 +54,14 @@ class Iterative(Posterior):
         """Exact along the most uncertain directions, and sampled across them."""
         X = Matrix(self._uncertain_directions(survey))
         across = Identity(X.shape[0]) - Matrix(self._H.matmat(X.to_dense())) @ X.H
-        root = self._system.to_model(self._solve(_ROUGH) @ across @ self._both.H)
+        root = self._system.to_model(self._solve(_FOR_VARIANCES) @ across @ self._both.H)
         rest = survey.sampled_variances(root, self._control())
         along = survey.exact_diagonal(self._system.to_model(X))
         return Estimate(along.values + rest.values, rest.errors)
 
     def _uncertain_directions(self, survey: Survey) -> Array:
         """X with XᴴH X = I, from one step of inverse iteration on a few draws."""
-        size, solve = self._H.shape[0], self._solve(10 * _ROUGH)
+        size, solve = self._H.shape[0], self._solve(_FOR_VARIANCES)
         count = min(survey.samples // 16 + 1, batch_width(size))
         rng = survey.generator().spawn(1)[0]
         noise = random_normal(rng, (self._both.shape[0], count), self._H.dtype)
@@ -89,8 +88,8 @@ class Unpenalised(Posterior):
     most_units = 0
 
     def __init__(self, system: System) -> None:
-        gain, self._rough = (system.to_model(_PseudoInverse(system.A, e)) for e in (_TIGHT, _ROUGH))
-        super().__init__(_METHOD, gain, gain, singular=system.A.shape[0] < system.A.shape[1])
+        gain, self._rough = (system.to_model(PseudoInverse(system.A, e)) for e in (_TIGHT, _ROUGH))
+        super().__init__(_METHOD, gain, gain)
 
     @property
     def rough_gain(self) -> Operator:
@@ -106,28 +105,11 @@ def iterative_kriging(system: System, C: Operator) -> Posterior:
     K = A @ C @ A.H
     gain = C @ A.H @ Solve(K if system.exact_fit else K + Identity(A.data_shape), _TIGHT)
     if system.exact_fit:
-        posterior = Posterior(method, gain, gain, singular=True)
+        posterior = Posterior(method, gain, gain)
     else:
         posterior = Kriging(method, system, C, gain)
     posterior.most_units = 0
     return posterior
-
-
-class _PseudoInverse(Operator):
-    """A⁺ = (AᴴA)⁺Aᴴ = Aᴴ(AAᴴ)⁺, each way by the form whose system is sure to have a solution."""
-
-    def __init__(self, A: Operator, rtol: float) -> None:
-        super().__init__(A.shape[0], A.shape[1], A.dtype)
-        self._children = Solve(A.gram, rtol) @ A.H, Solve(A.H.gram, rtol) @ A
-
-    def _matvec(self, model: Array) -> Array:
-        return self._children[0] @ model
-
-    def _rmatvec(self, data: Array) -> Array:
-        return self._children[1] @ data
-
-    _matmat = _matvec  # type: ignore[assignment]
-    _rmatmat = _rmatvec
 
 
 class _SparsePreconditioner(Operator):
@@ -138,8 +120,10 @@ class _SparsePreconditioner(Operator):
         self._parts = [A, W]
 
     def _matvec(self, model: Array) -> Array:
-        build = functools.partial(SparseInverse, self._parts, self.dtype)
-        return self._cached("factors", lambda: build().at([1.0, 1.0]))(model)
+        solve = self._cached(
+            "factors", lambda: SparseInverse(self._parts, self.dtype).at([1.0] * 2)
+        )
+        return solve(model)
 
 
 def _preconditioner(A: Operator, W: Operator, dtype: np.dtype) -> Operator | None:
@@ -148,5 +132,5 @@ def _preconditioner(A: Operator, W: Operator, dtype: np.dtype) -> Operator | Non
         power = rough.spectra[0] + rough.spectra[1]
         values = 1 / np.where(power > 1e-28 * power.max(), power, power.max())
         return Multiplier(A.model_shape, rough.basis, values, dtype.kind != "c")
-    power = W._gram_spectrum("identity")
-    return None if power is not None and power.size == 1 else _SparsePreconditioner(A, W, dtype)
+    damping = W._gram_spectrum("identity")
+    return None if damping is not None and damping.size == 1 else _SparsePreconditioner(A, W, dtype)

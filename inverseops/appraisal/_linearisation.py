@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core._algebra import Product, Scaled
 from ..core._arrays import Array, is_complex
 from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity
@@ -48,7 +50,7 @@ class System:
         """C as the penalty ‖x‖² on the coefficients of its square root, if it has one."""
         if self.C is None:
             return self
-        if (root := square_root(self.C)) is None:
+        if (root := root_of(self.C)) is None:
             return None
         root = on_shapes(root, root.model_shape, self.A.model_shape)
         W = None if self.exact_fit else Identity(root.model_shape)
@@ -70,6 +72,14 @@ class Linearisation:
     full_weight: float  # of a datum that a robust misfit trusts
 
 
+def root_of(C: Operator) -> Operator | None:
+    """`square_root`, seeing through the factor that mu puts on a covariance."""
+    if not isinstance(C, Scaled):
+        return square_root(C)
+    root = square_root(C._inner)
+    return root and C._factor.real**0.5 * root
+
+
 def linearise(result: Result, problem: Problem) -> Linearisation:
     x = result._x
     if x is None:
@@ -81,10 +91,12 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
     whitened = problem.whitening._forward(np.asarray(result.residual))
     weighting, full_weight = _misfit_weighting(problem, whitened, result._exact_fit)
     A = weighting @ problem.whitening @ G
-    held = _held_cells(result.model, problem, penalty, x)
+    held = _held_cells(result, problem, penalty, x)
     basis, penalty = problem.basis, [_reweighted(piece, x) for piece in penalty]
     if held.any():
         basis, penalty = _holding(held, basis, penalty, A)
+    elif basis is None and result.rank is None:
+        basis, penalty = _without_cell_weights(penalty)
     plain = all(piece.plain for piece in penalty)
     W = None if not penalty or (plain and result._exact_fit) else stacked(penalty)
     C = problem.covariance / mu if problem.covariance is not None and mu > 0 else None
@@ -151,17 +163,42 @@ def _weighted(piece: Piece, weights: Array) -> Piece:
     return Piece(L2(), piece.weight, roots @ piece.operator)
 
 
-def _held_cells(model: Array, problem: Problem, penalty: list[Piece], x: Array) -> Array:
+def _without_cell_weights(penalty: list[Piece]) -> tuple[Operator | None, list[Piece]]:
+    """For ``L2(Gradient @ Diagonal(w))``, the unknowns w·m, whose penalty has a spectrum."""
+    chains = [
+        p.operator._children if type(p.operator) is Product else (p.operator,) for p in penalty
+    ]
+    last = chains[0][-1] if any(len(chain) > 1 for chain in chains) else None
+    if not isinstance(last, Diagonal) or is_complex(last) or not last.weights.all():
+        return None, penalty
+    shape = last.model_shape
+    if any(
+        c[-1] is not last or p.operator.model_shape != shape
+        for c, p in zip(chains, penalty, strict=True)
+    ):
+        return None, penalty
+    bare = (
+        functools.reduce(Operator.__matmul__, [*chain[:-1], Identity(shape)]) for chain in chains
+    )
+    return Diagonal(1 / last.weights.astype(float)), [
+        replace(p, operator=W) for p, W in zip(penalty, bare, strict=True)
+    ]
+
+
+def _held_cells(result: Result, problem: Problem, penalty: list[Piece], x: Array) -> Array:
     """Those on a bound or at the corner of a sparse penalty, which small changes do not move."""
-    held = np.zeros(model.shape, bool)
+    model, held = result.model, np.zeros(result.model.shape, bool)
+    nearly = _FLAT * ("admm" in result.method)  # it meets a constraint only in the limit
     if problem.bounds is not None:
         size = np.abs(model if problem.reference is None else problem.reference)
+        slack = 8 * np.finfo(model.dtype).eps * size + nearly * np.abs(model).max()
         for bound in problem.bounds.lower, problem.bounds.upper:
             if bound is not None:
-                held |= np.abs(model - bound) <= 8 * np.finfo(model.dtype).eps * size
+                held |= np.abs(model - bound) <= slack
     for piece in penalty:
         if (piece.loss._power or 2) <= 1 and problem.basis is None and piece.diagonal is not None:
-            held |= (x == 0) & (piece.diagonal > 0)
+            weighted = piece.diagonal * np.abs(x)
+            held |= (weighted <= nearly * weighted.max()) & (piece.diagonal > 0)
     return held
 
 

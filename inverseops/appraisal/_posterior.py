@@ -26,8 +26,8 @@ class Posterior:
 
     most_units = 2 * SMALL  # for an exact diagonal; a complex entry may count as two
 
-    def __init__(self, method: str, gain: Operator, root: Operator, singular: bool = False) -> None:
-        self.method, self.gain, self._root, self.singular = method, gain, root, singular
+    def __init__(self, method: str, gain: Operator, root: Operator) -> None:
+        self.method, self.gain, self._root = method, gain, root
 
     @property
     def root(self) -> Operator:
@@ -73,14 +73,13 @@ class Factored(Posterior):
     def __init__(
         self, method: str, system: System, X: Array, U: Array | Operator, f: Array | float = 1.0
     ) -> None:
-        singular = X.shape[1] < len(X)
         if not X.size:
             X, U, f = np.zeros((len(X), 1)), np.zeros((system.A.shape[0], 1)), 1.0
         self._images = (U if isinstance(U, Operator) else Matrix(U)).H
         root = self._directions = system.to_model(Matrix(X * f))
         if np.any(f != 1):
             root = system.to_model(Matrix(X * np.sqrt(np.abs(f))))
-        super().__init__(method, self._directions @ self._images, root, singular)
+        super().__init__(method, self._directions @ self._images, root)
 
     # The directions are the shortest way through, however many cells and data there are.
 

@@ -7,10 +7,12 @@ import numpy as np
 from ..core._arrays import Array, dtype_at_precision, is_complex
 from ..core._memory import require_memory
 from ..core._multiplier import pseudo_inverse
-from ..core._parts import Identity
+from ..core._operator import Operator
+from ..core._parts import Diagonal, Identity
 from ..inversion._spectral import _expansion
 from ..objective._coordinates import Coordinates
 from ..objective._problem import Problem
+from ..operators._sampling import Sampling
 from ..solvers._expansions import in_transform_basis, penalty_covariance
 from ._data_space import in_data_space
 from ._diagonals import SMALL
@@ -19,7 +21,7 @@ from ._linearisation import System
 from ._posterior import MOST_ENTRIES, Factored, Posterior, in_model_space
 from ._transform import Diagonalised, by_transform
 
-_TINY = 1000  # unknowns that take no time to factor, so that the more accurate route wins
+_TINY = 2000  # unknowns that take a second to factor, so that the more accurate route wins
 _VANISHING = 1e-4  # ‖W‖ / ‖A‖ that stands in for an exact fit
 
 
@@ -29,8 +31,9 @@ def posterior_of(system: System) -> Posterior:
         return diagonalised
     rows, columns = system.A.shape
     if system.C is not None:
-        few_data = rows <= min(columns, SMALL)
-        if not few_data and (rooted := system.with_square_root()) is not None:
+        own_root = any(hasattr(node, "_square_root") for node in system.C._walk())
+        by_root = rows > min(columns, SMALL) or (own_root and columns <= _TINY)
+        if by_root and (rooted := system.with_square_root()) is not None:
             return posterior_of(rooted)
         if rows <= SMALL:
             return in_data_space(system, system.C, None)
@@ -46,13 +49,17 @@ def posterior_of(system: System) -> Posterior:
 
     if rows <= SMALL and columns > max(rows, _TINY):
         prior = penalty_covariance(system.W, system.real)
-        if prior is not None and (system.basis is None or system.basis._isometry):
+        if prior is not None and (system.basis is None or _keeps_cells_apart(system.basis)):
             return in_data_space(system, *prior)
     if columns <= SMALL:
         return in_model_space(system)
     if system.exact_fit:
         return Iterative(system, _VANISHING * system.A.norm() / system.W.norm() * system.W)
     return Iterative(system, system.W)
+
+
+def _keeps_cells_apart(basis: Operator) -> bool:
+    return isinstance(basis, Diagonal) or isinstance(basis.H, Sampling)
 
 
 def filtered(system: System, problem: Problem, factors: Array, models: Coordinates) -> Posterior:
@@ -72,9 +79,7 @@ def filtered(system: System, problem: Problem, factors: Array, models: Coordinat
         f"The appraisal of {len(f):,} singular vectors",
         "Lower the rank, or appraise a result of tikhonov.",
     )
-    X = np.zeros(
-        (models.size, len(f)), complex if is_complex(system.A) or not system.real else float
-    )
+    X = np.zeros((models.size, len(f)), float if system.real else complex)
     for column, direction in enumerate(order):
         unit = np.zeros(len(expansion.power), expansion.coefficients.dtype)
         unit[direction] = 1

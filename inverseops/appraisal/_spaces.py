@@ -39,7 +39,8 @@ class RealMatrix(OnRealColumns):
     """An operator of a real-linear problem, as a real matrix on real and imaginary parts."""
 
     def __init__(self, inner: Operator, source: Coordinates, target: Coordinates) -> None:
-        super().__init__(*(side.size if side.pairs else side.shape for side in (source, target)))
+        takes, gives = ((side.size,) if side.pairs else side.shape for side in (source, target))
+        super().__init__(takes, gives)
         self._inner, self._source, self._target = inner, source, target
         self._children = (inner,)
 

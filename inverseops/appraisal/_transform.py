@@ -22,7 +22,7 @@ class Diagonalised(Posterior):
         self._covariance = Multiplier(shape, basis, spread, real)
         root = Multiplier(shape, basis, np.sqrt(np.abs(spread)), real)
         gain = self._covariance @ system.A.H
-        super().__init__(f"direct in the {basis} basis", gain, root, not spread.all())
+        super().__init__(f"direct in the {basis} basis", gain, root)
 
     @property
     def covariance(self) -> Operator:
@@ -42,7 +42,11 @@ class Diagonalised(Posterior):
     def importance(self, to_b: Operator, G: Operator, survey: Survey) -> Estimate:
         if all(M._spectrum(self._basis) is not None for M in (G, to_b)):
             return self.resolution(to_b, G, survey)
-        return super().importance(to_b, G, survey)
+        rows = G._sparse() if self._basis == "identity" else None
+        if rows is None or (columns := (to_b.H @ self._system.A)._sparse()) is None:
+            return super().importance(to_b, G, survey)
+        spread = np.broadcast_to(self._spread, G.model_shape).ravel()
+        return Estimate((rows.multiply(columns.conj()) @ spread).real)
 
     def _diagonal(self, spectrum: Array) -> Estimate:
         return Estimate(spectral_diagonal(spectrum, self._basis, self._system.A.model_shape))

@@ -60,7 +60,9 @@ def assert_matches(a, G, noise, inverse, covariance=None, rtol=1e-8):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(13, 7), (7, 13)])
-@pytest.mark.parametrize("penalty", ["damping", "weights", "gradient", "curvature", "prior"])
+@pytest.mark.parametrize(
+    "penalty", ["damping", "weights", "gradient", "curvature", "depth", "prior"]
+)
 def test_tikhonov(route, dtype, shape, penalty):
     rows, n = shape
     G, d = random_array(0, shape, dtype), random_array(1, rows, dtype)
@@ -71,6 +73,7 @@ def test_tikhonov(route, dtype, shape, penalty):
         "weights": (iv.L2(iv.Diagonal(w)), np.diag(w)),
         "gradient": (iv.L2(iv.Gradient(n)), differences(n)),
         "curvature": (iv.L2(iv.SecondDerivative(n)), differences(n, 2)),
+        "depth": (iv.L2(iv.Gradient(n) @ iv.Diagonal(w)), differences(n) * w),
         "prior": (iv.Prior(C), np.linalg.inv(np.linalg.cholesky(C))),
     }[penalty]
     fit = iv.invert(G, d, sigma=sigma, penalty=term, mu=0.7, reference=1.0)
