@@ -105,14 +105,14 @@ def best_route(task: Task, mu: float) -> Outcome:
         return irls_route(task, mu)
     if not suits_fista(problem, pieces):
         return admm_route(task, mu)
-    if not methods.is_small(problem, pieces):
+    small = methods.is_small(problem, pieces)
+    if not (small or methods.has_few_data(problem, pieces)):
         return fista_route(task, mu)
     # FISTA is quick on well-conditioned problems; ADMM's exact steps do not feel the conditioning.
     if task.earlier is not None and task.earlier.method == "admm":
         return admm_route(task, mu)
-    outcome = task.run(
-        methods.by_fista(problem, mu, task.first_x())._replace(max_iterations=1000), mu
-    )
+    fista = methods.by_fista(problem, mu, task.first_x())
+    outcome = task.run(fista._replace(max_iterations=1000 if small else 300), mu)
     if outcome.status is Status.MAX_ITERATIONS and task.driver.max_iterations is None:
         return admm_route(replace(task, earlier=outcome), mu)
     return outcome
@@ -129,9 +129,10 @@ def suits_fista(problem: Problem, pieces: Sequence[Piece]) -> bool:
 
 def _prior_route(task: Task, mu: float) -> Outcome:
     problem = task.problem
-    if task.allows_direct and (expansion := cheap_expansion(problem, _TINY)) is not None:
+    outcome = task.run(methods.by_data_space_cg(problem, mu), mu)
+    if task.may_retry(outcome) and (expansion := cheap_expansion(problem)) is not None:
         return task.run(methods.by_filter(problem, mu, expansion, expansion.tikhonov(mu)), mu)
-    return task.run(methods.by_data_space_cg(problem, mu), mu)
+    return outcome
 
 
 def _iterate_on_quadratic(

@@ -153,7 +153,10 @@ def _complaint(result: Result, outcome: Outcome, problem: Problem) -> str | None
         ill_posed = " If the problem is ill-posed, regularise it: set mu, or use invert."
         return f"{subject}. {advice}{ill_posed * (outcome.mu == 0)}"
     if outcome.status is Status.STALLED:
-        return f"{subject}. Check G.dot_test(), and that any preconditioner is positive definite."
+        return (
+            f"{subject}. Check that G returns finite values and passes its dot_test(), and that "
+            "any preconditioner is positive definite."
+        )
     if outcome.status is Status.NOT_FINITE:
         return f"{subject}. Check that G returns finite values, and that its units fit the dtype."
     if outcome.status is Status.INCONSISTENT:

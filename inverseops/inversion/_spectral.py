@@ -176,9 +176,7 @@ def _by_rule(
         if len(expansion.power) == count and expansion.power.min() > choice.mu / 10:
             expansion = None
     expansion = _descending(expansion)
-    return expansion, *choose_rank(
-        expansion, problem.data_size, rule, *choice, problem.errors_known
-    )
+    return expansion, *choose_rank(expansion, problem.data_size, rule, choice, problem.errors_known)
 
 
 def _expansion(problem: Problem, count: int) -> Expansion:

@@ -10,7 +10,7 @@ from ..core._arrays import Array, dtype_at_precision, is_complex
 from ..core._operator import Operator
 from ..core._shapes import Shape
 
-_ENTRIES_PER_BLOCK = 2**21
+_ENTRIES_PER_BLOCK = 2**22
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def matrix(A: Operator, unknowns: Coordinates, images: Coordinates) -> Array:
     """A's matrix, from its rows or its columns, whichever are fewer."""
     if images.size < unknowns.size:
         return matrix(A.H, images, unknowns).conj().T
-    width = max(1, _ENTRIES_PER_BLOCK // images.size)
+    width = max(1, _ENTRIES_PER_BLOCK // max(max(node.shape) for node in A._walk()))
     blocks = []
     for start in range(0, unknowns.size, width):
         units = np.eye(unknowns.size, min(width, unknowns.size - start), -start)

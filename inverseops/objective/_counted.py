@@ -29,10 +29,13 @@ class Counted(Composite):
         counted = cls(G)
         if G._trusted:
             return counted
-        if check_adjoint:
-            G._cached("adjoint checked", lambda: require_adjoint(counted))
-        # A user's complex operator may have left its dtype at the default.
-        epsilon, dtype = G._cached("behaviour", lambda: observed_behaviour(counted))
+        if hasattr(G, "_examine_remotely"):  # its data may be too large for this process
+            epsilon, dtype = G._examine_remotely(check_adjoint)
+        else:
+            if check_adjoint:
+                G._cached("adjoint checked", lambda: require_adjoint(counted))
+            # A user's complex operator may have left its dtype at the default.
+            epsilon, dtype = G._cached("behaviour", lambda: observed_behaviour(counted))
         counted = cls(G, counted._tally, dtype=dtype)
         counted._observed_epsilon = epsilon
         return counted

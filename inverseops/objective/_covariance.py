@@ -19,7 +19,7 @@ def require_covariance(C: Operator, name: str) -> None:
     """Refuse an operator that random probes show not to be Hermitian and non-negative."""
     if hasattr(C, "_square_root"):
         return
-    x, y = random_normal(as_generator(None), (2, *C.model_shape), C.dtype)
+    x, y = random_normal(as_generator(None), (2, *C.model_shape), _kind(C))
     Cx, Cy = C._forward(x), C._forward(y)
     if abs(dot(y.ravel(), Cx.ravel()) - dot(x.ravel(), Cy.ravel())) > 1e-4 * norm(Cx):
         raise ValueError(f"{name} is not symmetric (Hermitian), so it is not a covariance.")
@@ -36,7 +36,7 @@ def square_root(C: Operator) -> Operator | None:
             return Multiplier(C.model_shape, basis, _roots(spectrum.real), not is_complex(C))
     if C.shape[0] > _LARGEST_FACTORED:
         return None
-    values, vectors = scipy.linalg.eigh(C.to_dense())
+    values, vectors = scipy.linalg.eigh(_dense(C))
     roots = _roots(values)
     kept = roots >= 1e-8 * roots.max()
     return Matrix(vectors[:, kept] * roots[kept])
@@ -52,7 +52,7 @@ def inverse_square_root(C: Operator, name: str) -> Operator:
     if C.shape[0] > _LARGEST_FACTORED:
         return _PolynomialInverseRoot(C, name)
     try:
-        return _InverseTriangle(scipy.linalg.cholesky(C.to_dense(), lower=True))
+        return _InverseTriangle(scipy.linalg.cholesky(_dense(C), lower=True))
     except scipy.linalg.LinAlgError:
         raise ValueError(_not_positive(name)) from None
 
@@ -66,6 +66,15 @@ def require_size(C: Operator, shape: Shape, name: str, subject: str) -> None:
             f"{name} acts on shape {C.model_shape}, but {subject} has shape {shape}: it must be "
             f"{size} × {size}, with its axes in the same order."
         )
+
+
+def _kind(C: Operator) -> type:
+    """A covariance such as RealDFT.H @ Diagonal @ RealDFT is complex only inside."""
+    return complex if is_complex(C) and not C._real_data else float
+
+
+def _dense(C: Operator) -> Array:
+    return C.to_dense().real if C._real_data else C.to_dense()
 
 
 def _roots(eigenvalues: Array) -> Array:
@@ -106,10 +115,10 @@ class _PolynomialInverseRoot(Operator):
     """C^(−1/2) as a Chebyshev series in C: unlike an inner solve, it is exactly linear."""
 
     def __init__(self, C: Operator, name: str) -> None:
-        super().__init__(C.model_shape, C.model_shape, C.dtype)
+        super().__init__(C.model_shape, C.model_shape, _kind(C))
         self._covariance = C
         self._top = 1.02 * C.norm()
-        probe = random_normal(as_generator(None), C.model_shape, C.dtype)
+        probe = random_normal(as_generator(None), C.model_shape, _kind(C))
         # The smallest eigenvalue is unknown: widen the interval until a probe comes out white.
         degree = 32
         while degree <= _HIGHEST_DEGREE:

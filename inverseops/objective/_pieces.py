@@ -32,8 +32,16 @@ class Piece:
 
     @property
     def plain(self) -> bool:
-        """Whether v is x itself, so that the piece treats each unknown on its own."""
+        """Whether v is x itself."""
         return type(self.operator) is Identity and self.target is None
+
+    @functools.cached_property
+    def diagonal(self) -> Array | None:
+        """|w|, if v = w x entry by entry."""
+        if self.target is not None or self.loss._grouped:
+            return None
+        weights = self.operator._spectrum("identity")
+        return None if weights is None else np.abs(weights)
 
     def times(self, factor: float) -> Piece:
         return replace(self, weight=self.weight * factor)

@@ -286,7 +286,10 @@ def _penalty_piece(weight: float, loss: Loss, shape: Shape) -> Piece:
 
 def _model_dtype(G: Operator, precision: np.dtype[Any], others: list[Any]) -> np.dtype[Any]:
     """Complex if the data, G, the reference or a Prior are, unless G asks for a real model."""
-    complex_others = any(other is not None and is_complex(other) for other in others)
+    complex_others = any(
+        other is not None and is_complex(other) and not getattr(other, "_real_data", False)
+        for other in others
+    )
     if G._real_model:
         if complex_others:
             raise TypeError("G takes a real model, so the reference and a Prior must be real too.")

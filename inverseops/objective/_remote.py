@@ -23,6 +23,9 @@ class RemoteData(Protocol):
     def misfit(self, model: Array) -> tuple[float, Array]:
         """‖b − A m‖² and Aᴴ(b − A m)."""
 
+    def evaluate(self, model: Array) -> tuple[Any, Any, float]:
+        """G m and d − G m, left where the data are, and ‖b − A m‖²."""
+
     def fit(self, model: Array) -> tuple[Any, Any]:
         """G m and d − G m, left where the data are."""
 

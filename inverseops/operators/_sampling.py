@@ -64,12 +64,22 @@ class Sampling(Operator):
         return self._scatter(data, (*self._layout, data.shape[-1])).reshape(*self.model_shape, -1)
 
     def _scatter(self, data: Array, shape: Shape) -> Array:
+        if self._repeats > 1 and len(shape) > 1:  # np.add.at is quick along a lone axis only
+            rows = np.moveaxis(data, self._axis, 0)
+            adder = self._cached(data.dtype.char, lambda: self._adder(data.dtype))
+            sums = (adder @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
+            return np.ascontiguousarray(np.moveaxis(sums, 0, self._axis))
         model = np.zeros(shape, data.dtype)
         if self._repeats > 1:
             np.add.at(model, self._selection, data)
         else:
             model[self._selection] = data
         return model
+
+    def _adder(self, dtype: np.dtype[Any]) -> scipy.sparse.sparray:
+        count = self._indices.size
+        entries = np.ones(count, dtype), (self._indices, np.arange(count))
+        return scipy.sparse.csr_array(entries, shape=(self._layout[self._axis], count))
 
     def _counts(self) -> Array:
         """How often each sample is taken: the diagonal of the Gram."""

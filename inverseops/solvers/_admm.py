@@ -22,7 +22,8 @@ from ._quadratic import Squares, improve
 from ._splits import Split, first_splits
 
 _RELAXATION = 1.8
-_INNER_STEPS, _INNER_FRACTION = 20, 0.5
+_INNER_STEPS = 30
+_LEAST_DISTANCE = 3e-3  # relative: x can creep along a flat face for longer than it has so far
 _CHECK_EVERY, _REFRESH_EVERY = 10, 50
 _LARGEST_ACCELERATED = 50_000
 
@@ -36,40 +37,50 @@ def admm(
 ) -> Iterator[Iterate]:
     """``pieces`` lists the squares first. ``earlier`` holds the splits of a run at another mu."""
     count = sum(piece.quadratic for piece in pieces)
-    exact_fit = isinstance(pieces[count].loss, Equality)
-    negligible = 0.0 if exact_fit else negligible_value(pieces, epsilon)
     images = [piece.image(x) for piece in pieces]
-    yield Iterate(x, value_of(pieces, images))
+    value = value_of(pieces, images)
+    exact_fit = isinstance(pieces[count].loss, Equality)
+    negligible = 1000 * epsilon * value if exact_fit else negligible_value(pieces, epsilon)
+    yield Iterate(x, value)
 
     if earlier is None:
-        splits = first_splits(pieces, images, x)
+        splits, spell = first_splits(pieces, images, x), 3.0
     else:
-        splits = list(map(Split.resumed, earlier, pieces[count:]))
+        splits, spell = list(map(Split.resumed, earlier, pieces[count:])), float(_CHECK_EVERY)
     accelerated = inverse.exact and sum(s.z.size for s in splits) <= _LARGEST_ACCELERATED
-    earlier_x, iteration = x.copy(), 0
+    earlier_x, iteration, shortfall, retuned = x.copy(), 0, 0.0, True
     while True:
-        # ρ holds for ever longer spells, so that the iteration can converge under it.
-        weights = [piece.weight for piece in pieces[:count]] + [s.rho / 2 for s in splits]
-        precondition, anderson = inverse.at(weights), Anderson() if accelerated else None
+        if retuned:
+            weights = [piece.weight for piece in pieces[:count]] + [s.rho / 2 for s in splits]
+            precondition, anderson = inverse.at(weights), Anderson() if accelerated else None
+        roughness = 50 / (100 + iteration)  # of the x-steps, whose errors must die away
         earliest_x, earlier_x = earlier_x, x.copy()
-        for _ in range(3 + math.floor(0.3 * iteration)):
+        for _ in range(int(spell)):
             goals = [split.z - split.u for split in splits]
             _shift(images[count:], goals, -1)
             squares = Squares([piece.operator for piece in pieces], weights, images, x)
-            improve(squares, precondition, 1 if inverse.exact else _INNER_STEPS, _INNER_FRACTION)
+            improve(squares, precondition, 1 if inverse.exact else _INNER_STEPS, roughness)
             _shift(images[count:], goals, 1)
             _advance(splits, images[count:], anderson)
 
             iteration, error = iteration + 1, math.inf
             if iteration % _REFRESH_EVERY == 0:  # shed the rounding that the updates have gathered
                 images = [piece.image(x) for piece in pieces]
+            value = value_of(pieces, images)
             if iteration % _CHECK_EVERY == 0:
-                error = _error(pieces, images, splits, x, norm(x - earliest_x), negligible)
-            yield Iterate(
-                _candidate(splits, x), value_of(pieces, images), error, {"splits": splits}
-            )
-        for split in splits:
-            split.retune()
+                distance = max(norm(x - earliest_x), _LEAST_DISTANCE * norm(x))
+                shortfall, reached = _shortfall(pieces, images, splits, x, distance)
+                error = shortfall / reached if reached > negligible else 0.0
+                if exact_fit:
+                    error = max(
+                        error, _infeasibility(pieces[count], _candidate(splits, x), epsilon)
+                    )
+            yield Iterate(_candidate(splits, x), value, error, {"splits": splits})
+
+        # A stiffer ρ slows the rest down, so it is only for a split that holds convergence back.
+        tight = [s.slack(v) < 0.01 * shortfall for s, v in zip(splits, images[count:], strict=True)]
+        retuned = sum(split.retune(not held) for split, held in zip(splits, tight, strict=True)) > 0
+        spell *= 1.25  # ρ holds for ever longer, so that the iteration can converge under it
 
 
 def _shift(images: Sequence[Array], goals: Sequence[Array], sign: float) -> None:
@@ -102,27 +113,24 @@ def _joined(splits: Sequence[Split], points: Sequence[Array]) -> Array:
 def _candidate(splits: Sequence[Split], x: Array) -> Array:
     """The best model on hand: with exact zeros if L1 acts on x itself, and within the bounds."""
     for split in splits:
-        if split.piece.plain and split.piece.loss._power == 1:
-            x = split.z
+        if split.piece.loss._power == 1 and split.piece.diagonal is not None:
+            x = np.where((split.z == 0) & (split.piece.diagonal != 0), 0, x)
         elif split.piece.plain and isinstance(split.piece.loss, Box):
             x = split.piece.loss.clip(x)
     return x
 
 
-def _error(
+def _shortfall(
     pieces: Sequence[Piece],
     images: Sequence[Array],
     splits: Sequence[Split],
     x: Array,
     distance: float,
-    negligible: float,
-) -> float:
-    """J − J* is at most the slack plus the dual residual times the ``distance`` still to go."""
+) -> tuple[float, float]:
+    """A bound on J − J*, and J: the slack plus the dual residual times the distance still to go."""
     value = reached = value_of(pieces, images)
     if (candidate := _candidate(splits, x)) is not x:
         reached = value_at(pieces, candidate)
-    if reached <= negligible:
-        return 0.0
     count = len(pieces) - len(splits)
     residual = summed(
         itertools.chain(
@@ -131,4 +139,10 @@ def _error(
         )
     )
     slack = sum(map(Split.slack, splits, images[count:]))
-    return (abs(reached - value) + slack + norm(residual) * distance) / reached
+    return abs(reached - value) + slack + norm(residual) * distance, reached
+
+
+def _infeasibility(piece: Piece, x: Array, epsilon: float) -> float:
+    """The relative residual of an exact fit, which is held to a hundredth of the tolerance."""
+    assert piece.target is not None
+    return 100 * (norm(piece.image(x)) / (norm(piece.target) or 1.0) - 30 * epsilon)

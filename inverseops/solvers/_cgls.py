@@ -19,6 +19,6 @@ def cgls(
         del gradient  # one vector less while the operator runs
         direction, slope = following
         curvature = quadratic.minimise_along(direction, slope)
-        if curvature <= 0:
+        if not curvature > 0:
             return
         error.meet(direction, curvature)

@@ -33,7 +33,7 @@ def data_space_cg(A: Operator, b: Array, C: Operator, mu: float, x: Array) -> It
         model_change = C._forward(A._backward(direction))
         change = A._forward(model_change) + mu * direction
         curvature = dot(direction, change)
-        if curvature <= 0:
+        if not curvature > 0:
             return
         for vector, motion in ((y, direction), (x, model_change), (gradient, change)):
             update(vector, 1, motion, -slope / curvature)

@@ -19,7 +19,7 @@ def steepest_descent(
         direction = direction * (1 / norm(direction))
         slope = dot(gradient, direction)
         curvature = quadratic.minimise_along(direction, slope)
-        if curvature <= 0:
+        if not curvature > 0:
             return
         error.meet(direction, curvature)
         # The steps zigzag across the valley. Only two of them together feel how flat its floor is.

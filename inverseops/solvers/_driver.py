@@ -22,6 +22,7 @@ from ..objective._problem import Problem
 _CHEAP_SIZE = 10_000
 _POLISH = 1e-5
 _MOST_POLISH = 500
+_TRIAL_ITERATIONS = 2000
 
 
 class Status(enum.Enum):
@@ -98,7 +99,7 @@ class Driver:
     max_iterations: int | None = None
     callback: Callable[[State], Any] | None = None
     progress: bool | None = None
-    patience: float = 1.0  # the share of a method's default iterations that it may take
+    patience: int = sys.maxsize  # a cap on each method's own limit of iterations
     latest: list[Outcome] = field(default_factory=list)  # at most one; it outlives an exception
 
     @property
@@ -108,7 +109,7 @@ class Driver:
 
     def for_trials(self, rtol: float) -> Driver:
         """A driver for the rough, silent solves that a search for mu makes."""
-        return Driver(rtol, progress=False, latest=self.latest, patience=0.04)
+        return Driver(rtol, progress=False, latest=self.latest, patience=_TRIAL_ITERATIONS)
 
     def run(self, method: Method, problem: Problem, mu: float) -> Outcome:
         outcome = Outcome(method.name, mu, next(method.iterates))
@@ -126,14 +127,14 @@ class Driver:
     ) -> Status:
         limit = self.max_iterations
         if limit is None:
-            limit = math.ceil(self.patience * method.max_iterations)
+            limit = min(method.max_iterations, self.patience)
         polish = self.rtol is None and max(problem.size, problem.data_size) <= _CHEAP_SIZE
         polished = max(_POLISH * outcome.rtol, 32 * problem.epsilon)
-        first_met = None
+        polish_until, spent = None, problem.forward.products
         for iteration in range(limit + 1):
             if iteration:
                 if (following := next(method.iterates, None)) is None:
-                    return Status.STALLED if first_met is None else Status.CONVERGED
+                    return Status.STALLED if polish_until is None else Status.CONVERGED
                 outcome.last = following
                 advance()
             x, objective, error, _ = outcome.last
@@ -144,16 +145,15 @@ class Driver:
             if error < math.inf:
                 outcome.error = error
             if error <= outcome.rtol:
-                first_met = iteration if first_met is None else first_met
-                if (
-                    not polish
-                    or error <= polished
-                    or iteration >= first_met + min(first_met, _MOST_POLISH)
-                ):
+                if polish_until is None:
+                    polish_until = iteration + min(iteration, _MOST_POLISH)
+                    products = 2 * problem.forward.products - spent + _MOST_POLISH
+                enough = iteration >= polish_until or problem.forward.products > products
+                if not polish or error <= polished or enough:
                     return Status.CONVERGED
             if stop:
                 return Status.STOPPED
-        return Status.MAX_ITERATIONS if first_met is None else Status.CONVERGED
+        return Status.MAX_ITERATIONS if polish_until is None else Status.CONVERGED
 
     def _asks_to_stop(self, problem: Problem, x: Array, *facts: Any) -> bool:
         if self.callback is None:

@@ -78,6 +78,6 @@ def _dual_value(
     smooth: Sequence[Piece], h: Separable, images: Sequence[Array], gradient: Array
 ) -> float:
     """A lower bound on J: the dual function at the pieces' slopes, scaled to be feasible."""
-    s = h.feasible_scale(-gradient)
+    s, separable_part = h.conjugate(-gradient)
     parts = [piece.conjugate(image) for piece, image in zip(smooth, images, strict=True)]
-    return -sum(a * s**2 + b * s for a, b in parts) - h.conjugate(-s * gradient)
+    return -sum(a * s**2 + b * s for a, b in parts) - separable_part

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,11 @@ from ..core._operator import Basis, Operator
 from ..core._parts import Identity
 from ..core._vectors import dot
 from ..objective._coordinates import matrix, spaces
-from ..objective._pieces import Piece
+from ..objective._pieces import Piece, stacked
 from ._quadratic import Preconditioner, Weight
 
 _SPECTRUM_BINS = 64
+_FEW_DATA = 600
 
 
 class Inverse:
@@ -42,11 +44,16 @@ class SpectralInverse(Inverse):
         self.basis, self.spectra, self.exact = basis, spectra, exact
 
     def at(self, weights: Sequence[Weight]) -> Preconditioner:
+        # A guess must not hide any direction from the iteration.
+        return self.multiplier(weights, fill=None if self.exact else "least")._forward
+
+    def multiplier(self, weights: Sequence[Weight], fill: str | None) -> Multiplier:
+        """H⁺, with its zeros filled by the "least" or the "most" of its other values."""
         power: Any = sum(w * spectrum for w, spectrum in zip(weights, self.spectra, strict=True))
         values = pseudo_inverse(power, self._dtype)
-        if not self.exact:  # a guess must not hide any direction from the iteration
-            values = np.where(values > 0, values, 1 / power.max())
-        return Multiplier(self._shape, self.basis, values, self._dtype.kind != "c")._forward
+        if fill is not None:
+            values[values == 0] = values.max() if fill == "most" else 1 / power.max()
+        return Multiplier(self._shape, self.basis, values, self._dtype.kind != "c")
 
     @classmethod
     def exactly(cls, operators: Sequence[Operator], dtype: Any) -> SpectralInverse | None:
@@ -114,6 +121,41 @@ class DenseInverse(Inverse):
         while (factored := factor(H + np.diag(ridge), clean=False))[1] and np.isfinite(ridge).all():
             ridge = 100 * ridge
         return lambda g: self._unknowns.restore(solve(factored[0], self._unknowns.flatten(g))[0])
+
+
+class FewDataInverse(Inverse):
+    """H = D + AᴴA by Woodbury's identity, where A has few rows and D is diagonal in some basis."""
+
+    exact = True
+
+    def __init__(self, pieces: Sequence[Piece], rest: SpectralInverse, dtype: Any) -> None:
+        self._pieces, self._rest, self._dtype = pieces, rest, dtype
+
+    def at(self, weights: Sequence[Weight]) -> Preconditioner:
+        weighted = list(zip(self._pieces, weights, strict=True))
+        A = stacked([replace(p, weight=float(w)) for p, w in weighted if p.target is not None])
+        inverse = self._rest.multiplier([w for p, w in weighted if p.target is None], fill="most")
+        _, (data,) = spaces([A], self._dtype)
+        K = matrix(A @ inverse @ A.H, data, data)
+        K[np.diag_indices_from(K)] += 1 + 1e-14 * K.trace()
+        factor = scipy.linalg.cho_factor(K)
+
+        def solve(gradient: Array) -> Array:
+            z = inverse._forward(at_precision(gradient, float))  # the two terms nearly cancel
+            y = scipy.linalg.cho_solve(factor, data.flatten(A._forward(z)), check_finite=False)
+            z -= inverse._forward(A._backward(data.restore(y, data.wide)))
+            return z.astype(gradient.dtype, copy=False)
+
+        return solve
+
+    @classmethod
+    def of(cls, pieces: Sequence[Piece], dtype: Any) -> FewDataInverse | None:
+        rows = sum(piece.operator.shape[0] for piece in pieces if piece.target is not None)
+        others = [piece.operator for piece in pieces if piece.target is None]
+        if rows > _FEW_DATA or not others or 10 * rows > others[0].shape[1]:
+            return None
+        rest = SpectralInverse.exactly(others, dtype)
+        return None if rest is None else cls(pieces, rest, dtype)
 
 
 class SparseInverse(Inverse):

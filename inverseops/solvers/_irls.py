@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..core._arrays import Array
+from ..core._vectors import norm
 from ..objective._pieces import Piece, value_of
 from ._driver import Iterate
 from ._gauges import negligible_value
@@ -11,8 +12,9 @@ from ._inverses import Inverse
 from ._quadratic import Squares, improve
 from ._reweighting import Schedule
 
-_INNER_STEPS = 200
-_INNER_FRACTION = 0.02
+_INNER_STEPS = 500
+_INNER_FRACTION = 0.05
+_STATIONARITY = 10
 
 
 def irls(pieces: Sequence[Piece], x: Array, inverse: Inverse, epsilon: float) -> Iterator[Iterate]:
@@ -28,12 +30,14 @@ def irls(pieces: Sequence[Piece], x: Array, inverse: Inverse, epsilon: float) ->
         weights = schedule.weights(images)
         before = x.copy() if overshoots else None
         squares = Squares(operators, weights, images, x)
-        improve(squares, inverse.at(weights), _INNER_STEPS, _INNER_FRACTION)
+        # Stiff weights make steps gain little while x is still far off: only the gradient tells.
+        goal = _STATIONARITY * max(schedule.allowance, 1e-7 * value) / norm(x) if x.any() else None
+        solved = improve(squares, inverse.at(weights), _INNER_STEPS, _INNER_FRACTION, goal)
         if before is not None:
             x = _shortened(pieces, before, x)
         images = [piece.image(x) for piece in pieces]
         value = value_of(pieces, images)
-        yield Iterate(x, value, schedule.after(value, images))
+        yield Iterate(x, value, schedule.after(value, images, solved))
 
 
 def _shortened(pieces: Sequence[Piece], start: Array, end: Array) -> Array:

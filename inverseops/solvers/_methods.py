@@ -20,7 +20,7 @@ from ._driver import Iterate, Method, direct
 from ._expansions import Expansion, fits_dense
 from ._fista import fista
 from ._gauges import ModelError, negligible_value
-from ._inverses import DenseInverse, Inverse, SparseInverse, SpectralInverse
+from ._inverses import DenseInverse, FewDataInverse, Inverse, SparseInverse, SpectralInverse
 from ._irls import irls
 from ._multipliers import multipliers
 from ._pursuit import pursuit
@@ -93,8 +93,8 @@ def by_filter(problem: Problem, mu: float, expansion: Expansion, factors: Array)
 
 def by_fista(problem: Problem, mu: float, x: Array) -> Method:
     pieces, box = problem.pieces(mu), problem.box()
-    assert box is None or isinstance(box.loss, Box)
-    h = Separable.of([piece for piece in pieces if is_separable(piece)], box and box.loss)  # type: ignore[arg-type]
+    bounds = box.loss if box is not None and isinstance(box.loss, Box) else None
+    h = Separable([piece for piece in pieces if is_separable(piece)], bounds, problem.dtype)
     smooth = [piece for piece in pieces if not is_separable(piece)]
     return Method("fista", fista(smooth, h, x, problem.epsilon), _OBJECTIVE_RTOL, 50_000)
 
@@ -144,6 +144,11 @@ def is_small(problem: Problem, pieces: Sequence[Piece], effort: float = 1.0) -> 
     return problem.remote is None and fits_dense(rows, problem.size, effort)
 
 
+def has_few_data(problem: Problem, pieces: Sequence[Piece]) -> bool:
+    everything = [*pieces, *filter(None, [problem.box()])]
+    return problem.remote is None and FewDataInverse.of(everything, problem.dtype) is not None
+
+
 def best_inverse(problem: Problem, pieces: Sequence[Piece], dense: bool = True) -> Inverse:
     """The best inverse of Σ weight · AᴴA on offer, for weights that are numbers."""
     operators = [piece.operator for piece in pieces]
@@ -154,6 +159,8 @@ def best_inverse(problem: Problem, pieces: Sequence[Piece], dense: bool = True) 
         exact = SpectralInverse.exactly(operators, problem.dtype)
         if exact is None and dense and is_small(problem, pieces):
             return DenseInverse(operators, problem.dtype)
+        if exact is None and dense and (few := FewDataInverse.of(pieces, problem.dtype)):
+            return few
         return exact or SpectralInverse.roughly(pieces, problem.dtype) or Inverse()
 
     return problem.cached((best_inverse, dense, len(pieces)), choose)

@@ -128,19 +128,31 @@ class ConjugateDirections:
 
 
 def improve(
-    quadratic: Quadratic, precondition: Preconditioner | None, steps: int, fraction: float
-) -> None:
-    """Take conjugate steps until as many again, at the latest rate, would add ``fraction``."""
+    quadratic: Quadratic,
+    precondition: Preconditioner | None,
+    steps: int,
+    fraction: float,
+    gradient_goal: float | None = None,
+) -> bool:
+    """Take conjugate steps until as many again, at the latest rate, would add ``fraction``.
+
+    With ``gradient_goal``, go on until the gradient is that short too. Returns whether it got there.
+    """
     directions = ConjugateDirections(precondition)
-    gained = 0.0
+    gained, slowing = 0.0, False
     for step in range(1, steps + 1):
-        if (following := directions.following(quadratic.gradient())) is None:
-            return
+        gradient = quadratic.gradient()
+        if slowing and gradient_goal is not None and norm(gradient) <= gradient_goal:
+            return True
+        if (following := directions.following(gradient)) is None:
+            return True
         curvature = quadratic.minimise_along(*following)
         gain = following[1] ** 2 / curvature if curvature > 0 else 0.0
         gained += gain
-        if step * gain <= fraction * gained:
-            return
+        slowing = step * gain <= fraction * gained
+        if slowing and gradient_goal is None:
+            return True
+    return False
 
 
 def _weighted_square(weight: Weight, v: Array) -> float:

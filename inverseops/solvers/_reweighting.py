@@ -28,22 +28,31 @@ class Schedule:
         self._progress = ObjectiveError(negligible)
         self._value, self._epsilon = value, epsilon
         self._distortion = 1e-2 if warm else 1.0  # the share of J that the floors may change
-        self._gains_in_a_row = 0
+        self._passes = self._gains_in_a_row = 0
         self.error = self._progress.after(value)
+
+    @property
+    def allowance(self) -> float:
+        """By how much the floors may change J."""
+        return self._distortion * self._value
 
     def weights(self, images: Sequence[Array]) -> list[Weight]:
         momentum = min(self._gains_in_a_row / (self._gains_in_a_row + 3), _MOST_MOMENTUM)
         return [
-            reweighting.weights(image, self._distortion * self._value, momentum)
+            reweighting.weights(image, self.allowance, momentum)
             for reweighting, image in zip(self._reweightings, images, strict=True)
         ]
 
-    def after(self, value: float, images: Sequence[Array]) -> float:
+    def after(self, value: float, images: Sequence[Array], solved: bool = True) -> float:
         """Take in the outcome of a pass, and estimate (J − J*) / J."""
         gain, self._value = (self._value - value) / self._value, value
         self._gains_in_a_row = self._gains_in_a_row + 1 if gain > 0 else 0
-        sunk = max(abs(gain), self._distortion / _FASTEST_SINKING, self._epsilon)
-        self._distortion = min(self._distortion, sunk)
+        self._passes += 1
+        # A floor far below the error that is left would freeze entries that still have to move.
+        sunk = max(
+            abs(gain) * self._passes * 0.25, self._distortion / _FASTEST_SINKING, self._epsilon
+        )
+        self._distortion = min(self._distortion, sunk if solved else 1.0)
         self.error = self._progress.after(value)
         if 0 < self.error < 1:
             # An entry that is still climbing from the floor costs about its growth squared.
@@ -55,6 +64,7 @@ class Schedule:
 class _Reweighting:
     def __init__(self, piece: Piece) -> None:
         self._piece = piece
+        self._largest_datum = 0.0 if piece.target is None else float(np.abs(piece.target).max())
         self._seen: Array | None = None
         self._used: Array | None = None
 
@@ -65,7 +75,11 @@ class _Reweighting:
         a = piece.loss._magnitudes(image)
         limits = np.finfo(a.dtype)
         floor = piece.loss._smoothing(allowance / (piece.weight * a.size))
-        floor = max(floor, float(limits.eps * a.max()), float(limits.tiny))
+        floor = max(
+            floor,
+            10 * float(limits.eps) * max(a.max().item(), self._largest_datum),
+            float(limits.tiny),
+        )
         previous, self._seen = self._seen, np.maximum(a, floor)
         self._used = self._seen
         if momentum and previous is not None and (piece.loss._power or 0) < 2:

@@ -12,7 +12,7 @@ from ..core._vectors import dot, norm, update
 from ..objective._pieces import Box, Equality, Piece, value_of
 from ._quadratic import Squares, improve
 
-_MOST_CHANGE = 5.0
+_LEAST_CHANGE, _MOST_CHANGE = 1.2, 5.0
 _DUAL_BIAS = 1.5  # measured: equal travel leaves ρ a little short on imaging problems
 
 
@@ -27,16 +27,21 @@ class Split:
         update(t, 1, self.z, -1)
         self.u = t
 
-    def retune(self) -> None:
-        """Move ρ toward the ratio at which the multiplier and z have lately travelled alike."""
+    def retune(self, may_stiffen: bool) -> bool:
+        """Move ρ toward the ratio at which the multiplier and z have lately travelled alike.
+
+        Returns whether it moved: a small change is not worth a new factorisation.
+        """
         multiplier = self.rho * self.u
         dual, primal = norm(multiplier - self._tuned_at[1]), norm(self.z - self._tuned_at[0])
         self._tuned_at = self.z, multiplier
-        if dual or primal:
-            change = math.sqrt(_DUAL_BIAS * dual / (self.rho * primal)) if primal else math.inf
-            change = min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
-            self.rho *= change
-            self.u /= change
+        change = math.sqrt(_DUAL_BIAS * dual / (self.rho * primal)) if primal else math.inf
+        change = min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE if may_stiffen else 1.0)
+        if not (dual or primal) or 1 / _LEAST_CHANGE < change < _LEAST_CHANGE:
+            return False
+        self.rho *= change
+        self.u /= change
+        return True
 
     def slack(self, v: Array) -> float:
         """How far the piece's value at v lies from the tangent that the multiplier draws at z."""

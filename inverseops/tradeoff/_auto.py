@@ -14,12 +14,14 @@ as all those before it would have to be large too.
 import numpy as np
 
 from ..core._arrays import Array
-from ._rules import Choice, Trouble, chi2_spread, discrepancy, gcv, greatest_chi2, least_chi2
+from ._rules import Choice, Trouble, chi2_spread, discrepancy, greatest_chi2, least_chi2
 from ._spectrum import Measure, Spectrum
 
 # At 1 the model's coefficients are all of one size, and above it they fall off with s.
 _DECAYS = np.array([1, 1.25, 1.5, 2, 2.5, 3])
 _LOG_ODDS_FOR_SIGMA = 4.0  # the evidence it takes to believe in more noise than sigma states
+_NOISE_FREE = 1e-14
+_MOST_GROWTH = 5.0  # of the penalty
 
 
 def auto(spectrum: Spectrum, errors_known: bool) -> Choice:
@@ -31,14 +33,26 @@ def auto(spectrum: Spectrum, errors_known: bool) -> Choice:
     if chi2 < least_chi2(size):
         return discrepancy(spectrum, least_chi2(size))
     if chi2 > ceiling:
-        # Either the signal does not follow a power law, or there is more noise than sigma says.
-        closest = min(max(gcv(spectrum).mu, choice.mu / 30), choice.mu)
-        if spectrum.misfit(closest) <= ceiling * size:
-            return discrepancy(spectrum, ceiling)
-        if spectrum.misfit(closest) > greatest_chi2(size) * size:
-            return Choice(choice.mu, Trouble.OUT_OF_REACH)
-        return Choice(closest if chi2 > greatest_chi2(size) else choice.mu)
+        return _closer_fit(spectrum, choice.mu, chi2)
     return Choice(choice.mu, Trouble.ALREADY_FITS if choice.trouble is Trouble.LARGEST else None)
+
+
+def _closer_fit(spectrum: Spectrum, mu: float, chi2: float) -> Choice:
+    """Either the signal does not follow a power law, or there is more noise than sigma says.
+
+    Sigma is believed if the closer fit raises the penalty far less than it lowers the misfit.
+    """
+    coarse, size = spectrum.binned(), spectrum.size
+    mus = mu * np.logspace(0, -6, 61)
+    lowest = mus[coarse.penalty(mus) <= min(chi2**0.5, _MOST_GROWTH) * coarse.penalty(mu)][-1]
+    closest = coarse.misfit(lowest) / size
+    if closest <= 1:
+        return discrepancy(spectrum)
+    if chi2 <= greatest_chi2(size):
+        return Choice(mu)
+    if closest <= greatest_chi2(size):
+        return discrepancy(spectrum, greatest_chi2(size))
+    return Choice(mu, Trouble.OUT_OF_REACH, lowest)
 
 
 def _least_expected_error(spectrum: Spectrum, errors_known: bool) -> Choice:
@@ -71,8 +85,10 @@ def _least_expected_error(spectrum: Spectrum, errors_known: bool) -> Choice:
     regret = belief[likely] @ np.sqrt(error / error.min(axis=1, keepdims=True))
 
     best = int(np.argmin(regret))
-    if best in (0, len(mus) - 1):
-        return Choice(mus[best], Trouble.LARGEST if best else Trouble.SMALLEST)
+    if best == len(mus) - 1:
+        return Choice(mus[-1], Trouble.LARGEST)
+    if best == 0 or spectrum.misfit(mus[best]) < _NOISE_FREE * spectrum.misfit(mus[-1]):
+        return Choice(mus[best], Trouble.SMALLEST)
     before, at, after = regret[best - 1 : best + 2]
     offset = (before - after) / (2 * (before - 2 * at + after))
     return Choice(mus[best] * (mus[1] / mus[0]) ** offset)

@@ -69,9 +69,9 @@ def _settle(
             if wanted <= probes:
                 return choice, spectrum
             probes = wanted
-        elif family.exhausted and earlier is not None:
+        elif family.exhausted:
             return choice._replace(trouble=choice.trouble or Trouble.UNRESOLVED), spectrum
-        mu, earlier = choice.mu, spectrum
+        mu, earlier = min(choice.mu, choice.lowest_examined), spectrum
 
 
 def _apply(rule: str, spectrum: Spectrum, errors_known: bool) -> Choice:
@@ -93,14 +93,22 @@ def _agree(earlier: Spectrum, later: Spectrum, choice: Choice, rule: str) -> boo
 
     if rule == "discrepancy":
         if choice.trouble is Trouble.OUT_OF_REACH:
-            return 50 * (earlier.misfit(mu) - later.misfit(mu)) < later.misfit(mu) - later.size
+            return _stays_unfitted(earlier, later, mu)
         return change(lambda spectrum: spectrum.misfit(mu)) < 2e-5
     if rule == "lcurve":  # a corner is only known once the steep leg below it is
-        return change(lambda spectrum: spectrum.penalty(mu / 30)) < _SETTLED
+        steep = choice.trouble is None and later.misfit(mu / 30) > mu / 30 * later.penalty(mu / 30)
+        return change(lambda spectrum: spectrum.penalty(mu / 300)) < (1e-3 if steep else 1e-9)
     if earlier.counts is None:
+        return False
+    if choice.lowest_examined < mu and not _stays_unfitted(earlier, later, choice.lowest_examined):
         return False
     freedom = change(lambda spectrum: spectrum.size - spectrum.residual_freedom(mu / 3))
     return max(freedom, change(lambda spectrum: spectrum.penalty(mu / 3))) < _SETTLED
+
+
+def _stays_unfitted(earlier: Spectrum, later: Spectrum, mu: float) -> bool:
+    """Whether the misfit is falling too slowly ever to reach the number of data."""
+    return 50 * (earlier.misfit(mu) - later.misfit(mu)) < later.misfit(mu) - later.size
 
 
 def _probes_for(spectrum: Spectrum, mu: float) -> int:

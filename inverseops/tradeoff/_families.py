@@ -11,7 +11,7 @@ class Family:
     """A spectrum that can be made more accurate near a given mu."""
 
     expansion: Expansion | None = None
-    exhausted = True  # it cannot be improved any further
+    exhausted = False  # it has taken all the steps that it may
 
     def spectrum(self) -> Spectrum:
         raise NotImplementedError

@@ -4,6 +4,7 @@ Only its coefficients are kept. They define a Gauss-Radau rule for the spectrum,
 as the vectors lose their orthogonality, so the memory is a few vectors however many steps it takes.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,14 +26,15 @@ class GolubKahanFamily(Family):
         self._A = A / (sum(piece.weight for piece in problem.penalty) or 1.0) ** 0.5
         self._problem, self._rng = problem, rng
         self._runs = [self._run(self._b)]
-        self._steps, self.exhausted = 0, False
+        self._steps = 0
 
     def grow(self, mu: float | None, probes: int) -> None:
         while len(self._runs) <= probes:
             self._runs.append(self._run(random_signs(self._rng, self._b)))
         self._steps += max(4, self._steps // 5)
-        finished = [run.extend_to(self._steps) for run in self._runs]
-        self.exhausted = all(finished) or self._steps >= _MOST_STEPS
+        for run in self._runs:
+            run.extend_to(self._steps)
+        self.exhausted = self._steps >= _MOST_STEPS
 
     def spectrum(self) -> Spectrum:
         (energy, outside), *probes = (run.quadrature() for run in self._runs)
@@ -51,13 +53,8 @@ class _Run:
         self._coefficients, self._total = coefficients, total
         self._pairs: list[tuple[float, float]] = []
 
-    def extend_to(self, steps: int) -> bool:
-        """Returns whether the space has closed, which makes the rule exact."""
-        while len(self._pairs) < steps:
-            if (pair := next(self._coefficients, None)) is None:
-                return True
-            self._pairs.append(pair)
-        return False
+    def extend_to(self, steps: int) -> None:
+        self._pairs += itertools.islice(self._coefficients, steps - len(self._pairs))
 
     def quadrature(self) -> tuple[Measure, float]:
         """The measure on s² > 0, and its weight at zero."""

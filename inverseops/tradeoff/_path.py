@@ -29,6 +29,15 @@ class Point(NamedTuple):
     chi2: float
     inlier_chi2: float  # what the discrepancy principle looks at
 
+    @property
+    def pull(self) -> float:
+        """mu · penalty. It peaks in mid-path, and dies away toward both ends."""
+        return self.mu * self.penalty
+
+    def is_top(self, below: Point) -> bool:
+        """Whether a larger mu would change nothing, given a point at a smaller one."""
+        return self.pull <= min(below.pull, 1e-4 * self.misfit)
+
 
 class Path:
     """Each solve starts from the nearest of the last few."""

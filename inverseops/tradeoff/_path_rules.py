@@ -11,7 +11,9 @@ from ._curve import Tradeoff
 from ._path import Path, Point, Solver, as_tradeoff
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
 
-_ROUGH = 3e-4
+_ROUGH = 1e-3
+_LONG_STRIDE = 5.0
+_RISEN = 1.1
 _STRIDE = 2.5
 _MOST_STRIDES = 24
 _FOLDS = 5
@@ -40,56 +42,64 @@ def choose_on_path(
 
 def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
     size = path.problem.data_size
-    choice = _discrepancy(path)
+    choice = _discrepancy(path, 1.0, path.first_mu())
     if choice.trouble is Trouble.OUT_OF_REACH:
-        mu = _cross_validation(path, path.first_mu(), rng, cautious=True).mu
-        plausible = cautious and path.at(mu, _ROUGH).inlier_chi2 <= greatest_chi2(size)
+        # Settle for the simplest model that noise could not tell from the best fit, unless held-out
+        # data ask for a simpler one still.
+        least = path.at(choice.mu, _ROUGH).inlier_chi2
+        mu = _discrepancy(path, least * (1 + chi2_spread(size)), choice.mu).mu
+        mu = max(mu, _cross_validation(path, mu, rng, cautious=True).mu)
+        plausible = cautious and least <= greatest_chi2(size)
         return Choice(mu, None if plausible else Trouble.OUT_OF_REACH)
     if not cautious or choice.trouble is not None:
         return choice
     # Where χ² hardly feels mu, an unlucky draw of the noise decides where it crosses 1.
-    if path.at(3 * choice.mu, _ROUGH).inlier_chi2 < 1 + chi2_spread(size) / 2:
+    above = min((p for p in path.points.values() if p.mu > 1.2 * choice.mu), default=None)
+    above = above or path.at(3 * choice.mu, _ROUGH)
+    if (above.inlier_chi2 - 1) / math.log(above.mu / choice.mu, 3) < chi2_spread(size) / 2:
         return Choice(max(choice.mu, _cross_validation(path, choice.mu, rng, cautious=False).mu))
     return choice
 
 
-def _discrepancy(path: Path) -> Choice:
-    small = path.problem.data_size <= 10_000
-    rtol, close_enough = (1e-6, 3e-4) if small else (_ROUGH, 3e-3)
-    point = path.at(path.first_mu(), _ROUGH)
-    descending, gain = point.inlier_chi2 > 1, 0.0
+def _discrepancy(path: Path, target: float, first: float) -> Choice:
+    point = path.at(first, _ROUGH)
+    descending, gain, stride = point.inlier_chi2 > target, 0.0, _LONG_STRIDE
     for _ in range(_MOST_STRIDES):
-        previous, point = point, path.at(point.mu * (0.2 if descending else 5), _ROUGH)
-        if (point.inlier_chi2 > 1) != descending:
-            break
+        previous, point = point, path.at(point.mu * (1 / stride if descending else stride), _ROUGH)
+        if (point.inlier_chi2 > target) != descending:
+            return Choice(_crossing(path, target, previous, point))
         earlier_gain, gain = gain, abs(point.inlier_chi2 - previous.inlier_chi2)
-        levelling = gain <= 1.2 * earlier_gain and 6 * gain < abs(point.inlier_chi2 - 1)
-        if levelling and descending and point.penalty > 1e-6 * point.misfit / point.mu * gain:
-            return Choice(point.mu, Trouble.OUT_OF_REACH)
-        if not descending and (point.penalty == 0 or (levelling and 1000 * gain < point.chi2)):
-            return Choice(point.mu, Trouble.ALREADY_FITS)
-    else:
-        return Choice(point.mu, Trouble.OUT_OF_REACH if descending else Trouble.ALREADY_FITS)
+        gain /= math.log(stride, _LONG_STRIDE)
+        levelling = gain <= 1.2 * earlier_gain and 6 * gain < point.inlier_chi2 - target
+        if levelling and point.pull < previous.pull:
+            break
+        if not descending and point.is_top(previous):
+            break
+        # Solves cost most at small mu, so aim only a little past the crossing.
+        strides_left = abs(point.inlier_chi2 - target) / gain if gain else 1.0
+        stride = _LONG_STRIDE ** min(max(2 * strides_left, 0.25), 1.0)
+    return Choice(point.mu, Trouble.OUT_OF_REACH if descending else Trouble.ALREADY_FITS)
 
-    # Regula falsi in log-log, with the Illinois rule against a stuck end.
-    ends = [[math.log(p.mu), _log_chi2(p)] for p in (previous, point)]
+
+def _crossing(path: Path, target: float, *ends: Point) -> float:
+    """Regula falsi in log-log, with the Illinois rule against an end that sticks."""
+    small = path.problem.data_size <= 10_000
+    rtol, close_enough = (1e-5, 5e-4) if small else (3e-4, 5e-3)
+
+    def place(point: Point) -> tuple[float, float]:
+        return math.log(point.mu), math.log(max(point.inlier_chi2 / target, 1e-3))
+
+    (far, far_excess), (near, near_excess) = map(place, ends)
     for _ in range(20):
-        (far, far_excess), (near, near_excess) = ends
         point = path.at(
             math.exp(near - near_excess * (near - far) / (near_excess - far_excess)), rtol
         )
-        if abs(point.inlier_chi2 - 1) <= close_enough or abs(near - far) < close_enough:
+        if abs(place(point)[1]) <= close_enough or abs(near - far) < close_enough:
             break
-        crossed = _log_chi2(point) * near_excess < 0
-        ends = [
-            ends[1] if crossed else [far, far_excess / 2],
-            [math.log(point.mu), _log_chi2(point)],
-        ]
-    return Choice(point.mu)
-
-
-def _log_chi2(point: Point) -> float:
-    return math.log(max(point.inlier_chi2, 1e-3))
+        crossed = place(point)[1] * near_excess < 0
+        far, far_excess = (near, near_excess) if crossed else (far, far_excess / 2)
+        near, near_excess = place(point)
+    return point.mu
 
 
 def _cross_validation(path: Path, first: float, rng: np.random.Generator, cautious: bool) -> Choice:
@@ -116,23 +126,28 @@ def _cross_validation(path: Path, first: float, rng: np.random.Generator, cautio
             losses[step] = loss._loss(np.abs(np.concatenate(left_out)))
         return float(losses[step].mean())
 
-    # Walk out on each side until two strides in a row bring nothing.
-    best = 0
-    for direction in (-1, 1):
-        step = 0
-        while abs(step) < _MOST_STRIDES and direction * (step - best) < 2:
-            step += direction
-            empty = direction < 0 and path.at(first * _STRIDE**step, _ROUGH).penalty == 0
-            if score(step) < (1 - 1e-3) * score(best) or empty:
-                best = step
+    def at_top(step: int) -> bool:
+        below, point = (path.at(first * _STRIDE**k, _ROUGH) for k in (step - 1, step))
+        return point.is_top(below)
+
+    # Walk up until the score has clearly risen, then down until two strides bring nothing.
+    best = step = 0
+    while step < _MOST_STRIDES and score(step) < _RISEN * score(best) and not at_top(step):
+        step += 1
+        best = min(best, step, key=score)
+    step = 0
+    while step > -_MOST_STRIDES and best - step < 2:
+        step -= 1
+        if score(step) < (1 - 1e-3) * score(best) or at_top(step + 1):
+            best = step
     chosen = best
-    while cautious and chosen + 1 in losses:
+    while cautious and chosen < max(losses):
         excess = losses[chosen + 1] - losses[best]
         if excess.mean() > 0.5 * excess.std() / math.sqrt(excess.size):
             break
         chosen += 1
     trouble = None
-    if abs(score(max(losses)) - score(best)) <= 1e-3 * score(best):
+    if at_top(max(losses)) and score(max(losses)) <= (1 + 1e-3) * score(best):
         trouble = Trouble.LARGEST
     elif best == min(losses) or score(best) <= 1e-8 * max(map(score, losses)):
         trouble = Trouble.SMALLEST

@@ -30,9 +30,9 @@ class Trouble(enum.Enum):
         "χ² = {chi2:.3g} at the largest mu, {mu:.3g}. If you expected more, sigma is too large."
     )
     OUT_OF_REACH = (
-        "χ² = 1 is out of reach: it cannot be reached by any sensible model, so sigma is too small "
-        "or the forward model too simple. mu = {mu:.3g} was chosen from the scatter of the data "
-        "instead, and gives χ² = {chi2:.3g}."
+        "χ² = 1 is out of reach: it cannot be reached without amplifying noise, if at all, so "
+        "sigma is too small or the forward model too simple. mu = {mu:.3g} was chosen from the "
+        "scatter of the data instead, and gives χ² of about {chi2:.2g}."
     )
     UNRESOLVED = (
         "The search by {rule!r} did not settle, and mu = {mu:.3g} is its last estimate. Look at "
@@ -46,6 +46,7 @@ class Trouble(enum.Enum):
 class Choice(NamedTuple):
     mu: float
     trouble: Trouble | None = None
+    lowest_examined: float = math.inf  # a smaller mu that the verdict rests on
 
 
 def chi2_spread(size: int) -> float:

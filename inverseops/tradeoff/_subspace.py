@@ -42,7 +42,6 @@ class SubspaceFamily(Family):
         self._mu: float | None = None
         self._objective_before = 0.0
         self._neighbours = itertools.cycle(_NEIGHBOURS)
-        self.exhausted = False
 
     def grow(self, mu: float | None, probes: int) -> None:
         while len(self._sides) <= probes:
@@ -55,15 +54,14 @@ class SubspaceFamily(Family):
             self._mu = min(max(mu, lowest), self._mu * 30)
         self._objective_before = self._objective()
         sides = len(self._sides)
-        added = 0
         for _ in range(max(len(_NEIGHBOURS), self._steps // (5 * sides))):
             target = self._mu * next(self._neighbours)
             precondition = self._inverse.at([p.weight for p in self._problem.pieces(target)])
             for side in range(sides):
                 residual = self._shaped(self._residual(side, target))
-                added += self._append(residual if precondition is None else precondition(residual))
+                self._append(residual if precondition is None else precondition(residual))
                 self._steps += 1
-        self.exhausted = not added or self._steps >= _MOST_STEPS
+        self.exhausted = self._steps >= _MOST_STEPS
 
     def spectrum(self) -> Spectrum:
         power, directions = self._diagonalised()
@@ -108,7 +106,7 @@ class SubspaceFamily(Family):
         pull = self._flat(self._penalty_gram._forward(x))
         return self._sides[side] - y @ self._images[: self._size] - mu * pull
 
-    def _append(self, direction: Array) -> bool:
+    def _append(self, direction: Array) -> None:
         k, v = self._size, self._flat(direction)
         first = length = np.sqrt(v @ v)
         for _ in range(2):
@@ -117,7 +115,7 @@ class SubspaceFamily(Family):
             if length > 0.01 * before:  # little cancelled, so one pass was enough
                 break
         if not length > 1e-12 * first:
-            return False
+            return
         v = np.divide(v, length, out=self._basis[k])
         self._images[k] = self._flat(self._data_gram._forward(self._shaped(v)))
         pull = self._flat(self._penalty_gram._forward(self._shaped(v)))
@@ -125,7 +123,6 @@ class SubspaceFamily(Family):
             gram[k, : k + 1] = gram[: k + 1, k] = self._basis[: k + 1] @ image
         self._projections[:, k] = [side @ v for side in self._sides]
         self._size += 1
-        return True
 
     def _compress(self, mu: float) -> None:
         """Make room, keeping the part of the space that the solutions around ``mu`` lie in."""

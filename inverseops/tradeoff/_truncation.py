@@ -4,18 +4,17 @@ import numpy as np
 
 from ..solvers._expansions import Expansion
 from ._curve import Tradeoff
-from ._rules import Trouble, least_chi2
+from ._rules import Choice, Trouble, least_chi2
 
 
 def choose_rank(
     expansion: Expansion,
     size: int,
     rule: str,
-    mu: float,
-    trouble: Trouble | None,
+    tikhonov: Choice,
     errors_known: bool,
 ) -> tuple[int, Tradeoff]:
-    """The rank, given the ``mu`` that the same rule chose for Tikhonov's filter.
+    """The rank, given what the same rule chose for Tikhonov's filter.
 
     The expansion is in descending order. Directions that the penalty does not see are always kept,
     and do not count toward the rank.
@@ -26,7 +25,8 @@ def choose_rank(
     misfit = expansion.outside + np.append(np.cumsum(energy[::-1])[::-1], 0)
     penalty = np.append(0, np.cumsum(energy / power))
 
-    rank = int(np.count_nonzero(power >= mu))  # where Tikhonov's factors pass one half
+    trouble = tikhonov.trouble
+    rank = int(np.count_nonzero(power >= tikhonov.mu))  # where Tikhonov's factors pass one half
     if rule == "discrepancy" and trouble is not Trouble.OUT_OF_REACH:
         rank = min(int(np.count_nonzero(misfit > size)), len(power))
     elif rule == "gcv":
