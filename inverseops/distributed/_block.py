@@ -1,7 +1,6 @@
 """What runs on a worker: building a block, and working through the blocks that it holds."""
 
 import functools
-import operator
 import pickle
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -61,24 +60,19 @@ def work_through(
     combine: Callable[[Iterable[Any]], Any],
     threads: int,
     blocks: Sequence[Block],
-    parts: Sequence[Any] | None,
+    parts: Sequence[Sequence[Any]],
     *shared: Any,
 ) -> Any:
-    """``combine`` of ``work(block, [its part,] *shared)`` for each block, on ``threads`` in all."""
+    """``combine`` of ``work(block, *its parts, *shared)`` for each block, on ``threads`` in all."""
     lanes = min(threads, len(blocks))
 
     def run(position: int) -> Any:
-        own = () if parts is None else (parts[position],)
+        own = [values[position] for values in parts]
         with blaming(blocks[position].name), limit_threads(threads // lanes):
             return work(blocks[position], *own, *shared)
 
     with ThreadPoolExecutor(lanes) as pool:
         return combine((map if lanes == 1 else pool.map)(run, range(len(blocks))))
-
-
-def add_up(terms: Iterable[Any]) -> Any:
-    """The sum, leaving the terms as they are: Dask may hand them out again."""
-    return functools.reduce(operator.add, terms)
 
 
 def _on_columns(G: Operator, columns: Array) -> Array:

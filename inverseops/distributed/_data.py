@@ -7,7 +7,7 @@ import dask.array
 import numpy as np
 from distributed import Future, get_worker
 
-from ..core._arrays import Array, dtype_at_precision
+from ..core._arrays import Array, at_precision, dtype_at_precision
 from ..core._operator import Operator
 from ..core._shapes import shape_advice, shapes_meet
 from ..core._threads import limit_threads
@@ -34,15 +34,18 @@ class ClusterData:
         self._sizes = [block.shape[0] for block in G._children]
         self._data = self._by_block(d, "d")
         self._parts = Resident(_read_part, self._data, self._sigma_by_block(sigma))
-        self.dtype = np.result_type(*set(placement.each(_dtype, parts=self._parts)))
-        self.gram: Operator = Gram(G, placement, _weighted_normal, self._parts)
+        self.dtype = np.result_type(*set(placement.each(_dtype, parts=[self._parts])))
+        self.gram: Operator = Gram(G, placement, _weighted_normal, [self._parts])
 
     def misfit(self, model: Array) -> tuple[float, Array]:
         column = model.reshape(-1, 1)
-        packed = self._placement.total(_slope_then_misfit, column, parts=self._parts)
+        packed = self._placement.total(_slope_then_misfit, column, parts=[self._parts])
         return float(packed[-1].real), packed[:-1].reshape(model.shape).copy()
 
     def fit(self, model: Array) -> tuple[Any, Any]:
+        return self.evaluate(model)[:2]
+
+    def evaluate(self, model: Array) -> tuple[Any, Any, float]:
         G, placement = self._G, self._placement
         kind = float if G._real_data else np.result_type(G.dtype, model)
         dtype = dtype_at_precision(kind, model.dtype)
@@ -50,10 +53,11 @@ class ClusterData:
         column = send(placement.client, model.reshape(-1, 1).copy(), uses=count)
         builders = [send(placement.client, builder) for builder in placement.builders]
         sources = range(count), builders, [column] * count, [dtype] * count
-        chunks = placement.hand_over(Resident(_predict, *sources, detached=True))
+        chunks = Resident(_predict, *sources, detached=True)
+        squares = placement.total(_squares, parts=[self._parts, chunks])
+        predicted = self._joined(placement.hand_over(chunks), dtype)
         flat = [dask.delayed(_flat)(part, self.dtype) for part in self._data]
-        predicted = self._joined(chunks, dtype)
-        return predicted, self._joined(flat, self.dtype) - predicted
+        return predicted, self._joined(flat, self.dtype) - predicted, squares
 
     def _joined(self, chunks: list[Any], dtype: np.dtype[Any]) -> Any:
         pairs = zip(chunks, self._sizes, strict=True)
@@ -116,9 +120,15 @@ def _weighted_normal(block: Block, part: Part, models: Array) -> Array:
 
 def _slope_then_misfit(block: Block, part: Part, model: Array) -> Array:
     """One vector, so that a single sum over the blocks gives both."""
-    residual = part.data - block.forward(model) if model.any() else part.data
-    weighted = part.weights * residual.astype(dtype_at_precision(residual.dtype, float))
-    return np.append(block.backward(weighted), dot(weighted, residual.astype(weighted.dtype)))
+    data = at_precision(part.data, float)
+    residual = data - block.forward(model) if model.any() else data
+    weighted = part.weights * residual
+    return np.append(block.backward(weighted), dot(weighted, residual))
+
+
+def _squares(block: Block, part: Part, predicted: Array) -> float:
+    residual = at_precision(part.data, float) - predicted[:, None]
+    return dot(part.weights * residual, residual)
 
 
 def _predict(key: str, index: int, builder: bytes, model: Array, dtype: np.dtype[Any]) -> Array:

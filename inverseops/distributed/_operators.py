@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ..core._arrays import Array
 from ..core._operator import Operator
 from ._block import Block, Outline
-from ._placement import Placement, Resident
+from ._placement import Parts, Placement
 
 
 class OnColumns(Operator):
@@ -59,14 +59,14 @@ class ForeignBlock(RemoteBlock, native=False):
 
 
 class Gram(OnColumns):
-    """The sum over the blocks of G of the Hermitian ``product(block, [its part,] models)``."""
+    """The sum over the blocks of G of the Hermitian ``product(block, *its parts, models)``."""
 
     def __init__(
         self,
         G: Operator,
         placement: Placement,
         product: Callable[..., Array],
-        parts: Resident | None = None,
+        parts: Parts = (),
     ) -> None:
         super().__init__(G.model_shape, G.model_shape, G.dtype, real_linear=G.real_linear)
         self._children = (G,)
@@ -81,7 +81,7 @@ class Gram(OnColumns):
         return self._on_columns(data)
 
     def _norm_bound(self) -> float | None:
-        bound = self._children[0]._norm_bound() if self._parts is None else None
+        bound = None if self._parts else self._children[0]._norm_bound()
         return None if bound is None else bound**2
 
     def _label(self) -> str:

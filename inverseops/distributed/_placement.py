@@ -13,15 +13,15 @@ import threading
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, TypeAlias
 
 from distributed import Client, Future, KilledWorker, default_client
 
-from ._block import Block, add_up, work_through
+from ._block import Block, work_through
 from ._cluster import ClusterError, collect, live_workers, send
+from ._trees import add_up, fanned_out, summed_in_a_tree
 
 _ATTEMPTS = 4
-_FAN_IN = 8
 
 
 class Resident:
@@ -47,6 +47,9 @@ class Resident:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "futures": {}}
+
+
+Parts: TypeAlias = Sequence[Sequence[Any] | Resident]  # arguments that differ from block to block
 
 
 class Placement:
@@ -79,24 +82,21 @@ class Placement:
         self,
         work: Callable[..., Any],
         *shared: Any,
-        parts: Sequence[Any] | Resident | None = None,
+        parts: Parts = (),
         only: int | None = None,
     ) -> list[Any]:
-        """``work(block, [its part,] *shared)`` for every block in order, or for ``only`` one."""
+        """``work(block, *its parts, *shared)`` for every block in order, or for ``only`` one."""
         groups, results = self._round_trip(work, list, shared, parts, only)
         indices = (index for group in groups for index in group)
         by_index = dict(zip(indices, (value for part in results for value in part), strict=True))
         return [by_index[index] for index in sorted(by_index)]
 
-    def total(
-        self, work: Callable[..., Any], *shared: Any, parts: Sequence[Any] | Resident | None = None
-    ) -> Any:
+    def total(self, work: Callable[..., Any], *shared: Any, parts: Parts = ()) -> Any:
         """The sum of what `each` would give, taken on the workers."""
         return self._round_trip(work, add_up, shared, parts, None)[1][0]
 
     def hand_over(self, resident: Resident) -> list[Future]:
         """The finished values of a ``detached`` resident, for Dask to move or redo anywhere."""
-        self.each(_nothing, parts=resident)
         with self._lock:
             self._residents.discard(resident)
             futures = [resident.futures[index] for index in range(len(self.builders))]
@@ -120,7 +120,7 @@ class Placement:
         work: Callable[..., Any],
         combine: Callable[[Iterable[Any]], Any],
         shared: Sequence[Any],
-        parts: Sequence[Any] | Resident | None,
+        parts: Parts,
         only: int | None,
     ) -> tuple[list[list[int]], list[Any]]:
         """The blocks of each worker, and the combined results."""
@@ -131,7 +131,7 @@ class Placement:
                 groups = _grouped(self._homes if only is None else {only: self._homes[only]})
                 futures = self._submit(groups, work, combine, shared, parts)
             if combine is add_up:
-                futures = _summed_in_a_tree(self.client, futures, list(groups))
+                futures = [summed_in_a_tree(self.client, futures, list(groups))]
             try:
                 return list(groups.values()), self._collect(futures, groups)
             except (_WorkerLeft, KilledWorker, CancelledError) as error:
@@ -153,21 +153,23 @@ class Placement:
         work: Callable[..., Any],
         combine: Callable[[Iterable[Any]], Any],
         shared: Sequence[Any],
-        parts: Sequence[Any] | Resident | None,
+        parts: Parts,
     ) -> list[Future]:
         client, futures = self.client, []
-        if isinstance(parts, Resident):
-            self._residents.add(parts)
-            parts.complete(client, self._blocks, self._homes)
-        shared = [send(client, value, uses=len(groups)) for value in shared]
-        for worker, indices in groups.items():
-            own = None
-            if isinstance(parts, Resident):
-                own = [parts.futures[i] for i in indices]
-            elif parts is not None:
-                own = send(client, [parts[i] for i in indices], worker=worker)
+        for part in parts:
+            if isinstance(part, Resident):
+                self._residents.add(part)
+                part.complete(client, self._blocks, self._homes)
+        copies = [fanned_out(client, send(client, v, len(groups)), list(groups)) for v in shared]
+        for (worker, indices), *values in zip(groups.items(), *copies, strict=True):
+            own = [
+                [part.futures[i] for i in indices]
+                if isinstance(part, Resident)
+                else send(client, [part[i] for i in indices], worker=worker)
+                for part in parts
+            ]
             blocks = [self._blocks[i] for i in indices]
-            task = work_through, work, combine, self._workers[worker], blocks, own, *shared
+            task = work_through, work, combine, self._workers[worker], blocks, own, *values
             futures.append(client.submit(*task, workers=worker, pure=False))
         return futures
 
@@ -222,24 +224,8 @@ def balanced(count: int, workers: dict[str, int], homes: dict[int, str]) -> dict
     return {index: kept.get(index) or next(free) for index in range(count)}
 
 
-def _nothing(block: Block, part: Any) -> None:
-    pass
-
-
 def _grouped(homes: dict[int, str]) -> dict[str, list[int]]:
     groups = collections.defaultdict(list)
     for index, worker in homes.items():
         groups[worker].append(index)
     return dict(groups)
-
-
-def _summed_in_a_tree(client: Client, terms: list[Future], workers: list[str]) -> list[Future]:
-    while len(terms) > 1:
-        terms = [
-            client.submit(
-                add_up, terms[start : start + _FAN_IN], workers=workers[start], pure=False
-            )
-            for start in range(0, len(terms), _FAN_IN)
-        ]
-        workers = workers[::_FAN_IN]
-    return terms

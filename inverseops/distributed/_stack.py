@@ -83,7 +83,7 @@ class DistributedStack(OnColumns, VStack):
 
     def _adjoint_on_columns(self, data: Array) -> Array:
         ends = np.cumsum([block.shape[0] for block in self._children])
-        return self._placement.total(Block.backward, parts=np.split(data, ends[:-1]))
+        return self._placement.total(Block.backward, parts=[np.split(data, ends[:-1])])
 
     def _gram(self) -> Operator:
         return Gram(self, self._placement, Block.normal)

@@ -72,6 +72,16 @@ def test_a_worker_that_dies_in_a_product_is_survived(client, tmp_path, form):
         assert eventually(lambda: blocks_held(client) == [2, 2])
 
 
+def test_a_block_that_kills_every_worker_is_given_up(client, monkeypatch):
+    monkeypatch.setattr("inverseops.distributed._placement._ATTEMPTS", 1)  # restarts take seconds
+    fatal = partial(iv.FunctionOperator, lambda model: os._exit(1), abs, 8, 5)
+    with (
+        DistributedStack([BUILDERS[0], fatal], client) as G,
+        pytest.raises(ClusterError, match=r"A worker died .* blocks \[1\]"),
+    ):
+        G @ np.ones(8)
+
+
 def test_mapped_problems_survive_a_worker(client, tmp_path):
     (trigger := tmp_path / "die").touch()
     assert map_problems(lambda n: die_if_present(trigger) or -n, [1, 2, 3], client) == [-1, -2, -3]

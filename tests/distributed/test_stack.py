@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import dask.array as da
@@ -89,7 +90,7 @@ def test_declared_structure_is_summed_on_the_workers(client):
         assert G._gram_spectrum("dft") is None
 
 
-def test_many_blocks_and_large_vectors(client):
+def test_large_vectors(client):
     size = 700_001  # more than one piece
     model = rng.normal(size=size)
     with DistributedStack([lambda k=k: k * iv.Identity(size) for k in (1, 2, 3)], client) as G:
@@ -114,6 +115,19 @@ def test_solvers_and_rules_accept_it(G, solver, options):
     fit, expected = (solver(A, DATA, sigma=0.3, **options) for A in (G, local(REAL)))
     assert fit.mu == pytest.approx(expected.mu)
     assert_allclose(fit.model, expected.model, atol=1e-6)
+
+
+def test_the_appraisal_accepts_it(G):
+    appraisal = iv.appraise(iv.tikhonov(G, DATA, sigma=0.5, mu=2))
+    covariance = np.linalg.inv(4 * MATRIX.T @ MATRIX + 2 * np.eye(6))
+    assert_allclose(appraisal.std().ravel(), np.diag(covariance) ** 0.5)
+    assert_allclose(appraisal.importance(), 4 * np.diag(MATRIX @ covariance @ MATRIX.T))
+
+
+def test_threads_may_share_it(G):
+    models = rng.normal(size=(8, 6))
+    with ThreadPoolExecutor(4) as pool:
+        assert_allclose(list(pool.map(G.gram.matvec, models)), models @ MATRIX.T @ MATRIX)
 
 
 @pytest.mark.parametrize(
@@ -257,6 +271,17 @@ def test_kernels_keep_to_the_threads_of_their_worker(local_cluster):
             assert map_problems(lambda _: iv.get_threads(), range(3), client) == [1, 1, 1]
     finally:
         iv.set_threads(None)
+
+
+def test_more_workers_than_one_level_of_the_trees_serves(local_cluster):
+    model = rng.normal(size=20_000)
+    with (
+        local_cluster(n_workers=10, threads_per_worker=1, processes=False) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        DistributedStack([partial(iv.Diagonal, k * model) for k in range(11)], client) as G,
+    ):
+        assert_allclose(G @ model, np.outer(range(11), model**2).ravel())
+        assert_allclose(G.gram @ model, 385 * model**3)
 
 
 def test_problems_map_in_order(client):

@@ -1,0 +1,138 @@
+"""One tomography solved locally and on one and two one-thread workers, with its traffic."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+from distributed import Client, LocalCluster
+
+import inverseops as iv
+from inverseops.core._memory import format_bytes
+from inverseops.distributed import DistributedStack, map_problems
+
+from .measure import best_time, duration, print_table, relative_error, verdict
+
+CELLS, ANGLES, BLOCKS, ITERATIONS = 512, 2304, 8, 5
+
+
+class Run(NamedTuple):
+    iteration: float  # seconds
+    moved: float  # bytes an iteration
+    call: float  # seconds
+    model: Any
+
+
+def fan_of_angles(block: int) -> iv.Operator:
+    angles = np.linspace(0, np.pi, ANGLES, endpoint=False)[block::BLOCKS]
+    return iv.StraightRays.parallel_beam(iv.Grid((CELLS, CELLS)), angles, CELLS)
+
+
+BUILDERS = [functools.partial(fan_of_angles, block) for block in range(BLOCKS)]
+
+
+@contextlib.contextmanager
+def workers(count: int) -> Iterator[Client]:
+    with (
+        LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def loopback_bytes() -> int:
+    """Every hop between client, scheduler and workers, with its headers and the heartbeats."""
+    counters = psutil.net_io_counters(pernic=True)
+    return sum(counters[name].bytes_sent for name in ("lo", "lo0") if name in counters)
+
+
+def solve(G: iv.Operator, d: Any) -> Run:
+    marks = []
+
+    def mark(state: iv.State) -> bool:
+        marks.append((time.perf_counter(), loopback_bytes()))
+        return state.iteration == ITERATIONS
+
+    start = time.perf_counter()
+    fit = iv.cgls(G, d, mu=1.0, callback=mark, progress=False)
+    seconds, moved = np.median(np.diff(marks, axis=0), axis=0)
+    return Run(seconds, moved, time.perf_counter() - start, fit.model)
+
+
+def on_cluster(count: int, d: Any) -> tuple[dict[str, Run], list[str]]:
+    """The solves, and the cost of round trips that compute next to nothing."""
+    with workers(count) as client:
+        with DistributedStack(BUILDERS, client) as G:
+            G.gram @ np.ones(G.model_shape)  # loads the kernels
+            pieces = client.scatter(G.split(d), hash=False)
+            runs = {"driver": solve(G, d), "cluster": solve(G, pieces)}
+        trips = []
+        for size in (1, CELLS**2):
+            with DistributedStack([functools.partial(iv.Identity, size)] * count, client) as G:
+                trips.append(best_time(functools.partial(G.gram.matvec, np.ones(size)), 1.0))
+        trips.append(best_time(lambda: map_problems(abs, range(200), client)) / 200)
+    return runs, [str(count), *map(duration, trips)]
+
+
+def targets(local: float, one: float, two: float) -> list[str]:
+    cost, gain = one / local, one / two
+    return [f"{cost:.2f} {verdict(cost <= 1.15)}", f"{gain:.2f} {verdict(gain >= 1.6)}"]
+
+
+def main() -> None:
+    iv.set_threads(1)
+    G = iv.VStack([build() for build in BUILDERS])
+    x = np.linspace(-1, 1, CELLS)
+    d = G @ (np.hypot(x[:, None] - 0.1, 1.3 * x) < 0.7)
+    G.H @ d
+    local = solve(G, d)
+    (one, trips_one), (two, trips_two) = on_cluster(1, d), on_cluster(2, d)
+
+    runs = {("local", "driver"): local}
+    runs |= {(name, at): by[at] for at in one for name, by in (("1", one), ("2", two))}
+    print_table(
+        f"cgls on {G.shape[0]:,} rays and {G.shape[1]:,} cells",
+        ["workers", "data on", "iteration", "whole call", "bytes an iteration", "model differs by"],
+        (
+            [
+                *case,
+                duration(run.iteration),
+                duration(run.call),
+                format_bytes(run.moved),
+                f"{relative_error(run.model, local.model):.0e}",
+            ]
+            for case, run in runs.items()
+        ),
+    )
+    print_table(
+        "Targets",
+        [
+            "data on",
+            "time of",
+            "one worker / local (at most 1.15)",
+            "one worker / two (at least 1.6)",
+        ],
+        (
+            [at, span, *targets(*(getattr(run, span) for run in (local, one[at], two[at])))]
+            for at in one
+            for span in ("iteration", "call")
+        ),
+    )
+    print_table(
+        "Overheads, with next to nothing to compute",
+        ["workers", "Gram, one unknown", f"Gram, {G.shape[1]:,} unknowns", "one task of many"],
+        [trips_one, trips_two],
+    )
+
+
+if __name__ == "__main__":
+    main()
