@@ -23,9 +23,10 @@ _ROOT_DEGREE = 300
 
 
 class Kriging(Posterior):
-    """A prior of covariance C, less what the data explain: C − gain · A C.
+    """A prior of covariance C, less what the data explain, which is gain · A C.
 
-    Models that the penalty leaves free add back the low-rank ``drift``, a pair of factors.
+    Given that as F Fᴴ for F = ``explained``, the difference keeps far more digits. Models that
+    the penalty leaves free then add the low-rank ``drift``, a pair of factors.
     """
 
     def __init__(
@@ -34,9 +35,11 @@ class Kriging(Posterior):
         system: System,
         C: Operator,
         gain: Operator,
+        explained: Operator | None = None,
         drift: tuple[Array, Array] | None = None,
     ) -> None:
         self._system, self._C, self._gain, self._drift = system, C, gain, drift
+        self._left, self._right = (gain, system.A @ C) if explained is None else (explained, None)
         self.method, self.gain = method, system.to_model(gain)
 
     @functools.cached_property
@@ -47,7 +50,7 @@ class Kriging(Posterior):
 
     @property
     def covariance(self) -> Operator:
-        P = self._C - self._gain @ self._system.A @ self._C
+        P = self._C - self._left @ (self._right or self._left.H)
         if self._drift is not None:
             P += Matrix(self._drift[0]) @ Matrix(self._drift[1]).H
         return self._system.to_model(self._system.to_model(P).H)
@@ -57,7 +60,7 @@ class Kriging(Posterior):
         few_data = A.shape[0] <= self._affordable(survey)
         if not few_data or (prior := _prior_variances(self._C, survey)) is None:
             return survey.sampled_variances(self.root)
-        values = prior - survey.exact_diagonal(self._gain, A @ self._C).values
+        values = prior - survey.exact_diagonal(self._left, self._right).values
         if self._drift is not None:
             values += row_products(*self._drift)
         if basis is not None:  # it only picks or scales cells
@@ -70,18 +73,19 @@ def in_data_space(system: System, C: Operator, free: Operator | None) -> Posteri
     A, method = system.A, "eigenvectors in data space"
     gains, U0, leak, power, U = data_spectrum(A, C, free, space(A.data_shape, is_complex(A)))
     noise = 0.0 if system.exact_fit else 1.0
-    solve: Operator = 0 * Identity(A.shape[0])
-    if power.size:
-        vectors = Matrix(U)
-        solve = vectors @ Diagonal(1 / (power + noise)) @ vectors.H
-    gain, drift = C @ A.H @ solve, None
+    half = Matrix(U / np.sqrt(power + noise) if power.size else np.zeros((len(U), 1)))
+    to_model, solve = C @ A.H, half @ half.H
+    gain, drift = to_model @ solve, None
     if free is not None and gains.size:
-        directions = (free @ A.H).matmat(U0 / gains)
-        gain += Matrix(directions) @ (Matrix(U0).H - Matrix(leak) @ solve)
-        drift = gain.matmat(leak.conj().T + U0) - (C @ A.H).matmat(U0), directions
+        # The free models take up whatever the rest leaves of the data that they can fit.
+        directions, unfitted = (free @ A.H).matmat(U0 / gains), U0 - solve @ leak.conj().T
+        gain += Matrix(directions) @ Matrix(unfitted).H
+        spread = directions @ (unfitted.conj().T @ leak.conj().T + np.eye(len(gains)))
+        shift = to_model.matmat(unfitted)
+        drift = np.hstack([spread - shift, -directions]), np.hstack([directions, shift])
     if system.exact_fit:
         return Posterior(method, system.to_model(gain), system.to_model(gain))
-    return Kriging(method, system, C, gain, drift)
+    return Kriging(method, system, C, gain, to_model @ half, drift)
 
 
 def covariance_root(C: Operator) -> Operator:

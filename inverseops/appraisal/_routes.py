@@ -21,7 +21,7 @@ from ._linearisation import System
 from ._posterior import MOST_ENTRIES, Factored, Posterior, in_model_space
 from ._transform import Diagonalised, by_transform
 
-_TINY = 2000  # unknowns that take a second to factor, so that the more accurate route wins
+_TINY = 1000  # unknowns that take no time to factor, so that the more accurate route wins
 _VANISHING = 1e-4  # ‖W‖ / ‖A‖ that stands in for an exact fit
 
 
@@ -32,7 +32,7 @@ def posterior_of(system: System) -> Posterior:
     rows, columns = system.A.shape
     if system.C is not None:
         own_root = any(hasattr(node, "_square_root") for node in system.C._walk())
-        by_root = rows > min(columns, SMALL) or (own_root and columns <= _TINY)
+        by_root = rows > min(columns, SMALL) or (own_root and columns <= 2 * _TINY)
         if by_root and (rooted := system.with_square_root()) is not None:
             return posterior_of(rooted)
         if rows <= SMALL:

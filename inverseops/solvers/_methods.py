@@ -31,6 +31,7 @@ from ._splits import Split
 
 _MODEL_RTOL = 1e-6
 _OBJECTIVE_RTOL = 2e-5
+_EXACT_FIT_RTOL = 2e-6
 
 
 def by_cgls(problem: Problem, mu: float, x: Array, precondition: Preconditioner | None) -> Method:
@@ -130,8 +131,9 @@ def by_exact_fit(problem: Problem, x: Array) -> Method:
         return Method("multipliers", iterates, 1e-8, 100)
     if problem.bounds is None and suits_pursuit(penalty):
         iterates = pursuit(misfit, penalty[0], x, problem.epsilon, otherwise=None)
-        return Method("irls", iterates, _OBJECTIVE_RTOL / 10, 5000)
-    return _admm(problem, [*(replace(p, loss=Equality()) for p in misfit), *penalty], x, None)
+        return Method("irls", iterates, _EXACT_FIT_RTOL, 5000)
+    method = _admm(problem, [*(replace(p, loss=Equality()) for p in misfit), *penalty], x, None)
+    return method._replace(rtol=_EXACT_FIT_RTOL)
 
 
 def suits_pursuit(penalty: Sequence[Piece]) -> bool:

@@ -136,7 +136,7 @@ def improve(
 ) -> bool:
     """Take conjugate steps until as many again, at the latest rate, would add ``fraction``.
 
-    With ``gradient_goal``, go on until the gradient is that short too. Returns whether it got there.
+    With ``gradient_goal``, go on until the gradient is that short too. Returns whether it did.
     """
     directions = ConjugateDirections(precondition)
     gained, slowing = 0.0, False

@@ -38,7 +38,7 @@ def test_rank_condition_and_picard():
 
 
 def test_a_full_svd_that_cannot_fit_is_refused():
-    with pytest.raises(MemoryError, match="1,000,000 × 1,000,000.*TB.*rank="):
+    with pytest.raises(MemoryError, match=r"1,000,000 × 1,000,000.*TB.*rank="):
         iv.svd(iv.Identity(10**6))
 
 
