@@ -1,0 +1,39 @@
+"""What the scripts share: where their figures go, and two measures of size."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+FIGURES = CHECKOUT / "build" / "field"
+
+
+@contextmanager
+def panels(
+    name: str, rows: int, columns: int, size: tuple[float, float], **sharing: Any
+) -> Iterator[Any]:
+    """The axes of a figure that is saved on leaving the block."""
+    figure = Figure(size, layout="constrained")
+    yield figure.subplots(rows, columns, **sharing)
+    FIGURES.mkdir(parents=True, exist_ok=True)
+    figure.savefig(FIGURES / f"{name}.png", dpi=100)
+
+
+def show(axes: Any, image: np.ndarray, title: str, unit: str = "", **style: Any) -> None:
+    """An image, with a colour bar if it has a unit."""
+    drawn = axes.imshow(image, **style)
+    axes.set_title(title)
+    if unit:
+        axes.figure.colorbar(drawn, label=unit, shrink=0.8)
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values, dtype=float))))
+
+
+def decibels(signal: np.ndarray, error: np.ndarray) -> float:
+    return float(20 * np.log10(rms(signal) / rms(error)))

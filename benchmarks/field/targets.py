@@ -1,0 +1,106 @@
+"""The rows of the table: what each script measures, and the target that it must meet."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from . import arrenaes, gulf_of_mexico, laguna_del_maule, mauna_loa, npra, subaru, volve
+
+
+class Row(NamedTuple):
+    quantity: str
+    measured: str  # a format, filled in with the script's figures
+    target: str = ""
+    met: Callable[[dict[str, float]], bool] | None = None
+
+
+SCRIPTS = {
+    "Arrenæs": arrenaes,
+    "Volve": volve,
+    "Laguna del Maule": laguna_del_maule,
+    "Mauna Loa": mauna_loa,
+    "NPRA": npra,
+    "Gulf of Mexico": gulf_of_mexico,
+    "Subaru": subaru,
+}
+
+ROWS = {
+    arrenaes: [
+        Row(
+            "χ² at the automatic mu",
+            "{chi2:.2f} at mu = {mu:.3g}",
+            "near 1",
+            lambda f: abs(f["chi2"] - 1) < 0.15,
+        ),
+        Row("slowness", "{least:.2f} to {greatest:.2f} ns/m"),
+        Row("posterior std", "{least_std:.3f} to {greatest_std:.3f} ns/m"),
+        Row("trace of the resolution", "{resolved:.1f} of 960 cells"),
+    ],
+    volve: [
+        Row(
+            "withheld levels, smooth", "{smooth:.2f} ms rms", "≤ 0.4", lambda f: f["smooth"] <= 0.4
+        ),
+        Row(
+            "withheld levels, blocky", "{blocky:.2f} ms rms", "≤ 0.4", lambda f: f["blocky"] <= 0.4
+        ),
+        Row("the same by linear interpolation", "{linear:.2f} ms rms"),
+    ],
+    laguna_del_maule: [
+        Row("cells", "{cells:,}", "≥ 100,000", lambda f: f["cells"] >= 100_000),
+        Row("χ²", "{chi2:.2f}", "near 1", lambda f: abs(f["chi2"] - 1) < 0.15),
+        Row(
+            "density contrast",
+            "{least:.0f} to {greatest:.0f} kg/m³",
+            "within −600 to 300",
+            lambda f: -600 <= f["least"] <= f["greatest"] <= 300,
+        ),
+        Row("depth of the lightest cell", "{depth:,.0f} m"),
+    ],
+    mauna_loa: [
+        Row(
+            "annual amplitude",
+            "{annual:.2f} ppm",
+            "2.81 ± 0.1",
+            lambda f: abs(f["annual"] - 2.81) <= 0.1,
+        ),
+        Row(
+            "withheld weeks",
+            "{withheld:.2f} ppm rms, from {lines} lines",
+            "≤ 0.6",
+            lambda f: f["withheld"] <= 0.6,
+        ),
+    ],
+    npra: [
+        Row("random half: linear interpolation", "{half_linear:.1f} dB"),
+        Row("random half: global Fourier L1", "{half_global_fourier:.1f} dB"),
+        Row(
+            "random half: windowed spectra",
+            "{half_windowed_fourier:.1f} dB",
+            "above linear",
+            lambda f: f["half_windowed_fourier"] > f["half_linear"],
+        ),
+        Row("gaps of ten: linear interpolation", "{gaps_linear:.1f} dB"),
+        Row("gaps of ten: global Fourier L1", "{gaps_global_fourier:.1f} dB"),
+        Row(
+            "gaps of ten: windowed spectra",
+            "{gaps_windowed_fourier:.1f} dB",
+            "above linear",
+            lambda f: f["gaps_windowed_fourier"] > f["gaps_linear"],
+        ),
+    ],
+    gulf_of_mexico: [
+        Row("non-zero Radon coefficients", "{nonzero:.1%}"),
+        Row("energy removed where multiples arrive", "{removed_below:.1f} dB"),
+        Row("energy removed before they arrive", "{removed_above:.1f} dB"),
+        Row(
+            "share of flat events among the multiples",
+            "{flatness_before:.0%} before, {flatness_after:.0%} after",
+        ),
+    ],
+    subaru: [
+        Row("warns that χ² = 1 is out of reach", "{warned}", "True", lambda f: bool(f["warned"])),
+        Row("χ²", "{chi2:.2f}; unregularised {least_chi2:.2f}"),
+        Row("χ² beyond 5 pixels of the star", "{chi2_off_star:.2f}"),
+        Row("least pixel", "{least_pixel:g}", "≥ 0", lambda f: f["least_pixel"] >= 0),
+        Row("flux, over that observed", "{flux_ratio:.3f}"),
+    ],
+}
