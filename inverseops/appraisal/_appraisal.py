@@ -173,7 +173,7 @@ class Appraisal:
     def misfit(self) -> MisfitReport:
         """The rms, χ² beside its expected range, a verdict, and the standardised residuals."""
         residual = np.asarray(self._result.residual)
-        whitened = self._problem.whitening._forward(residual)
+        whitened = self._problem.whitening._push(residual)
         return diagnose(residual, whitened, self._problem.errors_known)
 
     def __repr__(self) -> str:

@@ -14,7 +14,7 @@ from ..core._shapes import require_option, shapes_meet
 from ..inversion._session import read_mu
 from ..inversion._solvers import tikhonov
 from ..objective._inputs import read_data, read_whitening
-from ..operators._grid import Grid, require_grid
+from ..operators._grid import Grid, grid_of, require_grid
 from ..solvers._expansions import fits_dense
 from ._spaces import dense, read_index
 
@@ -91,7 +91,7 @@ def backus_gilbert(
     require_option(criterion, ("spread", "dirichlet"), "criterion")
     if G.real_linear:
         raise TypeError(
-            f"{G._label()} is linear over the reals only. Stack the real and imaginary parts of "
+            f"{G._caption()} is linear over the reals only. Stack the real and imaginary parts of "
             "its data as real data, or use appraise(result).averaging_kernel(index)."
         )
     if isinstance(weight := read_mu(mu), str):
@@ -121,9 +121,7 @@ def backus_gilbert(
 
 def _grid_of(G: Operator, grid: Grid | None) -> Grid:
     if grid is None:
-        grids = (getattr(node, "grid", None) for node in G._walk())
-        own = (g for g in grids if isinstance(g, Grid) and g.shape == G.model_shape)
-        return next(own, None) or Grid(G.model_shape)
+        return grid_of(G) or Grid(G.model_shape)
     require_grid(grid, "backus_gilbert")
     if not shapes_meet(grid.shape, G.model_shape):
         raise ValueError(f"grid has shape {grid.shape}, but G takes models of {G.model_shape}.")

@@ -21,7 +21,7 @@ class Solve(Operator):
     def __init__(self, H: Operator, rtol: float, preconditioner: Operator | None = None) -> None:
         super().__init__(H.shape[0], H.shape[0], H.dtype)
         self._H, self._rtol, self._preconditioner = H, rtol, preconditioner
-        self._children = (H,)
+        self._operands = (H,)
 
     def _matmat(self, models: Array) -> Array:
         precondition = np.copy if self._preconditioner is None else self._preconditioner.matmat
@@ -45,10 +45,10 @@ class PseudoInverse(Operator):
     def __init__(self, A: Operator, rtol: float) -> None:
         super().__init__(A.shape[0], A.shape[1], A.dtype)
         self._A, self._rtol = A, rtol
-        self._children = (A,)
+        self._operands = (A,)
 
     def _least_squares(self, A: Operator, batch: Array) -> Array:
-        rounding = 4 * A._epsilon * self._cached("norm", lambda: two_norm(A, rtol=1e-2))
+        rounding = 4 * A._roundoff * self._memoised("norm", lambda: two_norm(A, rtol=1e-2))
 
         def solve(b: Array) -> Array:
             noise = rounding**2 * _dots(b, b)  # in Aᴴb, where no x can fit it
@@ -91,7 +91,7 @@ def _conjugate_gradients(
     """
     x, p = np.zeros_like(r), precondition(r)
     slope = length = _dots(r, p)  # length is pᴴM⁻¹p, for the preconditioner M
-    rounding, size = (4 * H._epsilon) ** 2 * slope + noise, np.zeros(len(slope))
+    rounding, size = (4 * H._roundoff) ** 2 * slope + noise, np.zeros(len(slope))
     least, active = np.inf, slope > rounding
     for _ in range(min(max(50 * len(r), 2000), _MOST_ITERATIONS)):
         if not active.any():

@@ -11,7 +11,7 @@ from ..core._algebra import Scaled, Sum
 from ..core._arrays import Array, is_complex
 from ..core._multiplier import BASES
 from ..core._operator import Operator
-from ..core._parts import Diagonal, Identity, Matrix
+from ..core._parts import Identity, Matrix
 from ..core._stacks import HStack
 from ..solvers._expansions import data_spectrum
 from ._diagonals import SMALL, Estimate, Survey, row_products, spectral_diagonal
@@ -39,7 +39,8 @@ class Kriging(Posterior):
         drift: tuple[Array, Array] | None = None,
     ) -> None:
         self._system, self._C, self._gain, self._drift = system, C, gain, drift
-        self._left, self._right = (gain, system.A @ C) if explained is None else (explained, None)
+        self._left = explained or gain
+        self._right: Operator | None = system.A @ C if explained is None else None
         self.method, self.gain = method, system.to_model(gain)
 
     @functools.cached_property
@@ -100,9 +101,9 @@ def _prior_variances(C: Operator, survey: Survey) -> Array | None:
         factor = C._factor.real if isinstance(C, Scaled) else 1.0
         return C._from_all(lambda part: _prior_variances(part, survey), lambda v: factor * sum(v))
     for basis in BASES:
-        if (spectrum := C._spectrum(basis)) is not None:
+        if (spectrum := C._diagonal_form(basis)) is not None:
             return spectral_diagonal(spectrum.real, basis, C.model_shape)
-    if (entries := C._sparse()) is not None:
+    if (entries := C._sparse_form()) is not None:
         return entries.diagonal().real
     if C.shape[0] > 2 * SMALL:
         return None

@@ -120,7 +120,7 @@ class _SparsePreconditioner(Operator):
         self._parts = [A, W]
 
     def _matvec(self, model: Array) -> Array:
-        solve = self._cached(
+        solve = self._memoised(
             "factors", lambda: SparseInverse(self._parts, self.dtype).at([1.0] * 2)
         )
         return solve(model)

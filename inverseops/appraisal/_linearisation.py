@@ -88,7 +88,7 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
     G, penalty = problem.forward.inner, [p.times(mu) for p in problem.penalty if mu > 0]
     if is_complex(problem.forward) != is_complex(G):  # only its products showed that it is complex
         G = problem.forward
-    whitened = problem.whitening._forward(np.asarray(result.residual))
+    whitened = problem.whitening._push(np.asarray(result.residual))
     weighting, full_weight = _misfit_weighting(problem, whitened, result._exact_fit)
     A = weighting @ problem.whitening @ G
     held = _held_cells(result, problem, penalty, x)
@@ -166,7 +166,7 @@ def _weighted(piece: Piece, weights: Array) -> Piece:
 def _without_cell_weights(penalty: list[Piece]) -> tuple[Operator | None, list[Piece]]:
     """For ``L2(Gradient @ Diagonal(w))``, the unknowns w·m, whose penalty has a spectrum."""
     chains = [
-        p.operator._children if type(p.operator) is Product else (p.operator,) for p in penalty
+        p.operator._operands if type(p.operator) is Product else (p.operator,) for p in penalty
     ]
     last = chains[0][-1] if any(len(chain) > 1 for chain in chains) else None
     if not isinstance(last, Diagonal) or is_complex(last) or not last.weights.all():

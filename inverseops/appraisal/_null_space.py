@@ -51,13 +51,13 @@ def _projector(A: Operator, rtol: float | None) -> Operator:
     identity = Identity(A.model_shape)
     if (found := SpectralInverse.exactly([A], A.dtype)) is not None:
         (power,) = found.spectra
-        unseen = power <= (rtol or 100 * A._epsilon) ** 2 * power.max()
+        unseen = power <= (rtol or 100 * A._roundoff) ** 2 * power.max()
         return Multiplier(A.model_shape, found.basis, 1.0 * unseen, not is_complex(A))
     if rows * columns > MOST_ENTRIES / 2:
         damping = None if rtol is None else rtol * A.norm() * identity
         return identity - posterior_of(System(A, damping)).gain @ A
     _, s, Vh = scipy.linalg.svd(dense(A), full_matrices=False)
-    rounding = max(np.finfo(float).eps * max(A.shape), 4 * A._epsilon)
+    rounding = max(np.finfo(float).eps * max(A.shape), 4 * A._roundoff)
     seen = s > (rtol or rounding) * s[0]
     # Where the null space is known itself, it need not be had as a difference.
     vectors = Vh[~seen] if rows >= columns else Vh[seen]

@@ -31,7 +31,7 @@ def posterior_of(system: System) -> Posterior:
         return diagonalised
     rows, columns = system.A.shape
     if system.C is not None:
-        own_root = any(hasattr(node, "_square_root") for node in system.C._walk())
+        own_root = any(hasattr(node, "_square_root") for node in system.C._all_nodes())
         by_root = rows > min(columns, SMALL) or (own_root and columns <= 2 * _TINY)
         if by_root and (rooted := system.with_square_root()) is not None:
             return posterior_of(rooted)

@@ -42,13 +42,13 @@ class RealMatrix(OnRealColumns):
         takes, gives = ((side.size,) if side.pairs else side.shape for side in (source, target))
         super().__init__(takes, gives)
         self._inner, self._source, self._target = inner, source, target
-        self._children = (inner,)
+        self._operands = (inner,)
 
     def _apply(self, models: Array) -> Array:
-        return _flat(self._inner._forward_batch(self._source.restore(models)), self._target)
+        return _flat(self._inner._push_batch(self._source.restore(models)), self._target)
 
     def _apply_transpose(self, data: Array) -> Array:
-        return _flat(self._inner._backward_batch(self._target.restore(data)), self._source)
+        return _flat(self._inner._pull_batch(self._target.restore(data)), self._source)
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
         usable = self._inner._real_model or not is_complex(self._inner)
@@ -90,10 +90,10 @@ class Derived(Operator):
         return self._rmatmat(data[..., None]).reshape(self.model_shape)
 
     @property
-    def _epsilon(self) -> float:
-        return self._inner._epsilon
+    def _roundoff(self) -> float:
+        return self._inner._roundoff
 
-    def _label(self) -> str:
+    def _caption(self) -> str:
         return self._name
 
 

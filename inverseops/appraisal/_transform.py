@@ -40,10 +40,10 @@ class Diagonalised(Posterior):
         return self._diagonal(self._spread * self._seen)
 
     def importance(self, to_b: Operator, G: Operator, survey: Survey) -> Estimate:
-        if all(M._spectrum(self._basis) is not None for M in (G, to_b)):
+        if all(M._diagonal_form(self._basis) is not None for M in (G, to_b)):
             return self.resolution(to_b, G, survey)
-        rows = G._sparse() if self._basis == "identity" else None
-        if rows is None or (columns := (to_b.H @ self._system.A)._sparse()) is None:
+        rows = G._sparse_form() if self._basis == "identity" else None
+        if rows is None or (columns := (to_b.H @ self._system.A)._sparse_form()) is None:
             return super().importance(to_b, G, survey)
         spread = np.broadcast_to(self._spread, G.model_shape).ravel()
         return Estimate((rows.multiply(columns.conj()) @ spread).real)

@@ -29,12 +29,12 @@ class Composite(Operator):
             np.result_type(dtype, *{part.dtype for part in parts}),
             real_linear=any(part.real_linear for part in parts),
         )
-        self._children = tuple(parts)
+        self._operands = tuple(parts)
 
     def _take_real_sides_from_chain(self) -> None:
         """For parts that act one after another, the last first."""
         # A real matrix passes real and imaginary parts through separately.
-        mixing = [A for A in self._children if A.real_linear or is_complex(A)]
+        mixing = [A for A in self._operands if A.real_linear or is_complex(A)]
         if mixing:
             self._real_data = mixing[0]._real_data
             self._real_model = mixing[-1]._real_model
@@ -43,7 +43,7 @@ class Composite(Operator):
     def _from_all(self, declared: Callable[[Operator], Any], combine: Callable[..., Any]) -> Any:
         """``combine`` of what every part declares, or None if one of them declares nothing."""
         values = []
-        for part in self._children:
+        for part in self._operands:
             values.append(declared(part))
             if values[-1] is None:
                 return None
@@ -51,7 +51,7 @@ class Composite(Operator):
 
     def _from_spectra(self, declared: Callable[[Operator], Any], combine: Any) -> Array | None:
         """As `_from_all`, for structure that means nothing across a reshape."""
-        if any(part.model_shape != self.model_shape for part in self._children):
+        if any(part.model_shape != self.model_shape for part in self._operands):
             return None
         return self._from_all(declared, combine)
 
@@ -64,30 +64,30 @@ class Adjoint(Composite):
         self._isometry = inner._isometry and inner.shape[0] == inner.shape[1]
 
     def _matvec(self, model: Array) -> Array:
-        return self._inner._backward(model)
+        return self._inner._pull(model)
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._inner._forward(data)
+        return self._inner._push(data)
 
     def _matmat(self, models: Array) -> Array:
-        return self._inner._backward_batch(models)
+        return self._inner._pull_batch(models)
 
     def _rmatmat(self, data: Array) -> Array:
-        return self._inner._forward_batch(data)
+        return self._inner._push_batch(data)
 
     def _norm_bound(self) -> float | None:
         return self._inner._norm_bound()
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
-        return self._from_all(lambda part: part._sparse(), lambda forms: forms[0].conj().T)
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda part: part._sparse_form(), lambda forms: forms[0].conj().T)
 
-    def _spectrum(self, basis: Basis) -> Array | None:
-        return self._from_spectra(lambda part: part._spectrum(basis), lambda s: s[0].conj())
+    def _diagonal_form(self, basis: Basis) -> Array | None:
+        return self._from_spectra(lambda part: part._diagonal_form(basis), lambda s: s[0].conj())
 
     def _same_as(self, other: Operator) -> bool:
         return isinstance(other, Adjoint) and self._inner._same_as(other._inner)
 
-    def _label(self) -> str:
+    def _caption(self) -> str:
         return f"{bracketed(self._inner)}.H"
 
 
@@ -99,24 +99,24 @@ class Conjugate(Composite):
         self._refuses_complex, self._isometry = inner._refuses_complex, inner._isometry
 
     def _matvec(self, model: Array) -> Array:
-        return self._inner._forward(model.conj()).conj()
+        return self._inner._push(model.conj()).conj()
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._inner._backward(data.conj()).conj()
+        return self._inner._pull(data.conj()).conj()
 
     def _matmat(self, models: Array) -> Array:
-        return self._inner._forward_batch(models.conj()).conj()
+        return self._inner._push_batch(models.conj()).conj()
 
     def _rmatmat(self, data: Array) -> Array:
-        return self._inner._backward_batch(data.conj()).conj()
+        return self._inner._pull_batch(data.conj()).conj()
 
     def _norm_bound(self) -> float | None:
         return self._inner._norm_bound()
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
-        return self._from_all(lambda part: part._sparse(), lambda forms: forms[0].conj())
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda part: part._sparse_form(), lambda forms: forms[0].conj())
 
-    def _label(self) -> str:
+    def _caption(self) -> str:
         return f"{bracketed(self._inner)}.conj()"
 
 
@@ -130,16 +130,16 @@ class Scaled(Composite):
         self._real_data = inner._real_data and not factor.imag
 
     def _matvec(self, model: Array) -> Array:
-        return _times(self._factor, self._inner._forward(model))
+        return _times(self._factor, self._inner._push(model))
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._adjoint_product(self._inner._backward, data)
+        return self._adjoint_product(self._inner._pull, data)
 
     def _matmat(self, models: Array) -> Array:
-        return _times(self._factor, self._inner._forward_batch(models))
+        return _times(self._factor, self._inner._push_batch(models))
 
     def _rmatmat(self, data: Array) -> Array:
-        return self._adjoint_product(self._inner._backward_batch, data)
+        return self._adjoint_product(self._inner._pull_batch, data)
 
     def _adjoint_product(self, backward: Callable[[Array], Array], data: Array) -> Array:
         if self._factor_commutes:
@@ -155,17 +155,17 @@ class Scaled(Composite):
             return Scaled(self._factor.conjugate(), self._inner.H)
         return Adjoint(self)
 
-    def _gram(self) -> Operator:
+    def _gram_form(self) -> Operator:
         return abs(self._factor) ** 2 * self._inner.gram
 
     def _norm_bound(self) -> float | None:
         return _scaled(abs(self._factor), self._inner._norm_bound())
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
-        return _scaled(self._factor, self._inner._sparse())
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
+        return _scaled(self._factor, self._inner._sparse_form())
 
-    def _spectrum(self, basis: Basis) -> Array | None:
-        return _scaled(self._factor, self._inner._spectrum(basis))
+    def _diagonal_form(self, basis: Basis) -> Array | None:
+        return _scaled(self._factor, self._inner._diagonal_form(basis))
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
         return _scaled(abs(self._factor) ** 2, self._inner._gram_spectrum(basis))
@@ -173,7 +173,7 @@ class Scaled(Composite):
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
         return _scaled(abs(self._factor) ** 2, self._inner._approximate_gram_spectrum(basis))
 
-    def _label(self) -> str:
+    def _caption(self) -> str:
         factor = f"({self._factor:.4g})" if self._factor.imag else f"{self._factor:.4g}"
         return f"{factor} * {bracketed(self._inner)}"
 
@@ -186,37 +186,37 @@ class Sum(Composite):
         self._refuses_complex = self._real_model and any(t._refuses_complex for t in terms)
 
     def _matvec(self, model: Array) -> Array:
-        terms = (A._forward(model.reshape(A.model_shape)) for A in self._children)
+        terms = (A._push(model.reshape(A.model_shape)) for A in self._operands)
         return total(terms, self.data_shape)
 
     def _rmatvec(self, data: Array) -> Array:
-        terms = (A._backward(data.reshape(A.data_shape)) for A in self._children)
+        terms = (A._pull(data.reshape(A.data_shape)) for A in self._operands)
         return total(terms, self.model_shape)
 
     def _matmat(self, models: Array) -> Array:
-        terms = (A._forward_batch(models.reshape(*A.model_shape, -1)) for A in self._children)
+        terms = (A._push_batch(models.reshape(*A.model_shape, -1)) for A in self._operands)
         return total(terms, (*self.data_shape, -1))
 
     def _rmatmat(self, data: Array) -> Array:
-        terms = (A._backward_batch(data.reshape(*A.data_shape, -1)) for A in self._children)
+        terms = (A._pull_batch(data.reshape(*A.data_shape, -1)) for A in self._operands)
         return total(terms, (*self.model_shape, -1))
 
     def _make_adjoint(self) -> Operator:
-        return Sum([term.H for term in self._children], self.data_shape, self.model_shape)
+        return Sum([term.H for term in self._operands], self.data_shape, self.model_shape)
 
     def _norm_bound(self) -> float | None:
         return self._from_all(lambda term: term._norm_bound(), sum)
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
-        return self._from_all(lambda term: term._sparse(), sum)
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda term: term._sparse_form(), sum)
 
-    def _spectrum(self, basis: Basis) -> Array | None:
+    def _diagonal_form(self, basis: Basis) -> Array | None:
         if self.model_shape != self.data_shape:
             return None
-        return self._from_spectra(lambda term: term._spectrum(basis), sum)
+        return self._from_spectra(lambda term: term._diagonal_form(basis), sum)
 
-    def _label(self) -> str:
-        return " + ".join(term._label() for term in self._children)
+    def _caption(self) -> str:
+        return " + ".join(term._caption() for term in self._operands)
 
 
 class Product(Composite):
@@ -230,52 +230,52 @@ class Product(Composite):
         self._reshapes = taken != [*(factor.data_shape for factor in factors), model_shape]
 
     def _matvec(self, model: Array) -> Array:
-        for factor in reversed(self._children):
-            model = factor._forward(model.reshape(factor.model_shape) if self._reshapes else model)
+        for factor in reversed(self._operands):
+            model = factor._push(model.reshape(factor.model_shape) if self._reshapes else model)
         return model.reshape(self.data_shape) if self._reshapes else model
 
     def _rmatvec(self, data: Array) -> Array:
-        for factor in self._children:
-            data = factor._backward(data.reshape(factor.data_shape) if self._reshapes else data)
+        for factor in self._operands:
+            data = factor._pull(data.reshape(factor.data_shape) if self._reshapes else data)
         return data.reshape(self.model_shape) if self._reshapes else data
 
     def _matmat(self, models: Array) -> Array:
-        for factor in reversed(self._children):
-            models = factor._forward_batch(models.reshape(*factor.model_shape, -1))
+        for factor in reversed(self._operands):
+            models = factor._push_batch(models.reshape(*factor.model_shape, -1))
         return models.reshape(*self.data_shape, -1)
 
     def _rmatmat(self, data: Array) -> Array:
-        for factor in self._children:
-            data = factor._backward_batch(data.reshape(*factor.data_shape, -1))
+        for factor in self._operands:
+            data = factor._pull_batch(data.reshape(*factor.data_shape, -1))
         return data.reshape(*self.model_shape, -1)
 
     def _make_adjoint(self) -> Operator:
-        factors = [factor.H for factor in reversed(self._children)]
+        factors = [factor.H for factor in reversed(self._operands)]
         return Product(factors, self.data_shape, self.model_shape)
 
-    def _gram(self) -> Operator | None:
-        outer, *rest = self._children
-        cheaper = outer._gram()
+    def _gram_form(self) -> Operator | None:
+        outer, *rest = self._operands
+        cheaper = outer._gram_form()
         if cheaper is None or not rest:
             return None
         inner = Product(rest, self.model_shape, outer.model_shape)
-        factors = [*inner.H._children, cheaper, *rest]
+        factors = [*inner.H._operands, cheaper, *rest]
         return Product(factors, self.model_shape, self.model_shape)
 
     def _norm_bound(self) -> float | None:
         return self._from_all(lambda factor: factor._norm_bound(), math.prod)
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
         multiply = functools.partial(functools.reduce, operator.matmul)
-        return self._from_all(lambda factor: factor._sparse(), multiply)
+        return self._from_all(lambda factor: factor._sparse_form(), multiply)
 
-    def _spectrum(self, basis: Basis) -> Array | None:
+    def _diagonal_form(self, basis: Basis) -> Array | None:
         if self.model_shape != self.data_shape:
             return None
-        first, *middle = self._children
+        first, *middle = self._operands
         if middle and first.H._same_as(middle[-1]) and self._analyses_into(basis):
-            return self._part(middle[:-1], lambda core: core._spectrum("identity"))
-        return self._from_spectra(lambda factor: factor._spectrum(basis), math.prod)
+            return self._part(middle[:-1], lambda core: core._diagonal_form("identity"))
+        return self._from_spectra(lambda factor: factor._diagonal_form(basis), math.prod)
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
         return self._power(basis, lambda part, basis: part._gram_spectrum(basis))
@@ -284,7 +284,7 @@ class Product(Composite):
         return self._power(basis, lambda part, basis: part._approximate_gram_spectrum(basis))
 
     def _power(self, basis: Basis, of: Callable[[Operator, Basis], Array | None]) -> Array | None:
-        factors = list(self._children)
+        factors = list(self._operands)
         while len(factors) > 1 and factors[0]._isometry:  # it cancels in the Gram
             del factors[0]
         *outer, last = factors
@@ -294,14 +294,14 @@ class Product(Composite):
             return of(last, basis)
         if self._analyses_into(basis):
             return self._part(outer, lambda rest: of(rest, "identity"))
-        spectrum = last._spectrum(basis)
+        spectrum = last._diagonal_form(basis)
         if spectrum is None:
             return None
         return _scaled(np.abs(spectrum) ** 2, self._part(outer, lambda rest: of(rest, basis)))
 
     def _analyses_into(self, basis: Basis) -> bool:
         """Whether the factor that acts first is the transform into ``basis``."""
-        last = self._children[-1]
+        last = self._operands[-1]
         return getattr(last, "_analysis_basis", None) == basis and (
             last.model_shape == self.model_shape
         )
@@ -311,10 +311,10 @@ class Product(Composite):
             return None
         return declared(Product(factors, self.model_shape, factors[0].data_shape))
 
-    def _label(self) -> str:
-        if len(self._children) == 1:
-            return self._children[0]._label()
-        return " @ ".join(bracketed(factor) for factor in self._children)
+    def _caption(self) -> str:
+        if len(self._operands) == 1:
+            return self._operands[0]._caption()
+        return " @ ".join(bracketed(factor) for factor in self._operands)
 
 
 def total(terms: Iterable[Array], shape: Shape) -> Array:
@@ -323,7 +323,7 @@ def total(terms: Iterable[Array], shape: Shape) -> Array:
 
 
 def bracketed(G: Operator) -> str:
-    return f"({G._label()})" if isinstance(G, Sum | Product | Scaled) else G._label()
+    return f"({G._caption()})" if isinstance(G, Sum | Product | Scaled) else G._caption()
 
 
 def _times(factor: complex, fresh: Array) -> Array:

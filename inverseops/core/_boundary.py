@@ -23,7 +23,7 @@ def apply(G: Operator, values: ArrayLike, adjoint: bool = False) -> Array:
     acting = G._adjoint_of if adjoint else G
     if is_complex(array) and acting and acting._refuses_complex and array.imag.any():
         raise TypeError(
-            f"{acting._label()} takes a real model, and this one has an imaginary part. "
+            f"{acting._caption()} takes a real model, and this one has an imaginary part. "
             "Pass model.real, or put RealPart(shape) in front to drop it on purpose."
         )
     if array.shape != shape:
@@ -32,7 +32,7 @@ def apply(G: Operator, values: ArrayLike, adjoint: bool = False) -> Array:
         if not shapes_meet(array.shape, shape):
             raise ValueError(_mismatch(G, array.shape, adjoint))
         array = array.reshape(shape)
-    return G._backward(array) if adjoint else G._forward(array)
+    return G._pull(array) if adjoint else G._push(array)
 
 
 def apply_flat(G: Operator, values: ArrayLike, adjoint: bool = False) -> Array:
@@ -49,7 +49,7 @@ def apply_to_columns(G: Operator, values: ArrayLike, adjoint: bool = False) -> A
     shape = G.data_shape if adjoint else G.model_shape
     if array.shape[:-1] not in (shape, (math.prod(shape),)):
         raise ValueError(
-            f"{G._label()} takes columns of shape ({math.prod(shape)}, k), not {array.shape}."
+            f"{G._caption()} takes columns of shape ({math.prod(shape)}, k), not {array.shape}."
         )
     count = array.shape[-1]
     result = apply(G, array.reshape(*shape, count), adjoint)
@@ -74,11 +74,11 @@ def guarded(
     def run(private: Array) -> Array:
         returned = product(private)
         if returned is None:
-            raise TypeError(f"The {name} of {G._label()} returned None: return the result.")
-        result = as_array(returned, f"The result of {G._label()}'s {name}")
+            raise TypeError(f"The {name} of {G._caption()} returned None: return the result.")
+        result = as_array(returned, f"The result of {G._caption()}'s {name}")
         if not shapes_meet(result.shape, shape):
             raise ValueError(
-                f"The {name} of {G._label()} returned shape {result.shape} where it declares "
+                f"The {name} of {G._caption()} returned shape {result.shape} where it declares "
                 f"{shape}. {shape_advice(result.shape, shape)}"
             )
         return result.astype(dtype_at_precision(result.dtype, values.dtype)).reshape(shape)
@@ -99,7 +99,7 @@ def _apply_batch(G: Operator, batch: Array, adjoint: bool) -> Array:
     if batch.shape[-1] == 0:
         dtype = dtype_at_precision(np.result_type(G.dtype, batch.dtype), batch.dtype)
         return np.empty((*(G.model_shape if adjoint else G.data_shape), 0), dtype)
-    return G._backward_batch(batch) if adjoint else G._forward_batch(batch)
+    return G._pull_batch(batch) if adjoint else G._push_batch(batch)
 
 
 def _mismatch(G: Operator, given: Shape, adjoint: bool) -> str:
@@ -109,5 +109,5 @@ def _mismatch(G: Operator, given: Shape, adjoint: bool) -> str:
         advice = "That is the shape it returns: did you mean the adjoint, .H?"
     elif given == ():
         advice = "To scale an operator, use *."
-    subject = f"The adjoint of {G._label()}" if adjoint else G._label()
+    subject = f"The adjoint of {G._caption()}" if adjoint else G._caption()
     return f"{subject} takes shape {wanted}, not {given}. {advice}"

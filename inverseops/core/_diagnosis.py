@@ -34,9 +34,9 @@ class _Case:
 
 def diagnose(G: Operator, mismatch: Mismatch, tolerance: float, rng: np.random.Generator) -> str:
     model = random_model(G, rng)
-    image = G._forward(model)
+    image = G._push(model)
     data = random_normal(rng, G.data_shape, np.result_type(model, image))
-    case = _Case(G, mismatch, tolerance, rng, model, image, data, G._backward(data))
+    case = _Case(G, mismatch, tolerance, rng, model, image, data, G._pull(data))
     for suspect in _SUSPECTS:
         with np.errstate(all="ignore"):  # a faulty operator may well overflow
             if finding := suspect(case):
@@ -58,8 +58,8 @@ def _not_finite(case: _Case) -> str | None:
 
 def _not_linear(case: _Case) -> str | None:
     for name, product, values, result in (
-        ("forward", case.G._forward, case.model, case.image),
-        ("adjoint", case.G._backward, case.data, case.back),
+        ("forward", case.G._push, case.model, case.image),
+        ("adjoint", case.G._pull, case.data, case.back),
     ):
         if not case.agree(product(values), result):
             return (
@@ -74,7 +74,7 @@ def _not_linear(case: _Case) -> str | None:
 def _missing_conjugate(case: _Case) -> str | None:
     G = case.G
     if is_complex(case.data) and case.passes(
-        measure(G, case.rng, adjoint=lambda data: G._backward(data.conj()).conj())
+        measure(G, case.rng, adjoint=lambda data: G._pull(data.conj()).conj())
     ):
         return "The adjoint is the plain transpose: a complex conjugate is missing."
     return None
@@ -84,7 +84,7 @@ def _real_side(case: _Case) -> str | None:
     G = case.G
     if G.real_linear or not is_complex(case.data):
         return None
-    image, back = G._forward(case.model.real.copy()), G._backward(case.data.real.copy())
+    image, back = G._push(case.model.real.copy()), G._pull(case.data.real.copy())
     if not (image.any() and back.any()) or image.imag.any() == back.imag.any():
         return None
     return (
@@ -115,7 +115,7 @@ def _inverse(case: _Case) -> str | None:
     G = case.G
     model = case.model.real if G._real_model else case.model
     data = case.data.real if G._real_data else case.data
-    if case.agree(G._backward(case.image), model) or case.agree(G._forward(case.back), data):
+    if case.agree(G._pull(case.image), model) or case.agree(G._push(case.back), data):
         return "The inverse was given as the adjoint; they are equal only for a unitary operator."
     return None
 
@@ -135,7 +135,7 @@ def _edges(case: _Case) -> str | None:
 
 def _forward_twice(case: _Case) -> str | None:
     G = case.G
-    if G.model_shape == G.data_shape and case.agree(G._forward(case.data), case.back):
+    if G.model_shape == G.data_shape and case.agree(G._push(case.data), case.back):
         return (
             "The adjoint repeats the forward, but the operator is not symmetric: reverse the "
             "kernel, the shift or the order of the steps."

@@ -22,10 +22,10 @@ def as_html(G: Operator) -> str:
 
 def _lines(G: Operator) -> Iterator[str]:
     kind = ", real-linear" if G.real_linear else ", complex" if G.dtype.kind == "c" else ""
-    yield f"{G._label()}: {G.model_shape} -> {G.data_shape}{kind}"
-    children = G._children
+    yield f"{G._caption()}: {G.model_shape} -> {G.data_shape}{kind}"
+    children = G._operands
     while len(children) == 1:  # the label of a wrapper already names what it wraps
-        children = children[0]._children
+        children = children[0]._operands
     for child in children[:_MOST_CHILDREN]:
         yield from (f"  {line}" for line in _lines(child))
     if len(children) > _MOST_CHILDREN:

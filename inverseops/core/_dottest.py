@@ -72,11 +72,11 @@ def dot_test(G: Any, rng: Seed = None) -> DotTestReport:
     mismatch = measure(G, rng)
     error, tolerance = mismatch.error, tolerance_for(DOUBLE_EPSILON)
     if not error <= tolerance:  # finding the precision costs products, so it waits until now
-        tolerance = tolerance_for(G._epsilon)
+        tolerance = tolerance_for(G._roundoff)
     if error <= tolerance:
         return DotTestReport(error, tolerance)
 
-    for index, part in enumerate(G._children):
+    for index, part in enumerate(G._operands):
         if not (report := dot_test(part, rng)):
             return DotTestReport(error, tolerance, _blame(G, index) + report.diagnosis)
     if isinstance(G, _EXPRESSIONS):
@@ -90,7 +90,7 @@ def dot_test(G: Any, rng: Seed = None) -> DotTestReport:
 def require_adjoint(G: Operator) -> None:
     """Raise `AdjointError` if G holds products written elsewhere and its adjoint is far off."""
     if not G._trusted:
-        G._cached("adjoint checked", lambda: _refuse_gross_mismatch(G))
+        G._memoised("adjoint checked", lambda: _refuse_gross_mismatch(G))
 
 
 def tolerance_for(epsilon: float) -> float:
@@ -102,8 +102,8 @@ def uncancelled_gain(G: Operator, rng: np.random.Generator) -> float:
     """How much G would amplify noise if none of its parts cancelled another."""
     if not isinstance(G, _EXPRESSIONS):
         model = random_model(G, rng)
-        return length(G._forward(model)) / length(model)
-    gains = [uncancelled_gain(part, rng) for part in G._children]
+        return length(G._push(model)) / length(model)
+    gains = [uncancelled_gain(part, rng) for part in G._operands]
     if isinstance(G, Scaled):
         return abs(G._factor) * gains[0]
     return math.prod(gains) if isinstance(G, _CHAINS) else sum(gains)
@@ -116,14 +116,14 @@ def _refuse_gross_mismatch(G: Operator) -> None:
     report = dot_test(G)
     if not report.error <= _GROSS_ERROR:
         raise AdjointError(
-            f"The adjoint of {G._label()} does not match its forward product, so a solver would "
+            f"The adjoint of {G._caption()} does not match its forward product, so a solver would "
             f"give a wrong answer. {report} To solve regardless, pass check_adjoint=False."
         )
 
 
 def _blame(G: Operator, index: int) -> str:
-    part, count = G._children[index], len(G._children)
+    part, count = G._operands[index], len(G._operands)
     if count == 1:
         return ""
     role = "factor" if isinstance(G, _CHAINS) else "part"
-    return f"The fault is in {part._label()}, {role} {index + 1} of {count} from the left. "
+    return f"The fault is in {part._caption()}, {role} {index + 1} of {count} from the left. "

@@ -17,7 +17,7 @@ def to_dense(G: Operator) -> Array:
     rows, columns = G.shape
     require_memory(
         rows * columns * G.dtype.itemsize,
-        f"The dense {rows:,} × {columns:,} matrix of {G._label()}",
+        f"The dense {rows:,} × {columns:,} matrix of {G._caption()}",
         "The solvers need only its products; for its entries, try to_sparse().",
     )
     if type(G) is Matrix:
@@ -33,7 +33,7 @@ def to_dense(G: Operator) -> Array:
 
 
 def to_sparse(G: Operator) -> scipy.sparse.csr_array:
-    declared = G._sparse()
+    declared = G._sparse_form()
     if declared is not None:
         return scipy.sparse.csr_array(declared, copy=True)
     blocks, entries = [], 0
@@ -42,7 +42,7 @@ def to_sparse(G: Operator) -> scipy.sparse.csr_array:
         entries += blocks[-1].nnz
         require_memory(
             entries * G.shape[1] / where.stop * (G.dtype.itemsize + 4),
-            f"The sparse matrix of {G._label()}, judged by its first columns,",
+            f"The sparse matrix of {G._caption()}, judged by its first columns,",
             "The solvers need only its products.",
         )
     return scipy.sparse.csr_array(scipy.sparse.hstack(blocks))
@@ -52,12 +52,12 @@ def column_blocks(G: Operator) -> Iterator[tuple[slice, Array]]:
     """The matrix a few columns at a time."""
     if G.real_linear and not G._real_model:
         raise TypeError(
-            f"{G._label()} is linear over the reals only, so no matrix gives its action on complex "
-            "models. Append @ RealPart(shape) for its matrix on real ones."
+            f"{G._caption()} is linear over the reals only, so no matrix gives its action on "
+            "complex models. Append @ RealPart(shape) for its matrix on real ones."
         )
     rows, columns = G.shape
     width = max(1, _ENTRIES_PER_BLOCK // max(G.shape))
     for start in range(0, columns, width):
         count = min(width, columns - start)
         units = np.eye(columns, count, -start).reshape(*G.model_shape, count)
-        yield slice(start, start + count), G._forward_batch(units).reshape(rows, count)
+        yield slice(start, start + count), G._push_batch(units).reshape(rows, count)

@@ -35,7 +35,7 @@ class Foreign(Operator, native=False):
     def _rmatvec(self, data: Array) -> Array:
         return self._original.rmatvec(data.reshape(-1))
 
-    def _label(self) -> str:
+    def _caption(self) -> str:
         kind = type(self._original)
         library = kind.__module__.partition(".")[0]
         name = kind.__name__.lstrip("_")

@@ -38,9 +38,9 @@ def measure(
     sides, lengths = [], []
     for _ in range(probes):
         model = window(random_model(G, rng))
-        image = G._forward(model)
+        image = G._push(model)
         data = window(random_normal(rng, G.data_shape, np.result_type(model, image)))
-        back = (adjoint or G._backward)(data)
+        back = (adjoint or G._pull)(data)
         sides.append((_inner(image, data), _inner(model, back)))
         lengths += [length(image), length(back)]
     forward, backward = (np.real(sides) if G.real_linear else np.array(sides)).T

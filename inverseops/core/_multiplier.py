@@ -13,7 +13,7 @@ BASES: tuple[Basis, ...] = ("identity", "dct", "dft")
 
 
 class Multiplier(Operator):
-    """Bᴴ diag(values) B for real ``values``, laid out as `Operator._spectrum` describes.
+    """Bᴴ diag(values) B for real ``values``, laid out as `Operator._diagonal_form` describes.
 
     ``real`` promises that the values are even in frequency, so that real arrays stay real.
     """
@@ -24,7 +24,7 @@ class Multiplier(Operator):
         self._axes = varying_axes(values)
 
     def _matvec(self, model: Array) -> Array:
-        values = self._cast("_values", model)
+        values = self._recast("_values", model)
         values = values.reshape(values.shape + (1,) * (model.ndim - values.ndim))
         if self._basis == "identity" or not self._axes:
             return values * model
@@ -42,7 +42,7 @@ class Multiplier(Operator):
     def _make_adjoint(self) -> Operator:
         return self
 
-    def _spectrum(self, basis: Basis) -> Array | None:
+    def _diagonal_form(self, basis: Basis) -> Array | None:
         return self._values if basis == self._basis else None
 
 

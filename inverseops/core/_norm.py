@@ -24,7 +24,7 @@ def two_norm(G: Operator, rtol: float = 1e-10, precision: DTypeLike = float) -> 
     kind = complex if G.real_linear and not G._real_model else float
     v = random_normal(as_generator(None), G.model_shape, dtype_at_precision(kind, precision))
     v /= norm(v)
-    u = G._forward(v)
+    u = G._push(v)
     alphas: list[float] = []
     betas: list[float] = []
     estimate = 0.0
@@ -34,7 +34,7 @@ def two_norm(G: Operator, rtol: float = 1e-10, precision: DTypeLike = float) -> 
             betas.append(0.0)
             break
         u /= alphas[-1]
-        previous, v = v, G._backward(u)
+        previous, v = v, G._pull(u)
         v = v.astype(np.result_type(v, previous), copy=False)
         update(v, 1, previous, -alphas[-1])
         betas.append(norm(v))
@@ -45,7 +45,7 @@ def two_norm(G: Operator, rtol: float = 1e-10, precision: DTypeLike = float) -> 
             if estimate - earlier <= rtol * estimate:
                 break
         v /= betas[-1]
-        previous, u = u, G._forward(v)
+        previous, u = u, G._push(v)
         update(u, 1, previous, -betas[-1])
     return _largest_singular_value(alphas, betas)
 

@@ -57,7 +57,7 @@ class Operator:
     # Products that this library wrote never touch their input and return a fresh C-ordered array
     # of the input's precision. All others run behind a guard that makes it so.
     _native: ClassVar[bool] = False
-    _children: tuple[Operator, ...] = ()
+    _operands: tuple[Operator, ...] = ()
     _adjoint_of: Operator | None = None
     _isometry = False  # GᴴG = I
     _real_model: Any = _probing.RealSideFlag()  # G ignores Im m, and Gᴴ returns real arrays
@@ -120,13 +120,13 @@ class Operator:
 
     def _matmat(self, models: Array) -> Array:
         """G on ``model_shape + (k,)``."""
-        return _boundary.one_at_a_time(self._forward, models)
+        return _boundary.one_at_a_time(self._push, models)
 
     def _rmatmat(self, data: Array) -> Array:
         """Gᴴ on ``data_shape + (k,)``."""
-        return _boundary.one_at_a_time(self._backward, data)
+        return _boundary.one_at_a_time(self._pull, data)
 
-    def _gram(self) -> Operator | None:
+    def _gram_form(self) -> Operator | None:
         """GᴴG, where that is cheaper than two products."""
         return None
 
@@ -134,11 +134,11 @@ class Operator:
         """An upper bound on the 2-norm."""
         return 1.0 if self._isometry else None
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
         """The matrix, where it is sparse and can be built without probing."""
         return None
 
-    def _spectrum(self, basis: Basis) -> Array | None:
+    def _diagonal_form(self, basis: Basis) -> Array | None:
         """λ such that G = Bᴴ diag(λ) B exactly, for the orthonormal transform B over all axes.
 
         λ has the model's number of axes, and length 1 along those where it is constant.
@@ -146,10 +146,10 @@ class Operator:
         return None
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
-        """As `_spectrum`, for GᴴG."""
+        """As `_diagonal_form`, for GᴴG."""
         if self._isometry:
             return np.ones((1,) * len(self.model_shape))
-        spectrum = self._spectrum(basis)
+        spectrum = self._diagonal_form(basis)
         return None if spectrum is None else np.abs(spectrum) ** 2
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
@@ -192,23 +192,23 @@ class Operator:
 
     # Products inside the library: a clean array of the exact shape in, a fresh one out.
 
-    def _forward(self, model: Array) -> Array:
+    def _push(self, model: Array) -> Array:
         if self._native:
             return self._matvec(model)
         return _boundary.guarded(self, self._matvec, model, self.data_shape, "matvec")
 
-    def _backward(self, data: Array) -> Array:
+    def _pull(self, data: Array) -> Array:
         if self._native:
             return self._rmatvec(data)
         return _boundary.guarded(self, self._rmatvec, data, self.model_shape, "rmatvec")
 
-    def _forward_batch(self, models: Array) -> Array:
+    def _push_batch(self, models: Array) -> Array:
         if self._native or type(self)._matmat is Operator._matmat:
             return self._matmat(models)
         shape = (*self.data_shape, models.shape[-1])
         return _boundary.guarded(self, self._matmat, models, shape, "matmat")
 
-    def _backward_batch(self, data: Array) -> Array:
+    def _pull_batch(self, data: Array) -> Array:
         if self._native or type(self)._rmatmat is Operator._rmatmat:
             return self._rmatmat(data)
         shape = (*self.model_shape, data.shape[-1])
@@ -234,7 +234,7 @@ class Operator:
     @property
     def gram(self) -> Operator:
         """GᴴG."""
-        return self._gram() or _rewrites.compose(self.H, self)
+        return self._gram_form() or _rewrites.compose(self.H, self)
 
     def conj(self) -> Operator:
         """The operator with conjugated coefficients."""
@@ -288,7 +288,7 @@ class Operator:
 
     def norm(self) -> float:
         """The 2-norm, which is the largest singular value."""
-        return self._cached("norm", lambda: _norm.two_norm(self))
+        return self._memoised("norm", lambda: _norm.two_norm(self))
 
     def dot_test(self, rng: Seed = None) -> DotTestReport:
         """Check that ⟨G m, d⟩ = ⟨m, Gᴴ d⟩ on random probes; see `inverseops.dot_test`."""
@@ -298,38 +298,38 @@ class Operator:
 
     # Housekeeping
 
-    def _cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
+    def _memoised(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """Derived state, built on first use. Two threads may both build it; one copy is kept."""
         if key not in self.__cache:
             self.__cache.setdefault(key, make())
         return self.__cache[key]
 
-    def _cast(self, name: str, like: Array) -> Any:
+    def _recast(self, name: str, like: Array) -> Any:
         """The attribute ``name``, a dense or sparse array, in the precision of ``like``."""
         key = name, like.dtype.char.lower()
-        return self._cached(key, lambda: at_precision(getattr(self, name), like.dtype))
+        return self._memoised(key, lambda: at_precision(getattr(self, name), like.dtype))
 
     def _same_as(self, other: Operator) -> bool:
         return self is other
 
-    def _walk(self) -> Iterator[Operator]:
+    def _all_nodes(self) -> Iterator[Operator]:
         yield self
-        for child in self._children:
-            yield from child._walk()
+        for child in self._operands:
+            yield from child._all_nodes()
 
     @property
     def _trusted(self) -> bool:
         """Whether this library wrote every product in the expression."""
-        return all(node._native for node in self._walk())
+        return all(node._native for node in self._all_nodes())
 
     @property
-    def _epsilon(self) -> float:
+    def _roundoff(self) -> float:
         """The machine epsilon of the coarsest step in a product with double-precision input."""
         if not self._native:
-            return self._cached("epsilon", lambda: _probing.measured_epsilon(self))
-        return max((child._epsilon for child in self._children), default=_probing.DOUBLE_EPSILON)
+            return self._memoised("epsilon", lambda: _probing.measured_epsilon(self))
+        return max((child._roundoff for child in self._operands), default=_probing.DOUBLE_EPSILON)
 
-    def _label(self) -> str:
+    def _caption(self) -> str:
         """The expression on one line."""
         return type(self).__name__
 

@@ -63,7 +63,7 @@ class FunctionOperator(Operator, native=False):
     def _rmatvec(self, data: Array) -> Any:
         return self._adjoint_function(data)
 
-    def _label(self) -> str:
+    def _caption(self) -> str:
         return self._name
 
 
@@ -100,7 +100,7 @@ class Reshape(Operator):
     def _rmatmat(self, data: Array) -> Array:
         return data.reshape(*self.model_shape, -1).copy()
 
-    def _sparse(self) -> scipy.sparse.sparray:
+    def _sparse_form(self) -> scipy.sparse.sparray:
         return scipy.sparse.eye_array(self.shape[0], format="csr")
 
 
@@ -120,7 +120,7 @@ class Identity(Reshape):
     def _make_adjoint(self) -> Operator:
         return self
 
-    def _spectrum(self, basis: Basis) -> Array:
+    def _diagonal_form(self, basis: Basis) -> Array:
         return np.ones((1,) * len(self.model_shape))
 
 
@@ -148,30 +148,30 @@ class Diagonal(Operator):
         return frozen(self._weights.view())  # pickling clears the flag on the array itself
 
     def _matvec(self, model: Array) -> Array:
-        return self._cast("_weights", model) * model
+        return self._recast("_weights", model) * model
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._cast("_weights", data).conj() * data
+        return self._recast("_weights", data).conj() * data
 
     def _matmat(self, models: Array) -> Array:
-        return self._cast("_weights", models)[..., None] * models
+        return self._recast("_weights", models)[..., None] * models
 
     def _rmatmat(self, data: Array) -> Array:
-        return self._cast("_weights", data).conj()[..., None] * data
+        return self._recast("_weights", data).conj()[..., None] * data
 
     def _make_adjoint(self) -> Operator:
         return Diagonal(self._weights.conj()) if is_complex(self) else self
 
-    def _gram(self) -> Operator:
-        return Diagonal(np.abs(self._spectrum("identity")) ** 2)
+    def _gram_form(self) -> Operator:
+        return Diagonal(np.abs(self._diagonal_form("identity")) ** 2)
 
     def _norm_bound(self) -> float:
         return float(np.abs(self._weights.astype(self.dtype, copy=False)).max())
 
-    def _sparse(self) -> scipy.sparse.sparray:
+    def _sparse_form(self) -> scipy.sparse.sparray:
         return scipy.sparse.diags_array(self._weights.ravel(), format="csr", dtype=self.dtype)
 
-    def _spectrum(self, basis: Basis) -> Any:
+    def _diagonal_form(self, basis: Basis) -> Any:
         return self._weights.astype(self.dtype, copy=False) if basis == "identity" else None
 
 
@@ -202,10 +202,10 @@ class Matrix(Operator):
         super().__init__(columns, rows, self._matrix.dtype)
 
     def _matvec(self, model: Array) -> Array:
-        return _multiply(self._cast("_matrix", model), model)
+        return _multiply(self._recast("_matrix", model), model)
 
     def _rmatvec(self, data: Array) -> Array:
-        transposed = self._cached(("T", data.dtype.char), lambda: self._cast("_matrix", data).T)
+        transposed = self._memoised(("T", data.dtype.char), lambda: self._recast("_matrix", data).T)
         if is_complex(self):
             return _multiply(transposed, data.conj()).conj()
         return _multiply(transposed, data)
@@ -213,7 +213,7 @@ class Matrix(Operator):
     _matmat = _matvec  # type: ignore[assignment]
     _rmatmat = _rmatvec
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
         return self._matrix.astype(self.dtype) if scipy.sparse.issparse(self._matrix) else None
 
 
@@ -260,10 +260,10 @@ class Pad(Operator):
     _matmat = _matvec  # type: ignore[assignment]
     _rmatmat = _rmatvec
 
-    def _gram(self) -> Operator:
+    def _gram_form(self) -> Operator:
         return Identity(self.model_shape)
 
-    def _sparse(self) -> scipy.sparse.sparray:
+    def _sparse_form(self) -> scipy.sparse.sparray:
         rows = np.arange(self.shape[0]).reshape(self.data_shape)[self._inside].ravel()
         entries = np.ones(rows.size), (rows, np.arange(rows.size))
         return scipy.sparse.csr_array(entries, shape=self.shape)

@@ -33,7 +33,7 @@ class RealSideFlag:
     def __get__(self, G: Operator | None, owner: type) -> bool:
         if G is None or G._native or not G.real_linear:
             return False
-        return G._cached("real sides", lambda: _real_sides(G))[self._name]
+        return G._memoised("real sides", lambda: _real_sides(G))[self._name]
 
 
 def measured_epsilon(G: Operator) -> float:
@@ -53,8 +53,8 @@ def observed_behaviour(G: Operator) -> tuple[float, type]:
     """
     values = _probe(G.model_shape, complex if G.real_linear or is_complex(G) else float)
     with np.errstate(invalid="ignore"):
-        result = G._forward(values)
-        coarse = _differ(G._forward(np.pi * values), np.pi * result, _COARSER_THAN_DOUBLE)
+        result = G._push(values)
+        coarse = _differ(G._push(np.pi * values), np.pi * result, _COARSER_THAN_DOUBLE)
     kind = complex if is_complex(result) and not is_complex(values) else float
     return SINGLE_EPSILON if coarse else DOUBLE_EPSILON, kind
 

@@ -15,7 +15,7 @@ class InverseopsOperator(LinearOperator):
             dims=G.model_shape,
             dimsd=G.data_shape,
             clinear=not G.real_linear,
-            name=G._label(),
+            name=G._caption(),
         )
         self._inverseops_operator = G
 

@@ -17,14 +17,14 @@ from ._shapes import Shape, as_count, shape_advice, shapes_meet
 def compose(left: Operator, right: Operator) -> Operator:
     if not shapes_meet(left.model_shape, right.data_shape):
         raise ValueError(
-            f"Cannot form {left._label()} @ {right._label()}: the left takes shape "
+            f"Cannot form {left._caption()} @ {right._caption()}: the left takes shape "
             f"{left.model_shape} and the right returns {right.data_shape}. "
             + _composition_advice(left, right)
         )
     if left._refuses_complex and is_complex(right) and not right._real_data:
         warn(
-            f"{left._label()} takes real input, so it drops the imaginary part of what "
-            f"{right._label()} returns. Put a RealPart between them if that is meant.",
+            f"{left._caption()} takes real input, so it drops the imaginary part of what "
+            f"{right._caption()} returns. Put a RealPart between them if that is meant.",
             np.exceptions.ComplexWarning,
         )
     factor: complex = 1.0
@@ -50,8 +50,8 @@ def add(left: Operator, right: Operator) -> Operator:
         first, second = getattr(left, side), getattr(right, side)
         if not shapes_meet(first, second):
             raise ValueError(
-                f"Cannot add {left._label()} and {right._label()}: their {side}s are {first} and "
-                f"{second}. {shape_advice(second, first)}"
+                f"Cannot add {left._caption()} and {right._caption()}: their {side}s are {first} "
+                f"and {second}. {shape_advice(second, first)}"
             )
         shapes.append(max(first, second, key=len))
     return Sum(_flattened(left, Sum) + _flattened(right, Sum), *shapes)
@@ -75,7 +75,7 @@ def power(G: Operator, exponent: int) -> Operator:
     count = as_count(exponent, "The power of an operator (solve instead of inverting)", minimum=0)
     if not shapes_meet(G.model_shape, G.data_shape):
         raise ValueError(
-            f"Only a square operator has powers, and {G._label()} maps {G.model_shape} to "
+            f"Only a square operator has powers, and {G._caption()} maps {G.model_shape} to "
             f"{G.data_shape}. Did you mean its .gram?"
         )
     result = G if count else Identity(G.model_shape)
@@ -105,7 +105,7 @@ def as_summand(value: Any) -> Operator:
 
 
 def _flattened(G: Operator, node: type[Operator]) -> list[Operator]:
-    return list(G._children) if isinstance(G, node) else [G]
+    return list(G._operands) if isinstance(G, node) else [G]
 
 
 def _merge(left: Operator, right: Operator) -> Operator | None:

@@ -43,23 +43,23 @@ class _Stack(Composite):
             if not shapes_meet(shape, shared):
                 raise ValueError(
                     f"The blocks of {type(self).__name__} must share one {side}, but block {index} "
-                    f"({blocks[index]._label()}) has {shape} and block {shapes.index(shared)} has "
-                    f"{shared}. {shape_advice(shape, shared)}"
+                    f"({blocks[index]._caption()}) has {shape} and block {shapes.index(shared)} "
+                    f"has {shared}. {shape_advice(shape, shared)}"
                 )
         return shared
 
     def _matvec(self, model: Array) -> Array:
-        return self._blockwise([block._forward for block in self._children], model, (), False)
+        return self._blockwise([block._push for block in self._operands], model, (), False)
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._blockwise([block._backward for block in self._children], data, (), True)
+        return self._blockwise([block._pull for block in self._operands], data, (), True)
 
     def _matmat(self, models: Array) -> Array:
-        products = [block._forward_batch for block in self._children]
+        products = [block._push_batch for block in self._operands]
         return self._blockwise(products, models, models.shape[-1:], False)
 
     def _rmatmat(self, data: Array) -> Array:
-        products = [block._backward_batch for block in self._children]
+        products = [block._pull_batch for block in self._operands]
         return self._blockwise(products, data, data.shape[-1:], True)
 
     def _blockwise(
@@ -83,9 +83,9 @@ class _Stack(Composite):
         combine = max if self._stacks_model and self._stacks_data else lambda b: math.hypot(*b)
         return self._from_all(lambda block: block._norm_bound(), combine)
 
-    def _label(self) -> str:
-        labels = [block._label() for block in self._children[:4]]
-        return f"{type(self).__name__}([{', '.join(labels)}{', ...' * (len(self._children) > 4)}])"
+    def _caption(self) -> str:
+        labels = [block._caption() for block in self._operands[:4]]
+        return f"{type(self).__name__}([{', '.join(labels)}{', ...' * (len(self._operands) > 4)}])"
 
 
 class VStack(_Stack):
@@ -106,12 +106,12 @@ class VStack(_Stack):
         """Copies of each block's part of a data vector, in that block's ``data_shape``."""
         return split_copies(vector, self._data_shapes)
 
-    def _gram(self) -> Operator:
-        grams = [block.gram for block in self._children]
+    def _gram_form(self) -> Operator:
+        grams = [block.gram for block in self._operands]
         return Sum(grams, self.model_shape, self.model_shape)
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
-        return self._from_all(lambda block: block._sparse(), scipy.sparse.vstack)
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda block: block._sparse_form(), scipy.sparse.vstack)
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
         return self._from_spectra(lambda block: block._gram_spectrum(basis), sum)
@@ -137,8 +137,8 @@ class HStack(_Stack):
         """Copies of each block's part of a model vector, in that block's ``model_shape``."""
         return split_copies(vector, self._model_shapes)
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
-        return self._from_all(lambda block: block._sparse(), scipy.sparse.hstack)
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda block: block._sparse_form(), scipy.sparse.hstack)
 
 
 class BlockDiagonal(_Stack):
@@ -169,11 +169,11 @@ class BlockDiagonal(_Stack):
         require_option(side, ("model", "data"), "side")
         return split_copies(vector, self._model_shapes if side == "model" else self._data_shapes)
 
-    def _gram(self) -> Operator:
-        return BlockDiagonal([block.gram for block in self._children])
+    def _gram_form(self) -> Operator:
+        return BlockDiagonal([block.gram for block in self._operands])
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
-        return self._from_all(lambda block: block._sparse(), scipy.sparse.block_diag)
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
+        return self._from_all(lambda block: block._sparse_form(), scipy.sparse.block_diag)
 
 
 class Kronecker(Composite):
@@ -198,27 +198,29 @@ class Kronecker(Composite):
         return self._rmatmat(data[..., None]).reshape(self.model_shape)
 
     def _matmat(self, models: Array) -> Array:
-        A, B = self._children
-        middle = _along_second(B._forward_batch, models.reshape(A.shape[1], *B.model_shape, -1))
-        return A._forward_batch(middle.reshape(*A.model_shape, -1)).reshape(*self.data_shape, -1)
+        A, B = self._operands
+        middle = _along_second(B._push_batch, models.reshape(A.shape[1], *B.model_shape, -1))
+        return A._push_batch(middle.reshape(*A.model_shape, -1)).reshape(*self.data_shape, -1)
 
     def _rmatmat(self, data: Array) -> Array:
-        A, B = self._children
-        middle = A._backward_batch(data.reshape(*A.data_shape, -1))
-        result = _along_second(B._backward_batch, middle.reshape(A.shape[1], *B.data_shape, -1))
+        A, B = self._operands
+        middle = A._pull_batch(data.reshape(*A.data_shape, -1))
+        result = _along_second(B._pull_batch, middle.reshape(A.shape[1], *B.data_shape, -1))
         return result.reshape(*self.model_shape, -1)
 
-    def _gram(self) -> Operator | None:
-        return None if self.real_linear else Kronecker(*(part.gram for part in self._children))
+    def _gram_form(self) -> Operator | None:
+        return None if self.real_linear else Kronecker(*(part.gram for part in self._operands))
 
     def _norm_bound(self) -> float | None:
         return self._from_all(lambda part: part._norm_bound(), math.prod)
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
-        return self._from_all(lambda part: part._sparse(), lambda pair: scipy.sparse.kron(*pair))
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
+        return self._from_all(
+            lambda part: part._sparse_form(), lambda pair: scipy.sparse.kron(*pair)
+        )
 
-    def _spectrum(self, basis: Basis) -> Array | None:
-        return self._from_all(lambda part: part._spectrum(basis), _outer)
+    def _diagonal_form(self, basis: Basis) -> Array | None:
+        return self._from_all(lambda part: part._diagonal_form(basis), _outer)
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
         return self._from_all(lambda part: part._gram_spectrum(basis), _outer)
@@ -226,8 +228,8 @@ class Kronecker(Composite):
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
         return self._from_all(lambda part: part._approximate_gram_spectrum(basis), _outer)
 
-    def _label(self) -> str:
-        return f"Kronecker({', '.join(part._label() for part in self._children)})"
+    def _caption(self) -> str:
+        return f"Kronecker({', '.join(part._caption() for part in self._operands)})"
 
 
 def split_flat(vector: Array, shapes: Sequence[Shape]) -> list[Array]:

@@ -39,7 +39,7 @@ class Block:
         G = self.operator
         sides = G._real_model, G._real_data, G._refuses_complex
         shapes = G.model_shape, G.data_shape
-        return Outline(G._label(), *shapes, G.dtype, G.real_linear, sides, G._trusted)
+        return Outline(G._caption(), *shapes, G.dtype, G.real_linear, sides, G._trusted)
 
     def forward(self, models: Array) -> Array:
         return _on_columns(self.operator, models)
@@ -48,10 +48,10 @@ class Block:
         return _on_columns(self.operator.H, data)
 
     def normal(self, models: Array) -> Array:
-        return _on_columns(self._gram, models)
+        return _on_columns(self._gram_form, models)
 
     @functools.cached_property
-    def _gram(self) -> Operator:
+    def _gram_form(self) -> Operator:
         return self.operator.gram
 
 
@@ -78,5 +78,5 @@ def work_through(
 def _on_columns(G: Operator, columns: Array) -> Array:
     count = columns.shape[1]
     if count == 1:
-        return G._forward(columns.reshape(G.model_shape)).reshape(-1, 1)
-    return G._forward_batch(columns.reshape(*G.model_shape, count)).reshape(-1, count)
+        return G._push(columns.reshape(G.model_shape)).reshape(-1, 1)
+    return G._push_batch(columns.reshape(*G.model_shape, count)).reshape(-1, count)

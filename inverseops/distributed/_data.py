@@ -31,7 +31,7 @@ class ClusterData:
 
     def __init__(self, G: Operator, placement: Placement, d: Any, sigma: Any) -> None:
         self._G, self._placement = G, placement
-        self._sizes = [block.shape[0] for block in G._children]
+        self._sizes = [block.shape[0] for block in G._operands]
         self._data = self._by_block(d, "d")
         self._parts = Resident(_read_part, self._data, self._sigma_by_block(sigma))
         self.dtype = np.result_type(*set(placement.each(_dtype, parts=[self._parts])))
@@ -76,8 +76,8 @@ class ClusterData:
             raise ValueError(f"{name} has chunks of unknown size: call its compute_chunk_sizes().")
         if not shapes_meet(values.shape, wanted := self._G.data_shape):
             raise ValueError(
-                f"{name} has shape {values.shape}, but {self._G._label()} returns shape {wanted}. "
-                + shape_advice(values.shape, wanted)
+                f"{name} has shape {values.shape}, but {self._G._caption()} returns shape "
+                f"{wanted}. {shape_advice(values.shape, wanted)}"
             )
         return list(values.reshape(-1).rechunk((tuple(self._sizes),)).to_delayed())
 

@@ -50,7 +50,7 @@ class RemoteBlock(OnColumns):
     def _adjoint_on_columns(self, data: Array) -> Array:
         return self._placement.each(Block.backward, data, only=self._index)[0]
 
-    def _label(self) -> str:
+    def _caption(self) -> str:
         return self._name
 
 
@@ -69,7 +69,7 @@ class Gram(OnColumns):
         parts: Parts = (),
     ) -> None:
         super().__init__(G.model_shape, G.model_shape, G.dtype, real_linear=G.real_linear)
-        self._children = (G,)
+        self._operands = (G,)
         self._placement, self._product, self._parts = placement, product, parts
         self._real_model = self._real_data = G._real_model
         self._refuses_complex = G._refuses_complex
@@ -81,8 +81,8 @@ class Gram(OnColumns):
         return self._on_columns(data)
 
     def _norm_bound(self) -> float | None:
-        bound = None if self._parts else self._children[0]._norm_bound()
+        bound = None if self._parts else self._operands[0]._norm_bound()
         return None if bound is None else bound**2
 
-    def _label(self) -> str:
-        return f"{self._children[0]._label()}.gram"
+    def _caption(self) -> str:
+        return f"{self._operands[0]._caption()}.gram"

@@ -82,14 +82,14 @@ class DistributedStack(OnColumns, VStack):
         return np.concatenate(self._placement.each(Block.forward, models))
 
     def _adjoint_on_columns(self, data: Array) -> Array:
-        ends = np.cumsum([block.shape[0] for block in self._children])
+        ends = np.cumsum([block.shape[0] for block in self._operands])
         return self._placement.total(Block.backward, parts=[np.split(data, ends[:-1])])
 
-    def _gram(self) -> Operator:
+    def _gram_form(self) -> Operator:
         return Gram(self, self._placement, Block.normal)
 
     def _norm_bound(self) -> float | None:
-        bounds = self._cached("bounds", lambda: self._placement.each(_norm_bound))
+        bounds = self._memoised("bounds", lambda: self._placement.each(_norm_bound))
         return None if None in bounds else math.hypot(*bounds)
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
@@ -99,19 +99,19 @@ class DistributedStack(OnColumns, VStack):
         return self._summed_spectra("_approximate_gram_spectrum", basis)
 
     def _summed_spectra(self, declaration: str, basis: Basis) -> Array | None:
-        spectrum = self._cached(
+        spectrum = self._memoised(
             (declaration, basis),
             lambda: self._placement.total(_spectrum_or_nan, declaration, basis, self.model_shape),
         )
         return None if np.isnan(spectrum).any() else spectrum.copy()
 
     @property
-    def _epsilon(self) -> float:
-        return super()._epsilon if self._trusted else self._examine_remotely(False)[0]
+    def _roundoff(self) -> float:
+        return super()._roundoff if self._trusted else self._examine_remotely(False)[0]
 
     def _examine_remotely(self, check_adjoint: bool) -> tuple[float, type]:
         """The precision and the kind of the products, as each block shows them to its worker."""
-        found = self._cached(
+        found = self._memoised(
             ("examined", check_adjoint), lambda: self._placement.each(_examine, check_adjoint)
         )
         epsilons, complex_blocks = zip(*found, strict=True)
@@ -149,4 +149,4 @@ def _spectrum_or_nan(block: Block, declaration: str, basis: Basis, shape: Shape)
 
 def _examine(block: Block, check_adjoint: bool) -> tuple[float, bool]:
     examined = Counted.of(block.operator, check_adjoint)
-    return examined._epsilon, is_complex(examined)
+    return examined._roundoff, is_complex(examined)

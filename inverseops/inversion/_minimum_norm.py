@@ -62,7 +62,7 @@ def _least_penalty(task: Task) -> Outcome:
         return first
     # Asking only for what can be fitted keeps the constraint feasible if the data are inconsistent.
     x = first.last.x
-    reachable = tuple(replace(p, target=p.operator._forward(x)) for p in problem.misfit)
+    reachable = tuple(replace(p, target=p.operator._push(x)) for p in problem.misfit)
     return task.run(methods.by_exact_fit(replace(problem, misfit=reachable), x), 0.0)
 
 

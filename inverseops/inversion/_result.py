@@ -136,9 +136,9 @@ def finish(problem: Problem, outcome: Outcome, exact_fit: bool = False, **extras
     x, notes = outcome.last.x, outcome.last.notes
     model = problem.model(x)
     if problem.remote is None:
-        predicted = problem.forward._forward(model)
+        predicted = problem.forward._push(model)
         residual = problem.data - predicted
-        whitened = problem.whitening._forward(residual)
+        whitened = problem.whitening._push(residual)
         squares = dot(whitened, whitened)
         misfit = problem.misfit_of(whitened)
         extras["data_weights"] = _data_weights(problem.misfit, whitened)

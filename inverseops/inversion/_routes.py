@@ -64,7 +64,7 @@ def tikhonov_route(task: Task, mu: float, factor_if_tiny: bool = False) -> Outco
     if task.allows_direct:
         if (transform := methods.by_transform(problem, mu)) is not None:
             return task.run(transform, mu)
-        explicit = any(isinstance(node, Matrix) for node in problem.forward._walk())
+        explicit = any(isinstance(node, Matrix) for node in problem.forward._all_nodes())
         if (small and explicit) or (factor_if_tiny and methods.is_small(problem, pieces, _TINY)):
             return task.run(methods.by_qr(problem, mu), mu)
 

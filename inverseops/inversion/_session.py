@@ -205,7 +205,7 @@ def _read_preconditioner(given: Any, problem: Problem) -> Preconditioner | None:
         )
     P = on_shapes(P, shape, shape)
     x, y = random_normal(as_generator(None), (2, *shape), problem.dtype)
-    Px, Py = P._forward(x), P._forward(y)
+    Px, Py = P._push(x), P._push(y)
     if abs(dot(y, Px) - dot(x, Py)) > 1e-3 * norm(Px):  # not Hermitian, so a factor of one
         P = P @ P.H
-    return P._forward if problem.dtype.kind == "c" else lambda g: P._forward(g).real.copy()
+    return P._push if problem.dtype.kind == "c" else lambda g: P._push(g).real.copy()

@@ -81,7 +81,7 @@ def svd(G: Any, rank: int | None = None) -> SVD:
     G = as_operator(G)
     if G.real_linear:
         raise TypeError(
-            f"{G._label()} is linear over the reals only, so it has no SVD as a complex matrix. "
+            f"{G._caption()} is linear over the reals only, so it has no SVD as a complex matrix. "
             "tsvd accepts it, and reports its singular values."
         )
     rows, columns = G.shape
@@ -191,7 +191,7 @@ def _expansion(problem: Problem, count: int) -> Expansion:
     )
     if (root := problem.basis) is None:
         return found
-    return replace(found, combine=lambda amounts: root._forward(found.combine(amounts)))
+    return replace(found, combine=lambda amounts: root._push(found.combine(amounts)))
 
 
 def _descending(expansion: Expansion) -> Expansion:

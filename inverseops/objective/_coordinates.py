@@ -68,10 +68,10 @@ def matrix(A: Operator, unknowns: Coordinates, images: Coordinates) -> Array:
     """A's matrix, from its rows or its columns, whichever are fewer."""
     if images.size < unknowns.size:
         return matrix(A.H, images, unknowns).conj().T
-    width = max(1, _ENTRIES_PER_BLOCK // max(max(node.shape) for node in A._walk()))
+    width = max(1, _ENTRIES_PER_BLOCK // max(max(node.shape) for node in A._all_nodes()))
     blocks = []
     for start in range(0, unknowns.size, width):
         units = np.eye(unknowns.size, min(width, unknowns.size - start), -start)
         batch = unknowns.restore(units, complex if unknowns.pairs else float)
-        blocks.append(images.flatten(A._forward_batch(batch)))
+        blocks.append(images.flatten(A._push_batch(batch)))
     return np.hstack(blocks)

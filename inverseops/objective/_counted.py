@@ -33,16 +33,16 @@ class Counted(Composite):
             epsilon, dtype = G._examine_remotely(check_adjoint)
         else:
             if check_adjoint:
-                G._cached("adjoint checked", lambda: require_adjoint(counted))
+                G._memoised("adjoint checked", lambda: require_adjoint(counted))
             # A user's complex operator may have left its dtype at the default.
-            epsilon, dtype = G._cached("behaviour", lambda: observed_behaviour(counted))
+            epsilon, dtype = G._memoised("behaviour", lambda: observed_behaviour(counted))
         counted = cls(G, counted._tally, dtype=dtype)
         counted._observed_epsilon = epsilon
         return counted
 
     @property
-    def _epsilon(self) -> float:
-        return self._observed_epsilon or self.inner._epsilon
+    def _roundoff(self) -> float:
+        return self._observed_epsilon or self.inner._roundoff
 
     @property
     def products(self) -> int:
@@ -54,32 +54,32 @@ class Counted(Composite):
 
     def _matvec(self, model: Array) -> Array:
         self._tally[0] += self._cost
-        return self.inner._forward(model)
+        return self.inner._push(model)
 
     def _rmatvec(self, data: Array) -> Array:
         self._tally[0] += self._cost
-        return self.inner._backward(data)
+        return self.inner._pull(data)
 
     def _matmat(self, models: Array) -> Array:
         self._tally[0] += self._cost * models.shape[-1]
-        return self.inner._forward_batch(models)
+        return self.inner._push_batch(models)
 
     def _rmatmat(self, data: Array) -> Array:
         self._tally[0] += self._cost * data.shape[-1]
-        return self.inner._backward_batch(data)
+        return self.inner._pull_batch(data)
 
-    def _gram(self) -> Operator | None:
-        gram = self.inner._gram()
+    def _gram_form(self) -> Operator | None:
+        gram = self.inner._gram_form()
         return None if gram is None else self.sharing_tally(gram)
 
     def _norm_bound(self) -> float | None:
         return self.inner._norm_bound()
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
-        return self.inner._sparse()
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
+        return self.inner._sparse_form()
 
-    def _spectrum(self, basis: Basis) -> Array | None:
-        return self.inner._spectrum(basis)
+    def _diagonal_form(self, basis: Basis) -> Array | None:
+        return self.inner._diagonal_form(basis)
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
         return self.inner._gram_spectrum(basis)
@@ -87,5 +87,5 @@ class Counted(Composite):
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
         return self.inner._approximate_gram_spectrum(basis)
 
-    def _label(self) -> str:
-        return self.inner._label()
+    def _caption(self) -> str:
+        return self.inner._caption()

@@ -20,7 +20,7 @@ def require_covariance(C: Operator, name: str) -> None:
     if hasattr(C, "_square_root"):
         return
     x, y = random_normal(as_generator(None), (2, *C.model_shape), _kind(C))
-    Cx, Cy = C._forward(x), C._forward(y)
+    Cx, Cy = C._push(x), C._push(y)
     if abs(dot(y.ravel(), Cx.ravel()) - dot(x.ravel(), Cy.ravel())) > 1e-4 * norm(Cx):
         raise ValueError(f"{name} is not symmetric (Hermitian), so it is not a covariance.")
     if dot(x.ravel(), Cx.ravel()) < 0:
@@ -32,7 +32,7 @@ def square_root(C: Operator) -> Operator | None:
     if hasattr(C, "_square_root"):
         return C._square_root()
     for basis in BASES:
-        if (spectrum := C._spectrum(basis)) is not None:
+        if (spectrum := C._diagonal_form(basis)) is not None:
             return Multiplier(C.model_shape, basis, _roots(spectrum.real), not is_complex(C))
     if C.shape[0] > _LARGEST_FACTORED:
         return None
@@ -45,7 +45,7 @@ def square_root(C: Operator) -> Operator | None:
 def inverse_square_root(C: Operator, name: str) -> Operator:
     """S with SᴴS = C⁻¹."""
     for basis in BASES:
-        if (spectrum := C._spectrum(basis)) is not None:
+        if (spectrum := C._diagonal_form(basis)) is not None:
             if not spectrum.real.min() > 0:
                 raise ValueError(_not_positive(name))
             return Multiplier(C.model_shape, basis, spectrum.real**-0.5, not is_complex(C))
@@ -126,8 +126,8 @@ class _PolynomialInverseRoot(Operator):
             interval = [self._bottom, self._top]
             self._series = Chebyshev.interpolate(lambda t: t**-0.5, degree, interval).coef.tolist()
             with np.errstate(all="ignore"):
-                whitened = self._matvec(C._forward(self._matvec(probe)).reshape(probe.shape))
-                if norm(whitened - probe) <= max(1e-8, 100 * C._epsilon) * norm(probe):
+                whitened = self._matvec(C._push(self._matvec(probe)).reshape(probe.shape))
+                if norm(whitened - probe) <= max(1e-8, 100 * C._roundoff) * norm(probe):
                     return
             degree *= 2
         raise ValueError(_not_positive(name))
@@ -136,7 +136,7 @@ class _PolynomialInverseRoot(Operator):
         middle, radius = (self._top + self._bottom) / 2, (self._top - self._bottom) / 2
 
         def mapped(v: Array) -> Array:
-            return (self._covariance._forward(v).reshape(v.shape) - middle * v) / radius
+            return (self._covariance._push(v).reshape(v.shape) - middle * v) / radius
 
         previous, current = model, mapped(model)
         result = self._series[0] * previous + self._series[1] * current

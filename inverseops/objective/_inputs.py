@@ -29,7 +29,7 @@ def read_data(G: Operator, d: Any) -> Array:
         if data.shape[:-1] == G.data_shape:
             advice = "A solver takes one data set: loop over the last axis, or use Kronecker."
         raise ValueError(
-            f"d has shape {data.shape}, but {G._label()} returns shape {G.data_shape}. {advice}"
+            f"d has shape {data.shape}, but {G._caption()} returns shape {G.data_shape}. {advice}"
         )
     require_finite(
         data,

@@ -40,7 +40,7 @@ class Piece:
         """|w|, if v = w x entry by entry."""
         if self.target is not None or self.loss._grouped:
             return None
-        weights = self.operator._spectrum("identity")
+        weights = self.operator._diagonal_form("identity")
         return None if weights is None else np.abs(weights)
 
     def times(self, factor: float) -> Piece:
@@ -48,7 +48,7 @@ class Piece:
 
     def image(self, x: Array) -> Array:
         """v, as a fresh array."""
-        v = self.operator._forward(x)
+        v = self.operator._push(x)
         if self.target is None:
             return v
         return np.subtract(v, self.target, out=v if v.dtype == self.target.dtype else None)
@@ -64,7 +64,7 @@ class Piece:
 
     def gradient(self, v: Array) -> Array:
         """The gradient with respect to x."""
-        return self.operator._backward(self.slope(v))
+        return self.operator._pull(self.slope(v))
 
     def bending(self, change: Array) -> float:
         """A bound on the second derivative along the step that changed v by ``change``."""

@@ -87,7 +87,7 @@ class Problem:
     @property
     def epsilon(self) -> float:
         """The rounding that the products really have."""
-        coarsest = max(piece.operator._epsilon for piece in self.pieces(1.0))
+        coarsest = max(piece.operator._roundoff for piece in self.pieces(1.0))
         return max(float(np.finfo(self.dtype).eps), coarsest)
 
     @property
@@ -101,7 +101,7 @@ class Problem:
 
     def model(self, x: Array) -> Array:
         """A fresh model for the unknowns ``x``, exactly within the bounds."""
-        model = x.copy() if self.basis is None else self.basis._forward(x)
+        model = x.copy() if self.basis is None else self.basis._push(x)
         if self.reference is not None:
             model += self.reference
         return model if self.bounds is None else self.bounds.clip(model)
@@ -124,7 +124,7 @@ class Problem:
     def residual(self, x: Array) -> Array:
         """(d − G m) / sigma."""
         assert self.data is not None
-        return self.whitening._forward(self.data - self.forward._forward(self.model(x)))
+        return self.whitening._push(self.data - self.forward._push(self.model(x)))
 
     def misfit_of(self, residual: Array) -> float:
         return sum(weight * loss(residual) for weight, loss in self.misfit_terms)
@@ -135,7 +135,7 @@ class Problem:
         for piece in self.misfit:
             assert piece.target is not None
             weights = _Mask(np.resize(kept, piece.target.shape))
-            target = weights._forward(piece.target)
+            target = weights._push(piece.target)
             pieces.append(replace(piece, operator=weights @ piece.operator, target=target))
         return replace(self, misfit=tuple(pieces))
 
@@ -218,8 +218,8 @@ def state_problem(
         pieces = (_remote_piece(forward, remote, misfits[0][0], offset),)
     else:
         assert data is not None
-        left_over = data if offset is None else data - forward._forward(offset)
-        whitened = whitening @ forward, whitening._forward(left_over)
+        left_over = data if offset is None else data - forward._push(offset)
+        whitened = whitening @ forward, whitening._push(left_over)
         pieces = tuple(_misfit_piece(weight, term, *whitened) for weight, term in misfits)
     dtype = _model_dtype(forward, precision, [offset, covariance, whitening])
     if dtype.kind == "c" and box is not None:
@@ -276,7 +276,7 @@ def _misfit_piece(weight: float, loss: Loss, A: Operator, b: Array) -> Piece:
     if W is None:
         return Piece(loss, weight, A, b)
     W = on_shapes(W, A.data_shape)
-    return Piece(loss, weight, W @ A, W._forward(b))
+    return Piece(loss, weight, W @ A, W._push(b))
 
 
 def _penalty_piece(weight: float, loss: Loss, shape: Shape) -> Piece:

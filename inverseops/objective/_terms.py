@@ -92,7 +92,7 @@ class Loss(Term):
 
     def __repr__(self) -> str:
         arguments = [f"{parameter:g}" for parameter in self._parameters]
-        arguments += [] if self._operator is None else [self._operator._label()]
+        arguments += [] if self._operator is None else [self._operator._caption()]
         return f"{type(self).__name__}({', '.join(arguments)})"
 
     def _operator_on(self, shape: Shape, subject: str) -> Operator | None:
@@ -327,4 +327,4 @@ class Prior(Term):
         raise TypeError("A Prior's value needs C⁻¹, which is never formed: read Result.penalty.")
 
     def __repr__(self) -> str:
-        return f"Prior({self._covariance._label()})"
+        return f"Prior({self._covariance._caption()})"

@@ -39,25 +39,25 @@ class Delegating(Operator):
 
     def _matvec(self, model: Array) -> Array:
         G = self._method
-        return G._forward(model.reshape(G.model_shape)).reshape(self.data_shape)
+        return G._push(model.reshape(G.model_shape)).reshape(self.data_shape)
 
     def _rmatvec(self, data: Array) -> Array:
         G = self._method
-        return G._backward(data.reshape(G.data_shape)).reshape(self.model_shape)
+        return G._pull(data.reshape(G.data_shape)).reshape(self.model_shape)
 
     def _matmat(self, models: Array) -> Array:
         G = self._method
-        return G._forward_batch(models.reshape(*G.model_shape, -1)).reshape(*self.data_shape, -1)
+        return G._push_batch(models.reshape(*G.model_shape, -1)).reshape(*self.data_shape, -1)
 
     def _rmatmat(self, data: Array) -> Array:
         G = self._method
-        return G._backward_batch(data.reshape(*G.data_shape, -1)).reshape(*self.model_shape, -1)
+        return G._pull_batch(data.reshape(*G.data_shape, -1)).reshape(*self.model_shape, -1)
 
     def _norm_bound(self) -> float | None:
         return self._method._norm_bound()
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
-        return self._method._sparse()
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
+        return self._method._sparse_form()
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
         spectrum = self._method._approximate_gram_spectrum(basis)

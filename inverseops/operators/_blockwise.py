@@ -62,7 +62,7 @@ class Blockwise(Operator):
     _rmatmat = _rmatvec
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
-        return self._cached("squares", self._squared_norms) if basis == "identity" else None
+        return self._memoised("squares", self._squared_norms) if basis == "identity" else None
 
     def _squared_norms(self) -> Array:
         """The exact diagonal of GᴴG."""
@@ -92,7 +92,7 @@ class Blockwise(Operator):
             in_parallel(fill, self.shape[0], self._work)
             return matrix
 
-        return self._cached(dtype, build)
+        return self._memoised(dtype, build)
 
 
 def _multiply(matrix: Array, values: Array, product: Callable[[Array, Array], Array]) -> Array:

@@ -49,9 +49,9 @@ class StencilOperator(Operator):
             stencil = self._stencil.adjoint() if adjoint else self._stencil
             return cheapest(stencil.batched(batch), dtype)
 
-        return self._cached(("method", dtype.char, adjoint, batch), plan)
+        return self._memoised(("method", dtype.char, adjoint, batch), plan)
 
-    def _gram(self) -> Operator | None:
+    def _gram_form(self) -> Operator | None:
         stencil = self._stencil
         sides = zip(stencil.in_shape, stencil.kernel.shape, stencil.out_shape, strict=True)
         full = stencil.boundary == "zero" and all(n + k - 1 == m for n, k, m in sides)
@@ -78,7 +78,7 @@ class StencilOperator(Operator):
         repeats = (period * math.ceil(m / (period * n)) for m, n, k in sides if k > 1)
         return total * math.sqrt(math.prod(repeats))
 
-    def _sparse(self) -> scipy.sparse.sparray | None:
+    def _sparse_form(self) -> scipy.sparse.sparray | None:
         affordable = max(_LARGEST_SPARSE_FORM, _SHORT_KERNEL * self.shape[0])
         return self._stencil.matrix() if self._stencil.entries <= affordable else None
 
@@ -90,7 +90,7 @@ class StencilOperator(Operator):
             return self.model_shape == self.data_shape and is_even(stencil.kernel, stencil.shift)
         return basis == "dft" and stencil.circular
 
-    def _spectrum(self, basis: Basis) -> Array | None:
+    def _diagonal_form(self, basis: Basis) -> Array | None:
         if not self._diagonal_in(basis):
             return None
         response = fourier_response if basis == "dft" else cosine_response

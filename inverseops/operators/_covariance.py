@@ -31,17 +31,19 @@ class _Covariance(GridOperator):
         self._factors = [Correlation(grid, axes, lengths, self._gaussian) for axes in groups]
 
     def _correlation(self) -> Operator:
-        return self._cached("correlation", lambda: _kronecker([R.matrix() for R in self._factors]))
+        return self._memoised(
+            "correlation", lambda: _kronecker([R.matrix() for R in self._factors])
+        )
 
     def _matvec(self, model: Array) -> Array:
-        std = self._cast("_std", model)
-        data = self._correlation()._forward(std * model)
+        std = self._recast("_std", model)
+        data = self._correlation()._push(std * model)
         data *= std
         return data
 
     def _matmat(self, models: Array) -> Array:
-        std = self._cast("_std", models)[..., None]
-        data = self._correlation()._forward_batch(std * models)
+        std = self._recast("_std", models)[..., None]
+        data = self._correlation()._push_batch(std * models)
         data *= std
         return data
 
@@ -53,7 +55,7 @@ class _Covariance(GridOperator):
 
     def _square_root(self) -> Operator | None:
         """S with C = S Sᴴ to rounding, if one is affordable. It need not be square."""
-        return self._cached("square root", self._make_square_root)
+        return self._memoised("square root", self._make_square_root)
 
     def _make_square_root(self) -> Operator | None:
         roots = []

@@ -74,7 +74,9 @@ def _on_grid(grid: Grid, alpha: float) -> Operator:
 
 def _at_points(grid: Grid, points: Array, alpha: float) -> Operator:
     windowed = WindowedGaussian(grid, points, alpha)
-    return Matrix(windowed._sparse()) if windowed._entries <= _MOST_STORED_ENTRIES else windowed
+    return (
+        Matrix(windowed._sparse_form()) if windowed._entries <= _MOST_STORED_ENTRIES else windowed
+    )
 
 
 class WindowedGaussian(GridOperator, OnRealColumns):
@@ -114,7 +116,7 @@ class WindowedGaussian(GridOperator, OnRealColumns):
         in_parallel(spread, self.model_shape[0], self._entries)
         return models
 
-    def _sparse(self) -> scipy.sparse.csr_array:
+    def _sparse_form(self) -> scipy.sparse.csr_array:
         request = "The sparse matrix of GaussianKernel"
         require_memory(32 * self._entries, request, "The solvers need only its products.")
         windows = []
@@ -128,7 +130,7 @@ class WindowedGaussian(GridOperator, OnRealColumns):
         return separable_rows(windows, self.model_shape)
 
     def _layout(self, start: int, stop: int) -> tuple[object, ...]:
-        axes = self._cached("axes", self._axis_tables)
+        axes = self._memoised("axes", self._axis_tables)
         return self._order[start:stop], self._points, self._boxes, self._alpha, *axes
 
     def _axis_tables(self) -> tuple[Array, Array, Array, Array]:

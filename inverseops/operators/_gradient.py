@@ -99,13 +99,13 @@ class Gradient(Operator):
         in_parallel(kernel, size, size * len(self._axes) / 2)
         return out
 
-    def _gram(self) -> Operator:
+    def _gram_form(self) -> Operator:
         return _SecondDifferences(self, sign=-1)
 
     def _norm_bound(self) -> float:
         return 2 * math.hypot(*self._weights)
 
-    def _sparse(self) -> scipy.sparse.sparray:
+    def _sparse_form(self) -> scipy.sparse.sparray:
         parts = [
             FirstDerivative(self.model_shape, axis, h, boundary="reflect").to_sparse()
             for axis, h in zip(self._axes, self._spacing, strict=True)
@@ -144,11 +144,11 @@ class _SecondDifferences(Operator):
     def _norm_bound(self) -> float:
         return self._gradient._norm_bound() ** 2
 
-    def _sparse(self) -> scipy.sparse.sparray:
+    def _sparse_form(self) -> scipy.sparse.sparray:
         differences = self._gradient.to_sparse()
         return -self._sign * (differences.T @ differences)
 
-    def _spectrum(self, basis: Basis) -> Array | None:
+    def _diagonal_form(self, basis: Basis) -> Array | None:
         power = self._gradient._gram_spectrum(basis)
         return None if power is None else -self._sign * power
 
@@ -156,7 +156,7 @@ class _SecondDifferences(Operator):
         power = self._gradient._approximate_gram_spectrum(basis)
         return None if power is None else power**2
 
-    def _label(self) -> str:
+    def _caption(self) -> str:
         return "Laplacian" if self._sign > 0 else "Gradient.gram"
 
 

@@ -111,11 +111,11 @@ class LayerConvolutions(GridOperator, OnRealColumns):
         return np.stack([self._survey(model) for model in models.T], axis=1)
 
     def _apply_transpose(self, data: Array) -> Array:
-        spectra = self._cast("_spectra", data)
+        spectra = self._recast("_spectra", data)
         return np.stack([self._spread(spectra, values).ravel() for values in data.T], axis=1)
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
-        return self._cached("squares", self._squared_norms) if basis == "identity" else None
+        return self._memoised("squares", self._squared_norms) if basis == "identity" else None
 
     def _squared_norms(self) -> Array:
         sums = self._spread(self._layer_spectra(power=2), np.ones(self.shape[0]))
@@ -127,7 +127,7 @@ class LayerConvolutions(GridOperator, OnRealColumns):
         layers = _fft.rfft(layers, [last], self._lengths[-1:], "backward")
         for axis in others:
             layers = _fft.fft(layers, [axis], self._lengths[:1], "backward")
-        layers *= self._cast("_spectra", model)
+        layers *= self._recast("_spectra", model)
         field = _fft.irfft(layers.sum(axis=0, keepdims=True), self._axes, self._lengths, "backward")
         return field.ravel()[self._picks]
 

@@ -210,6 +210,12 @@ class GridOperator(Operator):
         return self._grid
 
 
+def grid_of(G: Operator) -> Grid | None:
+    """The grid of G's model, if some part of the expression knows one of that shape."""
+    grids = (getattr(node, "grid", None) for node in G._all_nodes())
+    return next((g for g in grids if isinstance(g, Grid) and g.shape == G.model_shape), None)
+
+
 def require_grid(grid: Any, user: str, dimensions: tuple[int, ...] = ()) -> None:
     """Refuse anything but a `Grid`, with one of ``dimensions`` axes if those are given."""
     if not isinstance(grid, Grid):

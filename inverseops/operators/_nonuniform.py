@@ -88,7 +88,7 @@ class ByFinufft(Operator):
         """A plan for the caller's sole use, since it holds its own work space."""
         # Rounding in the phases grows with the fine grid, and FINUFFT refuses to aim below it.
         tolerance = max(1e-8 if like.dtype.char in "fF" else 1e-14, 2e-16 * self._resolution)
-        idle: list[Any] = self._cached(tolerance, list)
+        idle: list[Any] = self._memoised(tolerance, list)
         try:
             plan = idle.pop()
         except IndexError:

@@ -203,7 +203,7 @@ class StraightRays(GridOperator, OnRealColumns):
         return self._segments._replace(strides=(p1 * p2, p2, 1)), image, image[:, :n1, :n2]
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
-        return self._cached("squares", self._squared_lengths) if basis == "identity" else None
+        return self._memoised("squares", self._squared_lengths) if basis == "identity" else None
 
     def _squared_lengths(self) -> Array:
         """The exact diagonal of GᵀG."""
@@ -217,7 +217,7 @@ class StraightRays(GridOperator, OnRealColumns):
         in_parallel(add_squares, self.model_shape[0], self._most_entries)
         return frozen(sums.reshape(self.model_shape))
 
-    def _sparse(self) -> scipy.sparse.csr_array:
+    def _sparse_form(self) -> scipy.sparse.csr_array:
         from . import _rays_kernel as kernel
 
         tracing = self._segments, self._scratch(float)
@@ -235,7 +235,7 @@ class StraightRays(GridOperator, OnRealColumns):
         return matrix
 
     def _stored(self) -> Operator:
-        return self._cached("matrix", lambda: Matrix(self._sparse()))
+        return self._memoised("matrix", lambda: Matrix(self._sparse_form()))
 
     def _scratch(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """Room for the cells and lengths of one segment."""

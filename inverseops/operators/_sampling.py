@@ -66,7 +66,7 @@ class Sampling(Operator):
     def _scatter(self, data: Array, shape: Shape) -> Array:
         if self._repeats > 1 and len(shape) > 1:  # np.add.at is quick along a lone axis only
             rows = np.moveaxis(data, self._axis, 0)
-            adder = self._cached(data.dtype.char, lambda: self._adder(data.dtype))
+            adder = self._memoised(data.dtype.char, lambda: self._adder(data.dtype))
             sums = (adder @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
             return np.ascontiguousarray(np.moveaxis(sums, 0, self._axis))
         model = np.zeros(shape, data.dtype)
@@ -88,13 +88,13 @@ class Sampling(Operator):
             return counts.reshape(self.model_shape)
         return counts.reshape([-1 if a == self._axis else 1 for a in range(len(self._layout))])
 
-    def _gram(self) -> Operator:
+    def _gram_form(self) -> Operator:
         return Diagonal(np.broadcast_to(self._counts(), self.model_shape))
 
     def _norm_bound(self) -> float:
         return math.sqrt(self._repeats)
 
-    def _sparse(self) -> scipy.sparse.sparray:
+    def _sparse_form(self) -> scipy.sparse.sparray:
         columns = self._matvec(np.arange(self.shape[1]).reshape(self.model_shape)).ravel()
         entries = np.ones(columns.size), columns, np.arange(columns.size + 1)
         return scipy.sparse.csr_array(entries, shape=self.shape)

@@ -98,7 +98,7 @@ def _squared_column_norms(G: Operator, rng: np.random.Generator) -> Array:
     for start in range(0, count, width):
         size = G.shape[0], min(width, count - start)
         probes = np.eye(*size, -start) if count == size[0] else rng.choice([-1.0, 1.0], size)
-        images = G._backward_batch(probes.reshape(*G.data_shape, -1))
+        images = G._pull_batch(probes.reshape(*G.data_shape, -1))
         if G.real_linear and not G._real_data:  # real probes miss the data's imaginary parts
             images = np.hypot(abs(images), abs(G.H @ (1j * probes.reshape(*G.data_shape, -1))))
         squares += (np.abs(images) ** 2).sum(axis=-1)

@@ -135,7 +135,7 @@ def _shortfall(
     residual = summed(
         itertools.chain(
             map(Piece.gradient, pieces[:count], images),
-            (split.piece.operator._backward(split.rho * split.u) for split in splits),
+            (split.piece.operator._pull(split.rho * split.u) for split in splits),
         )
     )
     slack = sum(map(Split.slack, splits, images[count:]))

@@ -30,8 +30,8 @@ def data_space_cg(A: Operator, b: Array, C: Operator, mu: float, x: Array) -> It
         if (following := directions.following(gradient)) is None:
             return
         direction, slope = following
-        model_change = C._forward(A._backward(direction))
-        change = A._forward(model_change) + mu * direction
+        model_change = C._push(A._pull(direction))
+        change = A._push(model_change) + mu * direction
         curvature = dot(direction, change)
         if not curvature > 0:
             return

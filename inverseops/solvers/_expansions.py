@@ -85,7 +85,7 @@ def in_transform_basis(problem: Problem) -> Expansion | None:
     # Aᴴb holds each coefficient times s, so those with a tiny s are lost in rounding.
     kept = seen > 1e-22 * seen.max()
     s = np.sqrt(seen[kept])
-    coefficients = analyse(A._backward(b), basis, axes)[kept] / s
+    coefficients = analyse(A._pull(b), basis, axes)[kept] / s
 
     def combine(amounts: Array) -> Array:
         spectrum = np.zeros(problem.shape, amounts.dtype)
@@ -183,7 +183,7 @@ def in_data_space(problem: Problem) -> Expansion | None:
     gains, U0, leak, power, U = data_spectrum(A, C, free, data)
 
     def through(covariance: Operator, y: Array) -> Array:
-        return covariance._forward(A._backward(data.restore(y, data.wide)))
+        return covariance._push(A._pull(data.restore(y, data.wide)))
 
     def combine(amounts: Array) -> Array:
         y = U @ (amounts[len(gains) :] / power)

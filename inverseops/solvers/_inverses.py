@@ -45,7 +45,7 @@ class SpectralInverse(Inverse):
 
     def at(self, weights: Sequence[Weight]) -> Preconditioner:
         # A guess must not hide any direction from the iteration.
-        return self.multiplier(weights, fill=None if self.exact else "least")._forward
+        return self.multiplier(weights, fill=None if self.exact else "least")._push
 
     def multiplier(self, weights: Sequence[Weight], fill: str | None) -> Multiplier:
         """H⁺, with its zeros filled by the "least" or the "most" of its other values."""
@@ -141,9 +141,9 @@ class FewDataInverse(Inverse):
         factor = scipy.linalg.cho_factor(K)
 
         def solve(gradient: Array) -> Array:
-            z = inverse._forward(at_precision(gradient, float))  # the two terms nearly cancel
-            y = scipy.linalg.cho_solve(factor, data.flatten(A._forward(z)), check_finite=False)
-            z -= inverse._forward(A._backward(data.restore(y, data.wide)))
+            z = inverse._push(at_precision(gradient, float))  # the two terms nearly cancel
+            y = scipy.linalg.cho_solve(factor, data.flatten(A._push(z)), check_finite=False)
+            z -= inverse._push(A._pull(data.restore(y, data.wide)))
             return z.astype(gradient.dtype, copy=False)
 
         return solve
@@ -178,7 +178,7 @@ class SparseInverse(Inverse):
             return weight if isinstance(weight, float) else weight.ravel()
         if index not in self._probes:
             probe = random_normal(as_generator(None), self._shape, self._dtype)
-            self._probes[index] = A._forward(probe) * dot(probe, probe) ** -0.5
+            self._probes[index] = A._push(probe) * dot(probe, probe) ** -0.5
         return dot(self._probes[index], weight * self._probes[index])
 
     def at(self, weights: Sequence[Weight]) -> Preconditioner:
@@ -205,9 +205,9 @@ class SparseInverse(Inverse):
 
 def _thin_form(A: Operator) -> Any:
     """A as a sparse matrix, if it is one with only a few entries in a row."""
-    if A.real_linear or any(hasattr(node, "grid") for node in A._walk()):
+    if A.real_linear or any(hasattr(node, "grid") for node in A._all_nodes()):
         return None
-    form = A._sparse()
+    form = A._sparse_form()
     if form is None or form.nnz > 9 * A.shape[0]:
         return None
     return scipy.sparse.csr_array(form)
@@ -225,7 +225,7 @@ def _probed_spectrum(A: Operator, basis: Basis, guide: Array, dtype: Any) -> Arr
     kind = np.result_type(dtype, np.complex64 if is_complex(A) else np.float32)
     power = np.zeros(guide.shape)
     for _ in range(count):
-        coefficients = analyse(A._backward(random_normal(rng, A.data_shape, kind)), basis, axes)
+        coefficients = analyse(A._pull(random_normal(rng, A.data_shape, kind)), basis, axes)
         power += (np.abs(coefficients).astype(float) ** 2).mean(others, keepdims=True) / count
     levels = np.log(np.maximum(guide, guide[guide > 1e-14].min() / 4))
     bins = ((levels - levels.min()) * (_SPECTRUM_BINS / np.ptp(levels))).astype(int).ravel()

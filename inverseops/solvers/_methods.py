@@ -82,7 +82,7 @@ def by_transform(problem: Problem, mu: float) -> Method | None:
 
     def solve() -> Iterate:
         A, b = problem.least_squares()
-        x = inverse.at([piece.weight for piece in pieces])(A._backward(b))
+        x = inverse.at([piece.weight for piece in pieces])(A._pull(b))
         return Iterate(x, value_at(pieces, x))
 
     return direct(f"direct in the {inverse.basis} basis", solve, _at_zero(problem))

@@ -65,7 +65,7 @@ class Squares:
         return gradient
 
     def minimise_along(self, direction: Array, slope: float) -> float:
-        changes = [A._forward(direction) for A in self.operators]
+        changes = [A._push(direction) for A in self.operators]
         curvature = self._weighted_squares(changes, direction)
         if curvature > 0:
             update(self.x, 1, direction, -slope / curvature)
@@ -83,7 +83,7 @@ class NormalEquations:
 
     def __init__(self, H: Operator, c: Array, constant: float, x: Array) -> None:
         self._H, self._c, self._constant, self.x = H, c, constant, x
-        self._gradient = H._forward(at_precision(x, c.dtype)) - c if x.any() else -c
+        self._gradient = H._push(at_precision(x, c.dtype)) - c if x.any() else -c
 
     def value(self) -> float:
         return max(self._constant + dot(self._gradient - self._c, self.x), 0.0)
@@ -92,7 +92,7 @@ class NormalEquations:
         return self._gradient.astype(self.x.dtype)
 
     def minimise_along(self, direction: Array, slope: float) -> float:
-        change = self._H._forward(at_precision(direction, self._c.dtype))
+        change = self._H._push(at_precision(direction, self._c.dtype))
         curvature = dot(change, direction)
         if curvature > 0:
             update(self.x, 1, direction, -slope / curvature)
@@ -161,8 +161,8 @@ def _weighted_square(weight: Weight, v: Array) -> float:
 
 def _weighted_adjoint(A: Operator, weight: Weight, v: Array) -> Array:
     if not isinstance(weight, float) or type(A) is Identity:
-        return A._backward(weight * v)
-    result = A._backward(v)
+        return A._pull(weight * v)
+    result = A._pull(v)
     if weight != 1:
         result *= weight
     return result

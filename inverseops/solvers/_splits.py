@@ -66,7 +66,7 @@ def first_splits(pieces: Sequence[Piece], images: Sequence[Array], x: Array) -> 
             continue
         size = max(norm(piece.image(rough.x)), norm(v))
         if _is_constraint(piece) or not size:
-            size = size or norm(piece.operator._forward(rough.x)) or 1.0
+            size = size or norm(piece.operator._push(rough.x)) or 1.0
             rho = (1000 if isinstance(piece.loss, Equality) else 0.1) * value / size**2
         else:
             rho = 2 * piece.weight * float(piece.loss._weights(np.array(size / math.sqrt(v.size))))

@@ -22,10 +22,10 @@ def leading_triplets(
     start = as_generator(None).standard_normal(min(data.size, unknowns.size))
 
     def forward(x: Array) -> Array:
-        return data.flatten(A._forward(unknowns.restore(x.ravel(), unknowns.wide)))
+        return data.flatten(A._push(unknowns.restore(x.ravel(), unknowns.wide)))
 
     def backward(y: Array) -> Array:
-        return unknowns.flatten(A._backward(data.restore(y.ravel(), data.wide)))
+        return unknowns.flatten(A._pull(data.restore(y.ravel(), data.wide)))
 
     # ARPACK's tolerance is absolute for tiny eigenvalues, so it is given an operator of size one.
     scale = float(np.linalg.norm((forward if len(start) == unknowns.size else backward)(start)))

@@ -49,14 +49,14 @@ def check_operator(G: Any, *, tolerance: float | None = None, rng: Seed = None) 
     except (AssertionError, MemoryError):
         raise
     except Exception as error:
-        raise AssertionError(f"{G._label()} raised {type(error).__name__}: {error}") from error
+        raise AssertionError(f"{G._caption()} raised {type(error).__name__}: {error}") from error
 
 
 def _check(G: Operator, tolerance: float, rng: np.random.Generator) -> None:
     report = dot_test(G, rng)
     if not (report or report.error <= tolerance):
-        raise AssertionError(f"{G._label()}: {report}")
-    for node in G._walk():
+        raise AssertionError(f"{G._caption()}: {report}")
+    for node in G._all_nodes():
         if not node._native:
             _no_method_is_hidden(node)
             _raw_products_spare_their_input(node, rng)
@@ -68,7 +68,7 @@ def _check(G: Operator, tolerance: float, rng: np.random.Generator) -> None:
 def _no_method_is_hidden(G: Operator) -> None:
     for name, value in vars(G).items():
         if callable(vars(Operator).get(name)) and not callable(value):
-            raise AssertionError(f"{G._label()}: rename self.{name}, which hides a method.")
+            raise AssertionError(f"{G._caption()}: rename self.{name}, which hides a method.")
 
 
 def _raw_products_spare_their_input(G: Operator, rng: np.random.Generator) -> None:
@@ -81,7 +81,7 @@ def _raw_products_spare_their_input(G: Operator, rng: np.random.Generator) -> No
         given = values.copy()
         product(given)
         if not np.array_equal(given, values):
-            raise AssertionError(f"{G._label()}: the {name} product overwrites its input.")
+            raise AssertionError(f"{G._caption()}: the {name} product overwrites its input.")
 
 
 def _types(trial: Trial) -> None:
@@ -89,7 +89,7 @@ def _types(trial: Trial) -> None:
     for dtype in map(np.dtype, "dfDF"):
         model = trial.model(dtype)
         given = model.copy()
-        result = G._forward(given)
+        result = G._push(given)
         trial.require(np.array_equal(given, model), f"it overwrites {dtype} input.")
         trial.require(
             result.shape == G.data_shape, f"it returns shape {result.shape}, not {G.data_shape}."
@@ -105,7 +105,7 @@ def _types(trial: Trial) -> None:
             result.flags.carray and not np.may_share_memory(result, given),
             "its result must be a new, writable, C-ordered array.",
         )
-        expected = G._forward(model.astype(complex))
+        expected = G._push(model.astype(complex))
         trial.require(not np.may_share_memory(result, expected), "it reuses its output array.")
         trial.require_close(result, expected, f"{dtype} and complex128 input disagree")
 
@@ -116,8 +116,8 @@ def _linearity(trial: Trial) -> None:
         (-0.7, "it is not linear"),
         (0.3 if G.real_linear else 0.6j, "it is linear over the reals only: pass real_linear=True"),
     ):
-        expected = factor * G._forward(x) + G._forward(y)
-        trial.require_close(G._forward(factor * x + y), expected, problem)
+        expected = factor * G._push(x) + G._push(y)
+        trial.require_close(G._push(factor * x + y), expected, problem)
 
 
 def _batches(trial: Trial) -> None:
@@ -125,13 +125,13 @@ def _batches(trial: Trial) -> None:
     for dtype, count in (np.float64, _BATCH), (np.complex64, _BATCH), (np.float32, 1):
         models = trial.model(dtype, (count,))
         given = models.copy()
-        result = G._forward_batch(given)
+        result = G._push_batch(given)
         trial.require(np.array_equal(given, models), "a batched product overwrites its input.")
         trial.require(
             result.real.dtype == models.real.dtype and not np.may_share_memory(result, given),
             "a batched product must return a new array in the precision of its input.",
         )
-        singles = np.stack([G._forward(models[..., k].copy()) for k in range(count)], axis=-1)
+        singles = np.stack([G._push(models[..., k].copy()) for k in range(count)], axis=-1)
         trial.require_close(result, singles, "a batch differs from one product at a time")
 
 
@@ -141,5 +141,5 @@ def _pickling(trial: Trial) -> None:
     except (pickle.PicklingError, AttributeError, TypeError):  # a lambda or a local class
         return
     model = trial.model()
-    restored = pickle.loads(stored)._forward(model)
-    trial.require_close(restored, trial.G._forward(model), "it changes when pickled")
+    restored = pickle.loads(stored)._push(model)
+    trial.require_close(restored, trial.G._push(model), "it changes when pickled")

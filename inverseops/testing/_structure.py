@@ -21,25 +21,27 @@ _POWER_STEPS = 15
 def _adjoint_operator(trial: Trial) -> None:
     G = trial.G
     data = random_normal(trial.rng, G.data_shape, complex)
-    trial.require_close(G.H._forward(data), G._backward(data), ".H differs from _rmatvec")
+    trial.require_close(G.H._push(data), G._pull(data), ".H differs from _rmatvec")
 
 
 def _real_sides(trial: Trial) -> None:
     G, model = trial.G, trial.model()
-    result = G._forward(model)
+    result = G._push(model)
     if G._real_model:
-        expected = G._forward(model.real.copy())
+        expected = G._push(model.real.copy())
         trial.require_close(result, expected, "it takes real models, yet uses an imaginary part")
     if G._real_data:
         trial.require(not is_complex(result), "it declares real data and returns complex ones.")
 
 
-def _gram(trial: Trial) -> None:
+def _gram_form(trial: Trial) -> None:
     G, model = trial.G, trial.model()
-    expected = G._backward(G._forward(model))
+    expected = G._pull(G._push(model))
     gram = G.gram
-    trial.require(gram.model_shape == G.model_shape, f"its _gram takes shape {gram.model_shape}.")
-    trial.require_close(gram._forward(model), expected, "its _gram is not GᴴG", power=2)
+    trial.require(
+        gram.model_shape == G.model_shape, f"its _gram_form takes shape {gram.model_shape}."
+    )
+    trial.require_close(gram._push(model), expected, "its _gram_form is not GᴴG", power=2)
     if G._isometry:
         trial.require_close(model, expected, "it is declared an isometry, but GᴴG is not I", 2)
 
@@ -50,35 +52,40 @@ def _norm_bound(trial: Trial) -> None:
         return
     model = trial.model()
     for _ in range(_POWER_STEPS):
-        image = G._forward(model)
+        image = G._push(model)
         reached = length(image) / length(model)
         trial.require(
             reached <= bound * (1 + trial.tolerance),
             f"its _norm_bound is {bound:.6g}, but its norm is at least {reached:.6g}.",
         )
-        model = G._backward(image / (length(image) or 1))
+        model = G._pull(image / (length(image) or 1))
         if not model.any():
             return
 
 
-def _sparse(trial: Trial) -> None:
-    G, matrix = trial.G, trial.G._sparse()
+def _sparse_form(trial: Trial) -> None:
+    G, matrix = trial.G, trial.G._sparse_form()
     if matrix is None:
         return
-    trial.require(matrix.shape == G.shape, f"its _sparse has shape {matrix.shape}, not {G.shape}.")
+    trial.require(
+        matrix.shape == G.shape, f"its _sparse_form has shape {matrix.shape}, not {G.shape}."
+    )
     model = trial.model(float if G.real_linear else complex)
     product = np.reshape(matrix @ model.ravel(), G.data_shape)
-    trial.require_close(product, G._forward(model), "its _sparse is another matrix")
+    trial.require_close(product, G._push(model), "its _sparse_form is another matrix")
 
 
 def _spectra(trial: Trial, basis: Basis) -> None:
     G, model = trial.G, trial.model()
     analyse, synthesise = _TRANSFORMS[basis]
     axes = range(model.ndim)
-    image = G._forward(model)
+    image = G._push(model)
     if getattr(G, "_analysis_basis", None) == basis:
         trial.require_close(image, analyse(model, axes), f"it is not the {basis} transform")
-    for name, power, expected in ("_spectrum", 1, image), ("_gram_spectrum", 2, G._backward(image)):
+    for name, power, expected in (
+        ("_diagonal_form", 1, image),
+        ("_gram_spectrum", 2, G._pull(image)),
+    ):
         spectrum = _declared_spectrum(trial, name, basis)
         if spectrum is not None:
             product = synthesise(spectrum * analyse(model, axes), axes)
@@ -105,8 +112,8 @@ def _declared_spectrum(trial: Trial, name: str, basis: Basis) -> Array | None:
 STRUCTURE_CHECKS: tuple[Callable[[Trial], None], ...] = (
     _adjoint_operator,
     _real_sides,
-    _gram,
+    _gram_form,
     _norm_bound,
-    _sparse,
+    _sparse_form,
     *(functools.partial(_spectra, basis=basis) for basis in _TRANSFORMS),
 )

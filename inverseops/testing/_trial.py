@@ -13,7 +13,7 @@ class Trial:
 
     def __init__(self, G: Operator, tolerance: float, rng: np.random.Generator) -> None:
         self.G, self.rng = G, rng
-        self.tolerance = max(tolerance, tolerance_for(G._epsilon))
+        self.tolerance = max(tolerance, tolerance_for(G._roundoff))
         self._gain = uncancelled_gain(G, rng)
 
     def model(self, dtype: DTypeLike = complex, batch: tuple[int, ...] = ()) -> Array:
@@ -21,7 +21,7 @@ class Trial:
 
     def require(self, condition: object, problem: str) -> None:
         if not condition:
-            raise AssertionError(f"{self.G._label()}: {problem}")
+            raise AssertionError(f"{self.G._caption()}: {problem}")
 
     def require_close(self, actual: Array, expected: Array, problem: str, power: int = 1) -> None:
         """Compare two results from unit-variance input; ``power`` is 2 for those of a Gram."""

@@ -77,15 +77,15 @@ def _bidiagonal(
     u, v = start.copy(), None
     while beta > 10 * epsilon * largest:
         u *= 1 / beta
-        previous, v = v, A._backward(u)
+        previous, v = v, A._pull(u)
         if previous is not None:
             update(v, 1, previous, -beta)
-        Cv = v if C is None else C._forward(v)
+        Cv = v if C is None else C._push(v)
         alpha = max(dot(v, Cv), 0.0) ** 0.5
         if alpha <= 10 * epsilon * largest:
             return
         v *= 1 / alpha
-        update(u, -alpha, A._forward(v if C is None else Cv * (1 / alpha)), 1)
+        update(u, -alpha, A._push(v if C is None else Cv * (1 / alpha)), 1)
         beta = norm(u)
         largest = max(largest, alpha, beta)
         yield alpha, beta

@@ -36,7 +36,7 @@ class SubspaceFamily(Family):
         room = int(min(max(_BASIS_BYTES / (16 * length), _FEWEST_VECTORS), _MOST_VECTORS))
         self._basis, self._images = np.empty((2, room, length))  # V and AᴴA V, by rows
         self._grams = np.zeros((2, room, room))  # of A V and of W V
-        self._sides = [self._flat(self._A._backward(self._b))]  # Aᴴb for the data, then the probes
+        self._sides = [self._flat(self._A._pull(self._b))]  # Aᴴb for the data, then the probes
         self._projections = np.zeros((1, room))
         self._size = self._steps = 0
         self._mu: float | None = None
@@ -76,9 +76,7 @@ class SubspaceFamily(Family):
 
     def _first_mu(self) -> float:
         x = random_normal(self._rng, self._problem.shape, self._dtype)
-        return (
-            dot(x, self._data_gram._forward(x)) / (dot(x, self._penalty_gram._forward(x)) or 1) or 1
-        )
+        return dot(x, self._data_gram._push(x)) / (dot(x, self._penalty_gram._push(x)) or 1) or 1
 
     def _objective(self) -> float:
         """The least J within the space, at the mu that it is being grown for."""
@@ -87,7 +85,7 @@ class SubspaceFamily(Family):
         return dot(self._b, self._b) - float(gained)
 
     def _add_probe(self) -> None:
-        self._sides.append(self._flat(self._A._backward(random_signs(self._rng, self._b))))
+        self._sides.append(self._flat(self._A._pull(random_signs(self._rng, self._b))))
         self._projections = np.pad(self._projections, ((0, 1), (0, 0)))
         self._projections[-1, : self._size] = self._basis[: self._size] @ self._sides[-1]
 
@@ -103,7 +101,7 @@ class SubspaceFamily(Family):
             self._compress(mu)
         y = self._coefficients(mu)[:, side]
         x = self._shaped(y @ self._basis[: self._size])
-        pull = self._flat(self._penalty_gram._forward(x))
+        pull = self._flat(self._penalty_gram._push(x))
         return self._sides[side] - y @ self._images[: self._size] - mu * pull
 
     def _append(self, direction: Array) -> None:
@@ -117,8 +115,8 @@ class SubspaceFamily(Family):
         if not length > 1e-12 * first:
             return
         v = np.divide(v, length, out=self._basis[k])
-        self._images[k] = self._flat(self._data_gram._forward(self._shaped(v)))
-        pull = self._flat(self._penalty_gram._forward(self._shaped(v)))
+        self._images[k] = self._flat(self._data_gram._push(self._shaped(v)))
+        pull = self._flat(self._penalty_gram._push(self._shaped(v)))
         for gram, image in zip(self._grams, (self._images[k], pull), strict=True):
             gram[k, : k + 1] = gram[: k + 1, k] = self._basis[: k + 1] @ image
         self._projections[:, k] = [side @ v for side in self._sides]

@@ -81,7 +81,7 @@ def test_each_rewrite_equals_the_factors_applied_in_turn(factors, label):
     product = factors[0]
     for factor in factors[1:]:
         product = product @ factor
-    assert product._label() == label
+    assert product._caption() == label
     assert product.model_shape == factors[-1].model_shape
     assert product.data_shape == factors[0].data_shape
     expected = model = complex_normal(*product.model_shape)
@@ -95,14 +95,14 @@ def test_each_rewrite_equals_the_factors_applied_in_turn(factors, label):
 def test_involutions_return_the_operator_itself(G):
     assert G.H.H is G
     assert G.conj().conj() is G
-    assert (1 * G)._label() == (-(-G))._label() == G._label()  # noqa: B002
+    assert (1 * G)._caption() == (-(-G))._caption() == G._caption()  # noqa: B002
 
 
 def test_sums_and_products_stay_flat_however_long():
     total = sum([A] * 1200)
-    assert len(total._children) == 1200
+    assert len(total._operands) == 1200
     assert_allclose(total @ np.ones(6), 1200 * (A @ np.ones(6)))
-    assert len(((A @ F) @ (A @ F))._children) == 4
+    assert len(((A @ F) @ (A @ F))._operands) == 4
 
 
 @pytest.mark.parametrize("exponent", [0, 1, 2, 5])
@@ -163,7 +163,7 @@ def test_mistakes_are_explained(build, error, message):
 def test_a_filter_written_as_a_product_declares_its_spectrum(transform):
     B, weights = getattr(iv, transform)((3, 4)), complex_normal(3, 4)
     G = 2 * B.H @ iv.Diagonal(weights) @ B + iv.Identity((3, 4))
-    assert_allclose(G._spectrum(transform.lower()), 2 * weights + 1)
+    assert_allclose(G._diagonal_form(transform.lower()), 2 * weights + 1)
     assert_allclose((iv.Diagonal(weights) @ B)._gram_spectrum(transform.lower()), abs(weights) ** 2)
     check_operator(G)
 

@@ -147,9 +147,9 @@ def test_a_composite_names_the_faulty_factor():
 
 def test_precision_is_the_coarsest_in_the_expression():
     single, double = np.finfo("f").eps, np.finfo("d").eps
-    assert iv.Matrix(REAL.astype("f"))._epsilon == pair(REAL, REAL.T)._epsilon == double
-    assert iv.VStack([REAL, 2 * single_only(REAL, 0.3).H])._epsilon == single
-    assert square(np.copy, lambda d: d.astype("f"))._epsilon == single
+    assert iv.Matrix(REAL.astype("f"))._roundoff == pair(REAL, REAL.T)._roundoff == double
+    assert iv.VStack([REAL, 2 * single_only(REAL, 0.3).H])._roundoff == single
+    assert square(np.copy, lambda d: d.astype("f"))._roundoff == single
 
 
 def test_the_solvers_check_costs_two_products_once():

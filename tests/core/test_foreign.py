@@ -129,8 +129,8 @@ def test_a_real_side_is_found_without_clinear():
 
 
 def test_precision_is_what_an_operator_computes_in_not_what_it_declares():
-    assert iv.as_operator(PYLOPS["FirstDerivative single"]())._epsilon == np.finfo("f").eps
-    assert iv.as_operator(PYLOPS["MatrixMult single"]())._epsilon == np.finfo("d").eps
+    assert iv.as_operator(PYLOPS["FirstDerivative single"]())._roundoff == np.finfo("f").eps
+    assert iv.as_operator(PYLOPS["MatrixMult single"]())._roundoff == np.finfo("d").eps
 
 
 def test_a_sum_over_the_only_axis_is_one_datum():
@@ -161,7 +161,7 @@ def test_every_form_of_matrix(form, matrix):
 def test_an_operator_without_an_adjoint_still_goes_forward():
     G = iv.as_operator(scipy.sparse.linalg.LinearOperator((8, 5), REAL.dot))
     assert_allclose(G.to_dense(), REAL)
-    assert G._epsilon == np.finfo("d").eps
+    assert G._roundoff == np.finfo("d").eps
     with pytest.raises(NotImplementedError, match="rmatvec"):
         G.dot_test()
 

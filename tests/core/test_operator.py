@@ -233,3 +233,19 @@ def test_norm_with_clustered_singular_values():
     n = 400
     difference = iv.Matrix(scipy.sparse.csr_array(np.diff(np.eye(n), axis=0)))
     assert_allclose(difference.norm(), 2 * np.cos(np.pi / (2 * n)), rtol=1e-7)
+
+
+def test_a_subclass_may_use_the_obvious_private_names():
+    class Doubling(iv.Operator):
+        def __init__(self):
+            super().__init__(3, 3)
+            names = "forward backward adjoint spectrum gram sparse label epsilon cache cached shape"
+            vars(self).update({f"_{name}": 2.0 for name in [*names.split(), "children", "dtype"]})
+
+        def _matvec(self, model):
+            return self._spectrum * model
+
+        _rmatvec = _matvec
+
+    assert "Doubling" in repr(Doubling().gram)
+    np.testing.assert_allclose(iv.invert(Doubling(), [2, 4, 6], mu=4).model, [0.5, 1, 1.5])

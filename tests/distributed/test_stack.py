@@ -225,7 +225,7 @@ def test_a_wrong_adjoint_is_refused_by_its_index(client):
 def test_a_block_that_rounds_to_single_precision_is_noticed(client):
     builders = [*REAL[:2], partial(users_block, 11, dtype=np.float32)]
     with DistributedStack(builders, client) as G:
-        assert G._epsilon == np.finfo(np.float32).eps
+        assert G._roundoff == np.finfo(np.float32).eps
 
 
 def test_bad_builders_are_refused(client):

@@ -58,7 +58,7 @@ def assert_declares(G, spectrum=(), gram_spectrum=()):
     for basis in BASES:
         B = transform_matrix(G.model_shape, basis)
         for values, matrix, bases in (
-            (G._spectrum(basis), dense, spectrum),
+            (G._diagonal_form(basis), dense, spectrum),
             (G._gram_spectrum(basis), gram, gram_spectrum),
         ):
             assert (values is not None) == (basis in bases)

@@ -230,12 +230,12 @@ def test_cosine_spectrum_by_fft(scale, monkeypatch):
     kernel = scale * np.hanning(9)
     G, B = iv.Convolution((3, 5), kernel, boundary="reflect"), transform_matrix((3, 5), "dct")
     expected = np.diag(B @ reference((3, 5), kernel[None], boundary="reflect") @ B.T)
-    assert G._spectrum("dct").shape == (1, 5)
-    np.testing.assert_allclose(np.tile(G._spectrum("dct")[0], 3), expected, atol=1e-13)
+    assert G._diagonal_form("dct").shape == (1, 5)
+    np.testing.assert_allclose(np.tile(G._diagonal_form("dct")[0], 3), expected, atol=1e-13)
 
 
 def test_a_huge_matrix_is_not_offered_as_sparse():
-    assert iv.Convolution((1024, 1024), np.ones((31, 31)))._sparse() is None
+    assert iv.Convolution((1024, 1024), np.ones((31, 31)))._sparse_form() is None
 
 
 def test_keeps_its_own_kernel():

@@ -21,16 +21,16 @@ class Double(iv.Operator):
 
     _rmatvec = _matmat = _rmatmat = _matvec
 
-    def _gram(self):
+    def _gram_form(self):
         return 4 * iv.Identity(5)
 
     def _norm_bound(self):
         return 2.0
 
-    def _sparse(self):
+    def _sparse_form(self):
         return 2 * scipy.sparse.eye_array(5)
 
-    def _spectrum(self, basis):
+    def _diagonal_form(self, basis):
         return np.full(1, 2.0)
 
 
@@ -57,12 +57,16 @@ def test_a_correct_operator_passes():
         ("_rmatvec", in_place, "adjoint product overwrites"),
         ("_matmat", lambda self, m: 2 * m[:, ::-1], "batch differs"),
         ("_rmatmat", lambda self, d: d, "batch differs"),
-        ("_gram", lambda self: 2 * iv.Identity(5), "_gram is not"),
+        ("_gram_form", lambda self: 2 * iv.Identity(5), "_gram_form is not"),
         ("_norm_bound", lambda self: 1.99, "norm is at least 2"),
-        ("_sparse", lambda self: scipy.sparse.eye_array(5), "another matrix"),
-        ("_sparse", lambda self: scipy.sparse.eye_array(4), r"shape \(4, 4\)"),
-        ("_spectrum", lambda self, basis: np.linspace(2, 2.001, 5), "_spectrum.* not exact"),
-        ("_spectrum", lambda self, basis: np.full(3, 2.0), "does not fit"),
+        ("_sparse_form", lambda self: scipy.sparse.eye_array(5), "another matrix"),
+        ("_sparse_form", lambda self: scipy.sparse.eye_array(4), r"shape \(4, 4\)"),
+        (
+            "_diagonal_form",
+            lambda self, basis: np.linspace(2, 2.001, 5),
+            "_diagonal_form.* not exact",
+        ),
+        ("_diagonal_form", lambda self, basis: np.full(3, 2.0), "does not fit"),
         ("_gram_spectrum", lambda self, basis: np.full(5, 2.0), "_gram_spectrum.* not exact"),
         ("_approximate_gram_spectrum", lambda self, basis: -np.ones(5), "not negative"),
         ("_make_adjoint", lambda self: iv.Identity(5), r"\.H differs"),
@@ -103,8 +107,8 @@ def test_state_lost_in_pickling_is_caught():
 
 def test_an_attribute_that_hides_a_method_is_caught():
     G = Double()
-    G._spectrum = np.ones(5)
-    with pytest.raises(AssertionError, match=r"rename self\._spectrum"):
+    G._diagonal_form = np.ones(5)
+    with pytest.raises(AssertionError, match=r"rename self\._diagonal_form"):
         check_operator(G)
 
 
