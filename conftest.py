@@ -1,6 +1,8 @@
 """Settings shared by the tests and the docstring examples."""
 
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
@@ -19,3 +21,10 @@ def field_data() -> Path:
     if not folder.is_dir():
         pytest.skip("the field data are absent: point INVERSEOPS_DATA at their folder")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def close_figures() -> Iterator[None]:
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -4,6 +4,9 @@ The public API is what this module exports, with the modules `inverseops.problem
 `inverseops.plot`, `inverseops.testing` and `inverseops.distributed`. All else is internal.
 """
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from .appraisal._appraisal import Appraisal, appraise
 from .appraisal._backus_gilbert import LocalAverage, backus_gilbert
 from .appraisal._continuous import ContinuousFredholm
@@ -118,3 +121,10 @@ __all__ = [
     "tradeoff_curve",
     "tsvd",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """The public modules load on first use, so ``iv.plot`` needs no import of its own."""
+    if name in ("distributed", "plot", "problems", "testing"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

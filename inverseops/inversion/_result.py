@@ -97,20 +97,17 @@ class Result:
         known = self._problem is None or self._problem.errors_known
         chosen = f" (by {self.tradeoff.rule!r})" if self.tradeoff and self.tradeoff.rule else ""
         values = np.abs(self.model) if np.iscomplexobj(self.model) else self.model
+        status = self.status.value + ", to a local minimum" * (self.local and self.converged)
+        choice = ("mu", f"{self.mu:.5g}") if self.rank is None else ("rank", str(self.rank))
         rows = [
-            (
-                "status",
-                self.status.value + ", to a local minimum" * (self.local and self.converged),
-            ),
+            ("status", status),
             ("method", self.method),
             ("model", f"{self.model.shape} {self.model.dtype}"),
             ("range", f"{values.min():.5g} to {values.max():.5g}"),
-            ("mu", f"{self.mu:.5g}{chosen}")
-            if self.rank is None
-            else ("rank", f"{self.rank}{chosen}"),
+            (choice[0], choice[1] + chosen),
             ("χ²", f"{self.chi2:.5g}") if known else ("rms residual", f"{self.chi2**0.5:.5g}"),
             ("objective", f"{self.objective:.7g}"),
-            ("work", f"{self.iterations:,} iterations, {self.products:,} products"),
+            ("work", f"{_count(self.iterations, 'iteration')}, {_count(self.products, 'product')}"),
         ]
         return rows + ([] if self.gap is None else [("duality gap", f"{self.gap:.2g}")])
 
@@ -130,6 +127,10 @@ class Result:
             except (pickle.PicklingError, AttributeError, TypeError):
                 state["_problem"] = None  # a lambda in G should not hold the model back
         return state
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def finish(problem: Problem, outcome: Outcome, exact_fit: bool = False, **extras: Any) -> Result:

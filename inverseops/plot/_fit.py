@@ -1,0 +1,88 @@
+"""How well a result fits its data, and how it got there."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from ..appraisal._misfit import diagnose
+from ..core._arrays import Array, as_real_array, is_complex
+from ..inversion._result import Result
+from ._canvas import axes_or_current, require
+
+_LONGEST_SERIES = 3000
+_MOST_DOTS = 20_000
+
+
+def data_fit(
+    result: Result, x: ArrayLike | None = None, *, label: str = "data", ax: Axes | None = None
+) -> Axes:
+    """Observed and predicted data, along ``x`` or their index. Complex data show their real part.
+
+    Without ``x``, data that are many or have several axes are plotted against their prediction.
+    """
+    require(result, Result, "data_fit")
+    predicted = np.asarray(result.predicted)
+    label = f"Re {label}" if is_complex(predicted) else label
+    series = x is not None or (predicted.ndim == 1 and predicted.size <= _LONGEST_SERIES)
+    observed = (predicted + np.asarray(result.residual)).real.ravel()
+    predicted = predicted.real.ravel()
+    places = np.arange(observed.size) if x is None else as_real_array(x, "x").ravel()
+    if places.size != observed.size:
+        raise ValueError(f"x needs one value for each of {observed.size} data, not {places.size}.")
+
+    ax = axes_or_current(ax)
+    if series:
+        order = np.argsort(places)
+        ax.plot(places, observed, ".", color="0.3", markersize=4, label="observed")
+        ax.plot(places[order], predicted[order], linewidth=1.2, label="predicted")
+        ax.set(xlabel="datum" if x is None else "x", ylabel=label)
+        ax.legend()
+        return ax
+    some = np.linspace(0, observed.size - 1, min(observed.size, _MOST_DOTS)).astype(int)
+    ax.plot(observed[some], predicted[some], ".", markersize=3, rasterized=True)
+    span = observed.min(), observed.max()
+    ax.plot(span, span, color="0.3", linewidth=0.8)
+    ax.set(xlabel=f"observed {label}", ylabel=f"predicted {label}")
+    ax.locator_params(nbins=5)
+    return ax
+
+
+def residuals(result: Result, *, ax: Axes | None = None) -> Axes:
+    """A histogram of the standardised residuals, under the Gaussian that they should follow."""
+    require(result, Result, "residuals")
+    values, unit = _standardised(result)
+    values = values[np.isfinite(values)]
+    ax = axes_or_current(ax)
+    if values.size:
+        reach = max(4.0, float(np.abs(values).max()))
+        bins = int(np.clip(2 * values.size**0.5, 15, 80))
+        ax.hist(values, bins, range=(-reach, reach), density=True, label="residuals")
+    x = np.linspace(-4, 4, 161)
+    ax.plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color="0.2", label="unit Gaussian")
+    ax.set(xlabel=f"residual / {unit}", ylabel="density")
+    ax.legend(loc="upper right", fontsize="small")
+    return ax
+
+
+def convergence(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """The objective at each iteration. To compare solvers, draw several on the same axes."""
+    require(result, Result, "convergence")
+    ax, history = axes_or_current(ax), result.history
+    ax.plot(history, marker="o" if len(history) < 30 else "", label=label or result.method)
+    if history.size and history.min() > 0:
+        ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="iteration", ylabel="objective J")
+    ax.legend()
+    return ax
+
+
+def _standardised(result: Result) -> tuple[Array, str]:
+    residual, problem = np.array(result.residual), result._problem
+    known = problem is not None and problem.errors_known and problem.remote is None
+    whitened = problem.whitening._push(residual) if problem and known else residual
+    values = diagnose(residual, whitened, known).standardised_residuals.ravel()
+    if is_complex(values):  # each part has half of the variance
+        values = 2**0.5 * np.concatenate([values.real, values.imag])
+    return values, "σ" if known else "rms"
