@@ -117,10 +117,12 @@ class DenseInverse(Inverse):
         diagonal = H.diagonal().real
         ridge = 100 * np.finfo(self._unknowns.dtype).eps ** (2 if H.itemsize > 16 else 1)
         ridge = min(ridge, 1e-11) * np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
-        factor, solve = scipy.linalg.get_lapack_funcs(("potrf", "potrs"), (H,))
+        factor = scipy.linalg.get_lapack_funcs("potrf", (H,))
         while (factored := factor(H + np.diag(ridge), clean=False))[1] and np.isfinite(ridge).all():
             ridge = 100 * ridge
-        return lambda g: self._unknowns.restore(solve(factored[0], self._unknowns.flatten(g))[0])
+        R, unknowns = factored[0], self._unknowns
+        divide = scipy.linalg.get_blas_funcs("trsv", (R,))  # for one vector it is faster than potrs
+        return lambda g: unknowns.restore(divide(R, divide(R, unknowns.flatten(g), trans=2)))
 
 
 class FewDataInverse(Inverse):

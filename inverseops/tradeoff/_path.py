@@ -18,6 +18,8 @@ from ._curve import Tradeoff
 # Solves a problem at mu, from an outcome at a nearby mu, to a tolerance.
 Solver: TypeAlias = Callable[[Problem, float, Outcome | None, float], Outcome]
 
+ROUGH = 1e-3  # the rtol of a trial solve
+STRIDE, MOST_STRIDES = 2.5, 24  # the ratio of one mu to the next, and how far a search goes
 _OUTLIER = 3.5  # in standard deviations
 _NEIGHBOURS_KEPT = 3
 

@@ -4,20 +4,14 @@ import math
 
 import numpy as np
 
-from ..core._arrays import Array
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome, progress_bar
+from ._cross_validation import cross_validation
 from ._curve import Tradeoff
-from ._path import Path, Point, Solver, as_tradeoff
+from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, Solver, as_tradeoff
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
 
-_ROUGH = 1e-3
 _LONG_STRIDE = 5.0
-_RISEN = 1.1
-_STRIDE = 2.5
-_MOST_STRIDES = 24
-_FOLDS = 5
-_HELD_OUT_ENOUGH = 1500
 
 
 def choose_on_path(
@@ -31,8 +25,8 @@ def choose_on_path(
         elif rule == "discrepancy" or (rule == "auto" and problem.errors_known):
             choice = _by_errors(path, rng, cautious=rule == "auto")
         else:
-            choice = _cross_validation(path, path.first_mu(), rng, cautious=rule == "auto")
-        point = path.at(choice.mu, _ROUGH)
+            choice = cross_validation(path, path.first_mu(), rng, cautious=rule == "auto")
+        point = path.at(choice.mu, ROUGH)
     if choice.trouble is not None:
         choice.trouble.report(rule, choice.mu, point.chi2)
     points = sorted(path.points.values())
@@ -46,26 +40,26 @@ def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
     if choice.trouble is Trouble.OUT_OF_REACH:
         # Settle for the simplest model that noise could not tell from the best fit, unless held-out
         # data ask for a simpler one still.
-        least = path.at(choice.mu, _ROUGH).inlier_chi2
+        least = path.at(choice.mu, ROUGH).inlier_chi2
         mu = _discrepancy(path, least * (1 + chi2_spread(size)), choice.mu).mu
-        mu = max(mu, _cross_validation(path, mu, rng, cautious=True).mu)
+        mu = max(mu, cross_validation(path, mu, rng, cautious=True).mu)
         plausible = cautious and least <= greatest_chi2(size)
         return Choice(mu, None if plausible else Trouble.OUT_OF_REACH)
     if not cautious or choice.trouble is not None:
         return choice
     # Where χ² hardly feels mu, an unlucky draw of the noise decides where it crosses 1.
     above = min((p for p in path.points.values() if p.mu > 1.2 * choice.mu), default=None)
-    above = above or path.at(3 * choice.mu, _ROUGH)
+    above = above or path.at(3 * choice.mu, ROUGH)
     if (above.inlier_chi2 - 1) / math.log(above.mu / choice.mu, 3) < chi2_spread(size) / 2:
-        return Choice(max(choice.mu, _cross_validation(path, choice.mu, rng, cautious=False).mu))
+        return Choice(max(choice.mu, cross_validation(path, choice.mu, rng, cautious=False).mu))
     return choice
 
 
 def _discrepancy(path: Path, target: float, first: float) -> Choice:
-    point = path.at(first, _ROUGH)
+    point = path.at(first, ROUGH)
     descending, gain, stride = point.inlier_chi2 > target, 0.0, _LONG_STRIDE
-    for _ in range(_MOST_STRIDES):
-        previous, point = point, path.at(point.mu * (1 / stride if descending else stride), _ROUGH)
+    for _ in range(MOST_STRIDES):
+        previous, point = point, path.at(point.mu * (1 / stride if descending else stride), ROUGH)
         if (point.inlier_chi2 > target) != descending:
             return Choice(_crossing(path, target, previous, point))
         earlier_gain, gain = gain, abs(point.inlier_chi2 - previous.inlier_chi2)
@@ -102,62 +96,10 @@ def _crossing(path: Path, target: float, *ends: Point) -> float:
     return point.mu
 
 
-def _cross_validation(path: Path, first: float, rng: np.random.Generator, cautious: bool) -> Choice:
-    """The mu that best predicts data left out; if ``cautious``, the largest that does as well."""
-    problem = path.problem
-    loss, size = problem.misfit[0].loss, problem.misfit[0].operator.shape[0]
-    if size < 3:
-        raise ValueError("mu cannot be cross-validated on so few data. Give sigma, or set mu.")
-    parts = min(_FOLDS if size < _FOLDS * _HELD_OUT_ENOUGH else 2 * _FOLDS, size)
-    labels = rng.permutation(size) % parts
-    held_out = [
-        labels == fold for fold in range(min(parts, math.ceil(_HELD_OUT_ENOUGH * parts / size)))
-    ]
-    folds = [path.restricted_to(~held) for held in held_out]
-    losses: dict[int, Array] = {}
-
-    def score(step: int) -> float:
-        if step not in losses:
-            mu = first * _STRIDE**step
-            path.at(mu, _ROUGH)
-            models = (fold.solve(mu * (1 - 1 / parts), _ROUGH).last.x for fold in folds)
-            images = (problem.misfit[0].image(x).ravel() for x in models)
-            left_out = [v[held] for v, held in zip(images, held_out, strict=True)]
-            losses[step] = loss._loss(np.abs(np.concatenate(left_out)))
-        return float(losses[step].mean())
-
-    def at_top(step: int) -> bool:
-        below, point = (path.at(first * _STRIDE**k, _ROUGH) for k in (step - 1, step))
-        return point.is_top(below)
-
-    # Walk up until the score has clearly risen, then down until two strides bring nothing.
-    best = step = 0
-    while step < _MOST_STRIDES and score(step) < _RISEN * score(best) and not at_top(step):
-        step += 1
-        best = min(best, step, key=score)
-    step = 0
-    while step > -_MOST_STRIDES and best - step < 2:
-        step -= 1
-        if score(step) < (1 - 1e-3) * score(best) or at_top(step + 1):
-            best = step
-    chosen = best
-    while cautious and chosen < max(losses):
-        excess = losses[chosen + 1] - losses[best]
-        if excess.mean() > 0.5 * excess.std() / math.sqrt(excess.size):
-            break
-        chosen += 1
-    trouble = None
-    if at_top(max(losses)) and score(max(losses)) <= (1 + 1e-3) * score(best):
-        trouble = Trouble.LARGEST
-    elif best == min(losses) or score(best) <= 1e-8 * max(map(score, losses)):
-        trouble = Trouble.SMALLEST
-    return Choice(first * _STRIDE**chosen, trouble)
-
-
 def _corner(path: Path) -> Choice:
     """The point of the log-log curve that lies farthest below the chord of its neighbours."""
     first = path.first_mu()
-    points = [path.at(first * _STRIDE**step, _ROUGH / 10) for step in range(6, -13, -1)]
+    points = [path.at(first * STRIDE**step, ROUGH / 10) for step in range(6, -13, -1)]
     points = [point for point in points[::-1] if point.misfit > 0 and point.penalty > 0]
     if len(points) < 5:
         return Choice(first, Trouble.LARGEST)

@@ -1,0 +1,91 @@
+"""Choosing mu by how well each solution predicts data that it was not given."""
+
+import functools
+import math
+
+import numpy as np
+
+from ..core._arrays import Array
+from ._path import MOST_STRIDES, ROUGH, STRIDE, Path
+from ._rules import Choice, Trouble
+
+_FOLDS = 5
+_HELD_OUT_ENOUGH = 1500
+_RISEN, _LEVEL, _PLUNGED = 1.1, 1e-3, 0.5
+
+
+class _Folds:
+    """The losses of the held-out data at mu = first · STRIDE ** step."""
+
+    def __init__(self, path: Path, first: float, rng: np.random.Generator) -> None:
+        size = path.problem.misfit[0].operator.shape[0]
+        if size < 3:
+            raise ValueError("mu cannot be cross-validated on so few data. Give sigma, or set mu.")
+        parts = min(_FOLDS if size < _FOLDS * _HELD_OUT_ENOUGH else 2 * _FOLDS, size)
+        labels = rng.permutation(size) % parts
+        count = min(parts, math.ceil(_HELD_OUT_ENOUGH * parts / size))
+        self._held_out = [labels == fold for fold in range(count)]
+        self._paths = [path.restricted_to(~held) for held in self._held_out]
+        self._misfit, self._first = path.problem.misfit[0], first * (1 - 1 / parts)
+        self._losses: dict[tuple[int, int], Array] = {}
+
+    def losses(self, step: int) -> Array:
+        return np.concatenate([self._of(fold, step) for fold in range(len(self._paths))])
+
+    def skip_ahead(self) -> tuple[int, float]:
+        """Where one fold's score stops plunging, and its score at step 0.
+
+        The first mu can be many decades too large, and one fold is enough to see that.
+        """
+        step, scores = 0, [float(self._of(0, 0).mean())]
+        while len(self._paths) > 1 and step > 2 - MOST_STRIDES:
+            scores.append(float(self._of(0, step - 2).mean()))
+            at_the_top = abs(scores[-1] - scores[0]) < _LEVEL * scores[0]
+            if not (at_the_top or scores[-1] < _PLUNGED * scores[-2]):
+                break
+            step -= 2
+        return step, scores[0]
+
+    def _of(self, fold: int, step: int) -> Array:
+        if (fold, step) not in self._losses:
+            x = self._paths[fold].solve(self._first * STRIDE**step, ROUGH).last.x
+            left_out = self._misfit.image(x).ravel()[self._held_out[fold]]
+            self._losses[fold, step] = self._misfit.loss._loss(np.abs(left_out))
+        return self._losses[fold, step]
+
+
+def cross_validation(path: Path, first: float, rng: np.random.Generator, cautious: bool) -> Choice:
+    """The mu that best predicts data left out; if ``cautious``, the largest that does as well."""
+    folds = _Folds(path, first, rng)
+    origin, first_score = folds.skip_ahead()
+
+    @functools.cache
+    def score(step: int) -> float:
+        path.at(first * STRIDE**step, ROUGH)  # a point of the trade-off curve
+        return float(folds.losses(step).mean())
+
+    def at_top(step: int) -> bool:
+        below, point = (path.at(first * STRIDE**k, ROUGH) for k in (step - 1, step))
+        return point.is_top(below)
+
+    # Walk up until the score has clearly risen, then down until two strides bring nothing.
+    best = highest = lowest = origin
+    while highest < MOST_STRIDES and score(highest) < _RISEN * score(best) and not at_top(highest):
+        highest += 1
+        best = min(best, highest, key=score)
+    while lowest > -MOST_STRIDES and best - lowest < 2:
+        lowest -= 1
+        if score(lowest) < (1 - _LEVEL) * score(best) or at_top(lowest + 1):
+            best = lowest
+    chosen = best
+    while cautious and chosen < highest:
+        excess = folds.losses(chosen + 1) - folds.losses(best)
+        if excess.mean() > 0.5 * excess.std() / math.sqrt(excess.size):
+            break
+        chosen += 1
+    trouble = None
+    if at_top(highest) and score(highest) <= (1 + _LEVEL) * score(best):
+        trouble = Trouble.LARGEST
+    elif best == lowest or score(best) <= 1e-8 * max(first_score, score(highest)):
+        trouble = Trouble.SMALLEST
+    return Choice(first * STRIDE**chosen, trouble)
