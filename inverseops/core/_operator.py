@@ -150,7 +150,7 @@ class Operator:
         if self._isometry:
             return np.ones((1,) * len(self.model_shape))
         spectrum = self._diagonal_form(basis)
-        return None if spectrum is None else np.abs(spectrum) ** 2
+        return None if spectrum is None else (spectrum * spectrum.conj()).real
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
         """As `_gram_spectrum`, but it need hold only roughly: it serves as a preconditioner."""

@@ -7,12 +7,14 @@ BLAS asleep, whose spinning threads would fight ours for the cores.
 import math
 
 import numpy as np
+from scipy.linalg import blas
 
 from ._arrays import Array
 from ._threads import in_parallel
 
 _BLAS_STAYS_SERIAL = 10_000
 _COMPILING_PAYS = 30_000
+_AXPY = {"f": blas.saxpy, "d": blas.daxpy, "F": blas.caxpy, "D": blas.zaxpy}
 
 
 def dot(x: Array, y: Array) -> float:
@@ -36,10 +38,14 @@ def norm(x: Array) -> float:
 
 def update(y: Array, keep: float, x: Array, add: float) -> None:
     """``y = keep * y + add * x``, in place."""
-    if y.size < _COMPILING_PAYS or x.dtype != y.dtype or not (x.flags.forc and y.flags.carray):
+    alike = x.dtype == y.dtype and x.shape == y.shape and y.flags.carray
+    if not alike or y.size < _COMPILING_PAYS:
         if keep != 1:
             y *= keep
-        y += x if add == 1 else add * x
+        if alike and y.size <= _BLAS_STAYS_SERIAL:
+            _AXPY[y.dtype.char](x.ravel(), y.ravel(), y.size, add)
+        else:
+            y += x if add == 1 else add * x
         return
     from . import _vectors_kernel as kernel
 
@@ -47,6 +53,38 @@ def update(y: Array, keep: float, x: Array, add: float) -> None:
     a, b = target.dtype.type(keep), target.dtype.type(add)
     size = target.size
     in_parallel(lambda i, j: kernel.update(target[i:j], a, source[i:j], b), size, size / 2)
+
+
+def combination(a: float, x: Array, b: float, y: Array) -> Array:
+    """``a * x + b * y``, fresh."""
+    if not suits_kernels(x, y):
+        return add_into(a * x, b * y)
+    from . import _vectors_kernel as kernel
+
+    out = np.empty_like(x)
+    target, first, second = map(_as_reals, (out, x, y))
+    a, b, size = target.dtype.type(a), target.dtype.type(b), target.size
+    in_parallel(lambda i, j: kernel.combine(target[i:j], a, first[i:j], b, second[i:j]), size, size)
+    return out
+
+
+def squared_distance(x: Array, y: Array) -> float:
+    if not suits_kernels(x, y):
+        difference = x - y
+        return dot(difference, difference)
+    from . import _vectors_kernel as kernel
+
+    first, second = _as_reals(x), _as_reals(y)
+    size = first.size
+    return sum(in_parallel(lambda a, b: kernel.distance(first[a:b], second[a:b]), size, size / 2))
+
+
+def suits_kernels(first: Array, *others: Array) -> bool:
+    """Whether arrays are alike, and large enough for a compiled loop to repay its loading."""
+    return first.size >= _COMPILING_PAYS and all(
+        x.dtype == first.dtype and x.shape == first.shape and x.flags.c_contiguous
+        for x in (first, *others)
+    )
 
 
 def add_into(total: Array, term: Array) -> Array:

@@ -18,3 +18,17 @@ def dot(x: Array, y: Array) -> float:
 def update(y: Array, keep: float, x: Array, add: float) -> None:
     for i in range(y.size):
         y[i] = keep * y[i] + add * x[i]
+
+
+@compiled_reordering
+def combine(out: Array, a: float, x: Array, b: float, y: Array) -> None:
+    for i in range(out.size):
+        out[i] = a * x[i] + b * y[i]
+
+
+@compiled_reordering
+def distance(x: Array, y: Array) -> float:
+    total = 0.0
+    for i in range(x.size):
+        total += np.float64(x[i] - y[i]) ** 2
+    return total

@@ -149,6 +149,8 @@ def finish(problem: Problem, outcome: Outcome, exact_fit: bool = False, **extras
         misfit = problem.misfit[0].weight * squares
     penalty = outcome.penalty(problem)
     objective = penalty if exact_fit else misfit + (outcome.mu and outcome.mu * penalty)
+    if "rough objective" in notes:
+        outcome.history[-1] = objective
     return replace(
         unfinished(problem, outcome, model, exact_fit),
         predicted=predicted,

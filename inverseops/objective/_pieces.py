@@ -13,7 +13,7 @@ from ..core._arrays import Array
 from ..core._operator import Operator
 from ..core._parts import Identity
 from ..core._stacks import VStack
-from ..core._vectors import add_into, dot
+from ..core._vectors import add_into, dot, squared_distance
 from ._terms import Loss
 
 
@@ -58,24 +58,26 @@ class Piece:
 
     def slope(self, v: Array) -> Array:
         """The gradient with respect to v."""
-        if self.quadratic:
-            return 2 * self.weight * v
         return 2 * self.weight * self.loss._weights(self.loss._magnitudes(v)) * v
 
     def gradient(self, v: Array) -> Array:
         """The gradient with respect to x."""
-        return self.operator._pull(self.slope(v))
+        if not self.quadratic:
+            return self.operator._pull(self.slope(v))
+        gradient = self.operator._pull(v)
+        gradient *= 2 * self.weight
+        return gradient
 
-    def bending(self, change: Array) -> float:
-        """A bound on the second derivative along the step that changed v by ``change``."""
+    def bending(self, v: Array, earlier: Array) -> float:
+        """A bound on the second derivative along the step between two images."""
         assert self.loss._curvature is not None
-        return self.weight * self.loss._curvature * dot(change, change)
+        return self.weight * self.loss._curvature * squared_distance(v, earlier)
 
     def conjugate(self, v: Array) -> tuple[float, float]:
         """(a, b) such that an L2 or Huber piece adds −(a s² + b s) to the dual at s · slope."""
-        slope = self.slope(v)
+        slope, scale = (v, 2 * self.weight) if self.quadratic else (self.slope(v), 1.0)
         linear = 0.0 if self.target is None else dot(slope, self.target)
-        return dot(slope, slope) / (4 * self.weight), linear
+        return scale**2 * dot(slope, slope) / (4 * self.weight), scale * linear
 
 
 class Box(Loss):
@@ -120,6 +122,10 @@ def value_at(pieces: Iterable[Piece], x: Array) -> float:
 
 def value_of(pieces: Sequence[Piece], images: Sequence[Array]) -> float:
     return sum(piece.value(v) for piece, v in zip(pieces, images, strict=True))
+
+
+def gradient_of(pieces: Sequence[Piece], images: Sequence[Array]) -> Array:
+    return summed(piece.gradient(v) for piece, v in zip(pieces, images, strict=True))
 
 
 def summed(fresh_arrays: Iterable[Any]) -> Array:

@@ -50,7 +50,8 @@ class GramPiece(Piece):
     def gradient(self, v: Array) -> Array:
         return 2 * self.weight * v[1]
 
-    def bending(self, change: Array) -> float:
+    def bending(self, v: Array, earlier: Array) -> float:
+        change = v - earlier
         return 2 * self.weight * dot(change[0], change[1])
 
     def conjugate(self, v: Array) -> tuple[float, float]:

@@ -176,7 +176,7 @@ class ByFFT:
         return tiles * (40_000 * len(self._axes) + size * per_byte * out_of_cache)
 
     @cached_property
-    def _diagonal_form(self) -> Array:
+    def _spectrum(self) -> Array:
         kernel = self._stencil.kernel
         for axis in self._axes:
             cut = self._cuts[axis]
@@ -185,7 +185,7 @@ class ByFFT:
         return at_precision(transform(kernel, self._axes, norm="forward"), self._dtype)
 
     def __call__(self, x: Array) -> Array:
-        stencil, cuts, spectrum = self._stencil, self._cuts, self._diagonal_form
+        stencil, cuts, spectrum = self._stencil, self._cuts, self._spectrum
         *others, last = self._axes
         analyse, synthesise = (_fft.fft, _fft.ifft) if is_complex(x) else (_fft.rfft, _fft.irfft)
 

@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..core._arrays import Array
-from ..core._vectors import dot, norm, update
-from ..objective._pieces import Piece, summed, value_of
+from ..core._vectors import combination, norm, update
+from ..objective._pieces import Piece, gradient_of, value_of
 from ._driver import Iterate
 from ._gauges import ObjectiveError, negligible_value
 from ._separable import Separable
 
 _GAP_EVERY = 5
+# The step lengthens quickly until it first proves too long, and slowly after that.
+_BOLD, _WARY, _RETREAT = 0.9, 0.98, 1.25
 
 
 def fista(smooth: Sequence[Piece], h: Separable, x: Array, epsilon: float) -> Iterator[Iterate]:
@@ -22,10 +24,10 @@ def fista(smooth: Sequence[Piece], h: Separable, x: Array, epsilon: float) -> It
     x = h.prox(x, 0.0)
     images = [piece.image(x) for piece in smooth]
     y, images_y = x, images
-    momentum, lipschitz, iteration = 1.0, 0.0, 0
+    momentum, lipschitz, easing, iteration, separable_value = 1.0, 0.0, _BOLD, 0, h.value(x)
     while True:
-        gradient = summed(map(_gradient, smooth, images_y)).astype(x.dtype, copy=False)
-        value = value_of(smooth, images) + h.value(x)
+        gradient = gradient_of(smooth, images_y).astype(x.dtype, copy=False)
+        value = value_of(smooth, images) + separable_value
         # Rounding, or a bound on one side only, can keep the gap open after J has settled.
         error, notes = 10 * progress.after(value), {}
         if convex and (iteration % _GAP_EVERY == 0 or error < 1e-4):
@@ -33,35 +35,27 @@ def fista(smooth: Sequence[Piece], h: Separable, x: Array, epsilon: float) -> It
             error = min(error, (value - notes["dual"]) / value) if value else 0.0
         yield Iterate(x, value, error, notes)
 
-        lipschitz = 0.9 * lipschitz or _bending_along(smooth, y, images_y, gradient)
+        lipschitz = easing * lipschitz or _bending_along(smooth, y, images_y, gradient)
         while True:
-            new = h.prox(y - gradient * (1 / lipschitz), 1 / lipschitz)
+            new, separable_value, length, uphill = h.step(y, gradient, 1 / lipschitz, x)
             new_images = [piece.image(new) for piece in smooth]
-            step = new - y
-            length = dot(step, step)
             bending = _bending(smooth, new_images, images_y) - 16 * negligible
             if not length or not bending > lipschitz * length:
                 break
-            lipschitz = 1.5 * min(bending / length, 4 * lipschitz)
+            lipschitz, easing = _RETREAT * min(bending / length, 4 * lipschitz), _WARY
 
-        motion = new - x
-        if dot(step, motion) < 0:  # the momentum is carrying x uphill
-            momentum = 1.0
-        previous, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+        previous = 1.0 if uphill else momentum
+        momentum = (1 + math.sqrt(1 + 4 * previous**2)) / 2
         beta = (previous - 1) / momentum
-        update(motion, beta, new, 1)
         for image, new_image in zip(images, new_images, strict=True):
             update(image, -beta, new_image, 1 + beta)
-        x, y, images, images_y = new, motion, new_images, images
+        y = combination(1 + beta, new, -beta, x)
+        x, images, images_y = new, new_images, images
         iteration += 1
 
 
-def _gradient(piece: Piece, image: Array) -> Array:
-    return piece.gradient(image)
-
-
 def _bending(smooth: Sequence[Piece], after: Sequence[Array], before: Sequence[Array]) -> float:
-    return sum(piece.bending(a - b) for piece, a, b in zip(smooth, after, before, strict=True))
+    return sum(piece.bending(a, b) for piece, a, b in zip(smooth, after, before, strict=True))
 
 
 def _bending_along(

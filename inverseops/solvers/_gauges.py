@@ -57,6 +57,20 @@ class ObjectiveError:
         return (2 * (earlier - best) + value - best) / value
 
 
+class ConstrainedError(ObjectiveError):
+    """The same for iterates that only nearly keep a constraint, and so can fall below J*."""
+
+    def __init__(self) -> None:
+        self._values: list[float] = []
+
+    def after(self, value: float) -> float:
+        self._values.append(value)
+        if not value or len(self._values) <= self._FEWEST_ITERATIONS:
+            return math.inf if value else 0.0
+        recent = self._values[2 * len(self._values) // 3 - 1 :]
+        return 2 * (max(recent) - min(recent)) / value
+
+
 def negligible_value(pieces: Iterable[Piece], epsilon: float) -> float:
     """The J of a model that fits the data to rounding."""
     return sum(

@@ -12,17 +12,26 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ..core._arrays import Array, as_generator, at_precision, is_complex, random_normal
+from ..core._arrays import (
+    Array,
+    as_generator,
+    at_precision,
+    dtype_at_precision,
+    is_complex,
+    random_normal,
+)
 from ..core._multiplier import BASES, Multiplier, analyse, pseudo_inverse, varying_axes
 from ..core._operator import Basis, Operator
 from ..core._parts import Identity
-from ..core._vectors import dot
+from ..core._vectors import dot, norm
 from ..objective._coordinates import matrix, spaces
 from ..objective._pieces import Piece, stacked
 from ._quadratic import Preconditioner, Weight
 
 _SPECTRUM_BINS = 64
 _FEW_DATA = 600
+# A rough inverse may round to single precision: from this size, and up to this condition number.
+_SINGLE_PAYS, _SINGLE_HOLDS = 50_000, 1e4
 
 
 class Inverse:
@@ -45,7 +54,11 @@ class SpectralInverse(Inverse):
 
     def at(self, weights: Sequence[Weight]) -> Preconditioner:
         # A guess must not hide any direction from the iteration.
-        return self.multiplier(weights, fill=None if self.exact else "least")._push
+        M = self.multiplier(weights, fill=None if self.exact else "least")
+        large_guess = not self.exact and M.shape[0] >= _SINGLE_PAYS and self._dtype.char in "dD"
+        if large_guess and M._values.max() < _SINGLE_HOLDS * M._values.min():
+            return _in_single_precision(M)
+        return M._push
 
     def multiplier(self, weights: Sequence[Weight], fill: str | None) -> Multiplier:
         """H⁺, with its zeros filled by the "least" or the "most" of its other values."""
@@ -203,6 +216,19 @@ class SparseInverse(Inverse):
         H = scipy.sparse.csc_array(H, dtype=np.result_type(H.dtype, self._dtype))
         factors = scipy.sparse.linalg.splu(H, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
         return lambda g: factors.solve(g.ravel()).astype(g.dtype).reshape(g.shape)
+
+
+def _in_single_precision(M: Multiplier) -> Preconditioner:
+    """A multiple of M at half the cost. Both factors are scaled, so that any units fit."""
+    scaled = Multiplier(M.model_shape, M._basis, M._values / M._values.max(), not is_complex(M))
+
+    def precondition(gradient: Array) -> Array:
+        size = norm(gradient) or 1.0
+        single = np.empty_like(gradient, dtype_at_precision(gradient.dtype, np.float32))
+        np.multiply(gradient, 1 / size, out=single, casting="same_kind")
+        return np.multiply(scaled._push(single), size, dtype=gradient.dtype)
+
+    return precondition
 
 
 def _thin_form(A: Operator) -> Any:

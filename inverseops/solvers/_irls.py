@@ -7,7 +7,7 @@ from ..core._arrays import Array
 from ..core._vectors import norm
 from ..objective._pieces import Piece, value_of
 from ._driver import Iterate
-from ._gauges import negligible_value
+from ._gauges import ObjectiveError, negligible_value
 from ._inverses import Inverse
 from ._quadratic import Squares, improve
 from ._reweighting import Schedule
@@ -22,9 +22,8 @@ def irls(pieces: Sequence[Piece], x: Array, inverse: Inverse, epsilon: float) ->
     overshoots = any((piece.loss._power or 0) > 2 for piece in pieces)
     images = [piece.image(x) for piece in pieces]
     value = value_of(pieces, images)
-    schedule = Schedule(
-        pieces, value, negligible_value(pieces, epsilon), epsilon, warm=bool(x.any())
-    )
+    gauge = ObjectiveError(negligible_value(pieces, epsilon))
+    schedule = Schedule(pieces, value, gauge, epsilon, warm=bool(x.any()))
     yield Iterate(x, value, schedule.error)
     while True:
         weights = schedule.weights(images)
@@ -32,12 +31,12 @@ def irls(pieces: Sequence[Piece], x: Array, inverse: Inverse, epsilon: float) ->
         squares = Squares(operators, weights, images, x)
         # Stiff weights make steps gain little while x is still far off: only the gradient tells.
         goal = _STATIONARITY * max(schedule.allowance, 1e-7 * value) / norm(x) if x.any() else None
-        solved = improve(squares, inverse.at(weights), _INNER_STEPS, _INNER_FRACTION, goal)
+        gains = improve(squares, inverse.at(weights), _INNER_STEPS, _INNER_FRACTION, goal)
         if before is not None:
             x = _shortened(pieces, before, x)
         images = [piece.image(x) for piece in pieces]
         value = value_of(pieces, images)
-        yield Iterate(x, value, schedule.after(value, images, solved))
+        yield Iterate(x, value, schedule.after(value, images, solved=len(gains) < _INNER_STEPS))
 
 
 def _shortened(pieces: Sequence[Piece], start: Array, end: Array) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..core._arrays import Array, is_complex
 from ..core._parts import Identity
+from ..core._vectors import dot
 from ..objective._coordinates import matrix, spaces
-from ..objective._pieces import Box, Equality, Piece, stacked, value_at
+from ..objective._pieces import Box, Equality, Piece, stacked
 from ..objective._problem import Problem
 from ..objective._remote import GramPiece
 from ._admm import admm
@@ -82,8 +83,9 @@ def by_transform(problem: Problem, mu: float) -> Method | None:
 
     def solve() -> Iterate:
         A, b = problem.least_squares()
-        x = inverse.at([piece.weight for piece in pieces])(A._pull(b))
-        return Iterate(x, value_at(pieces, x))
+        right_side = A._pull(b)
+        x = inverse.at([piece.weight for piece in pieces])(right_side)
+        return Iterate(x, dot(b, b) - dot(right_side, x), notes={"rough objective": True})
 
     return direct(f"direct in the {inverse.basis} basis", solve, _at_zero(problem))
 

@@ -14,7 +14,7 @@ from ..core._arrays import Array
 from ..core._vectors import dot
 from ..objective._pieces import Piece, images_at, value_of
 from ._driver import Iterate
-from ._gauges import negligible_value
+from ._gauges import ConstrainedError, ObjectiveError, negligible_value
 from ._quadratic import Squares, improve
 from ._reweighting import Schedule
 
@@ -37,11 +37,9 @@ def pursuit(
     operators, data_weights = [p.operator for p in misfit], [p.weight for p in misfit]
     images = images_at(misfit, x)
     fit = 0.0 if exact_fit else value_of(misfit, images)
-    value, negligible = (
-        fit + penalty.value(x),
-        0.0 if exact_fit else negligible_value(misfit, epsilon),
-    )
-    schedule = Schedule([penalty], value, negligible, epsilon, warm=bool(x.any()) and not exact_fit)
+    value = fit + penalty.value(x)
+    gauge = ConstrainedError() if exact_fit else ObjectiveError(negligible_value(misfit, epsilon))
+    schedule = Schedule([penalty], value, gauge, epsilon, warm=bool(x.any()) and not exact_fit)
     yield Iterate(x, value, schedule.error)
     q: Array | None = None
     while True:

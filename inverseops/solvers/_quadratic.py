@@ -119,12 +119,13 @@ class ConjugateDirections:
             return None
         scale = math.sqrt(gamma) if z is gradient else norm(z)
         if self._direction is None:
-            self._direction = z * (1 / scale)
+            self._direction, slope = z * (1 / scale), gamma / scale
         else:
             beta = gamma / self._gamma
             update(self._direction, beta * self._scale / scale, z, 1 / scale)
+            slope = dot(gradient, self._direction)
         self._gamma, self._scale = gamma, scale
-        return self._direction, dot(gradient, self._direction)
+        return self._direction, slope
 
 
 def improve(
@@ -133,26 +134,25 @@ def improve(
     steps: int,
     fraction: float,
     gradient_goal: float | None = None,
-) -> bool:
+) -> list[float]:
     """Take conjugate steps until as many again, at the latest rate, would add ``fraction``.
 
-    With ``gradient_goal``, go on until the gradient is that short too. Returns whether it did.
+    With ``gradient_goal``, go on until the gradient is that short too. Returns each step's gain.
     """
     directions = ConjugateDirections(precondition)
+    gains: list[float] = []
     gained, slowing = 0.0, False
-    for step in range(1, steps + 1):
+    while len(gains) < steps and not (slowing and gradient_goal is None):
         gradient = quadratic.gradient()
         if slowing and gradient_goal is not None and norm(gradient) <= gradient_goal:
-            return True
+            break
         if (following := directions.following(gradient)) is None:
-            return True
+            break
         curvature = quadratic.minimise_along(*following)
-        gain = following[1] ** 2 / curvature if curvature > 0 else 0.0
-        gained += gain
-        slowing = step * gain <= fraction * gained
-        if slowing and gradient_goal is None:
-            return True
-    return False
+        gains.append(following[1] ** 2 / curvature if curvature > 0 else 0.0)
+        gained += gains[-1]
+        slowing = len(gains) * gains[-1] <= fraction * gained
+    return gains
 
 
 def _weighted_square(weight: Weight, v: Array) -> float:

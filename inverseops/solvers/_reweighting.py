@@ -22,10 +22,15 @@ class Schedule:
     """Floors, momentum and the estimate of the error, from one pass to the next."""
 
     def __init__(
-        self, pieces: Sequence[Piece], value: float, negligible: float, epsilon: float, warm: bool
+        self,
+        pieces: Sequence[Piece],
+        value: float,
+        gauge: ObjectiveError,
+        epsilon: float,
+        warm: bool,
     ) -> None:
         self._reweightings = [_Reweighting(piece) for piece in pieces]
-        self._progress = ObjectiveError(negligible)
+        self._progress = gauge
         self._value, self._epsilon = value, epsilon
         self._distortion = 1e-2 if warm else 1.0  # the share of J that the floors may change
         self._passes = self._gains_in_a_row = 0

@@ -1,0 +1,91 @@
+"""The compiled steps of the solvers against the same steps in NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import inverseops as iv
+from inverseops import problems
+from inverseops.core import _vectors
+from inverseops.objective._pieces import Box, Piece
+from inverseops.solvers._separable import Separable
+from inverseops.solvers._splits import Split
+
+SIZES = [30_011, 160_001]  # on one thread, and on several
+
+
+def normal(count, shape, dtype, scale=1.0):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(count, *np.atleast_1d(shape)))
+    values = values + 1j * rng.normal(size=values.shape) if dtype in "FD" else values
+    return list((scale * values).astype(dtype))
+
+
+def close(actual, expected, dtype, terms=0):
+    """To rounding; a sum of many ``terms``, taken in double precision, gathers one for each."""
+    rounding = 30 * np.finfo(dtype).eps + terms * np.finfo(float).eps
+    assert_allclose(actual, expected, rtol=0, atol=rounding * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("size", [1, 7, 10_001, 30_011, 700_001])
+def test_vector_operations(size, dtype):
+    x, y = normal(2, size, dtype)
+    x.flags.writeable = False
+    wide_x, wide_y = x.astype(complex), y.astype(complex)
+    close(_vectors.squared_distance(x, y), np.sum(abs(wide_x - wide_y) ** 2), dtype, size)
+    close(_vectors.combination(2.0, x, -0.3, y), 2 * wide_x - 0.3 * wide_y, dtype)
+    _vectors.update(y, 0.5, x[::-1], 3.0)
+    close(y, 0.5 * wide_y + 3 * wide_x[::-1], dtype)
+
+
+@pytest.mark.parametrize("dtype", "fd")
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("bounds", [(None, None), (0.0, None), (-0.5, 0.1)])
+def test_the_proximal_step(size, dtype, bounds):
+    y, gradient, x = normal(3, size, dtype)
+    pieces = [Piece(iv.L1(), 0.8, iv.Identity(size)), Piece(iv.L2(), 0.3, iv.Identity(size))]
+    box = None if bounds[0] is None else Box(*bounds)
+    step = Separable(pieces, box, np.dtype(dtype)).step(y, gradient, 0.5, x)
+    t = y - 0.5 * gradient.astype(float)
+    new = np.sign(t) * np.maximum(abs(t) - 0.4, 0) / 1.3
+    new = new if box is None else np.clip(new, *bounds)
+    assert step.new.dtype == dtype
+    close(step.new, new, dtype)
+    close(step.value, 0.8 * abs(new).sum() + 0.3 * new @ new, dtype, size)
+    close(step.length, (new - y) @ (new - y), dtype, size)
+    assert step.uphill == ((new - y) @ (new - x) < 0)
+
+
+@pytest.mark.parametrize("dtype", "fd")
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("rows", [1, 2, 3])
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_the_split_step(size, dtype, rows, isotropic):
+    v, z, u = normal(3, (rows, size), dtype, scale=1e-9)
+    v[:, :5] = z[:, :5] = u[:, :5] = 0
+    piece = Piece(iv.TV(isotropic=isotropic), 2e-9, iv.Identity(v.shape))
+    fast, plain = (Split(piece, v, z.copy(), u.copy(), rho=1.5) for _ in range(2))
+    close(fast.advance(), plain.settle(plain.relaxed(v), v), dtype, v.size)
+    for name in "z", "u", "gap":
+        close(getattr(fast, name), getattr(plain, name), dtype)
+    close(fast.image(), v, dtype)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+def test_a_single_precision_preconditioner_leaves_the_answer_in_double(scale):
+    problem = problems.deblurring((223, 229))
+    G, d, W = problem.operator, scale * problem.data, iv.Gradient((223, 229))
+    fit = iv.tikhonov(G, d, mu=0.01, penalty=iv.L2(W), rtol=1e-12)
+    assert fit.iterations < 60
+    assert_allclose(G.H @ fit.residual, 0.01 * (W.gram @ fit.model), rtol=0, atol=1e-11 * scale)
+
+
+@pytest.mark.parametrize("penalty", [iv.L1(), iv.TV()], ids=repr)
+def test_whole_solves_agree_with_and_without_kernels(penalty, monkeypatch):
+    problem = problems.deblurring((175, 173), noise=0.1, width=0.5)
+    options = {"mu": 0.1, "penalty": penalty, "bounds": (0, 0.9)}
+    fast = iv.invert(problem.operator, problem.data, **options)
+    monkeypatch.setattr(_vectors, "_COMPILING_PAYS", 10**9)
+    plain = iv.invert(problem.operator, problem.data, **options)
+    assert fast.objective == pytest.approx(plain.objective, rel=1e-7)
