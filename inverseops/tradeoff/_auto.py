@@ -11,6 +11,8 @@ the best possible, is least on average. One lucky coefficient far down the spect
 as all those before it would have to be large too.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..core._arrays import Array
@@ -22,9 +24,13 @@ _DECAYS = np.array([1, 1.25, 1.5, 2, 2.5, 3])
 _LOG_ODDS_FOR_SIGMA = 4.0  # the evidence it takes to believe in more noise than sigma states
 _NOISE_FREE = 1e-14
 _MOST_GROWTH = 5.0  # of the penalty
+_MOST_AMPLIFICATION = 6.0
+_UNLIKELY = 1e-4
+
+Amplification = Callable[[float, float], float]  # see `Family.amplification`
 
 
-def auto(spectrum: Spectrum, errors_known: bool) -> Choice:
+def auto(spectrum: Spectrum, errors_known: bool, amplification: Amplification) -> Choice:
     choice = _least_expected_error(spectrum.binned(), errors_known)
     if not errors_known:
         return choice
@@ -33,26 +39,50 @@ def auto(spectrum: Spectrum, errors_known: bool) -> Choice:
     if chi2 < least_chi2(size):
         return discrepancy(spectrum, least_chi2(size))
     if chi2 > ceiling:
-        return _closer_fit(spectrum, choice.mu, chi2)
+        return _closer_fit(spectrum, choice.mu, chi2, amplification)
     return Choice(choice.mu, Trouble.ALREADY_FITS if choice.trouble is Trouble.LARGEST else None)
 
 
-def _closer_fit(spectrum: Spectrum, mu: float, chi2: float) -> Choice:
+def _closer_fit(spectrum: Spectrum, mu: float, chi2: float, amplification: Amplification) -> Choice:
     """Either the signal does not follow a power law, or there is more noise than sigma says.
 
-    Sigma is believed if the closer fit raises the penalty far less than it lowers the misfit.
+    Sigma is believed if the closer fit does little harm, to the penalty or to the model, or if
+    part of the data is too quiet for so much noise.
     """
     coarse, size = spectrum.binned(), spectrum.size
     mus = mu * np.logspace(0, -6, 61)
     lowest = mus[coarse.penalty(mus) <= min(chi2**0.5, _MOST_GROWTH) * coarse.penalty(mu)][-1]
+    nearest = discrepancy(spectrum)
+    if nearest.mu < lowest and (
+        amplification(mu, nearest.mu) <= _MOST_AMPLIFICATION
+        or (nearest.trouble is None and _has_quiet_band(coarse, mu))
+    ):
+        lowest = nearest.mu
+    if nearest.trouble is None and lowest <= nearest.mu:
+        return nearest
     closest = coarse.misfit(lowest) / size
-    if closest <= 1:
-        return discrepancy(spectrum)
     if chi2 <= greatest_chi2(size):
         return Choice(mu)
     if closest <= greatest_chi2(size):
         return discrepancy(spectrum, greatest_chi2(size))
     return Choice(mu, Trouble.OUT_OF_REACH, lowest)
+
+
+def _has_quiet_band(spectrum: Spectrum, mu: float) -> bool:
+    """Whether some band of s² holds far less than the noise that ``mu`` implies, beyond chance."""
+    from scipy.special import chdtr
+
+    assert spectrum.counts is not None
+    centres = spectrum.candidates()[::3]
+
+    def in_bands(measure: Measure) -> Array:
+        rejected = measure.rejected(centres)
+        return (4 * rejected * (1 - rejected)) ** 4 @ measure.weight
+
+    noise = spectrum.misfit(mu) / spectrum.residual_freedom(mu)
+    energy, count = in_bands(spectrum.energy) / noise, in_bands(spectrum.counts)
+    quiet = (count > 3) & (energy < count / 4)
+    return bool(np.any(chdtr(count[quiet], energy[quiet]) < _UNLIKELY))
 
 
 def _least_expected_error(spectrum: Spectrum, errors_known: bool) -> Choice:

@@ -35,7 +35,7 @@ def choose_for_quadratic(
 
 def family_of(problem: Problem, rng: np.random.Generator) -> Family:
     if (expansion := cheap_expansion(problem)) is not None:
-        return ExactFamily(expansion, problem.data_size)
+        return ExactFamily(problem, expansion)
     standard = all(piece.plain for piece in problem.penalty)
     return GolubKahanFamily(problem, rng) if standard else SubspaceFamily(problem, rng)
 
@@ -61,7 +61,7 @@ def _settle(
         family.grow(mu, probes)
         advance()
         spectrum = family.spectrum()
-        choice = _apply(rule, spectrum, errors_known)
+        choice = _apply(rule, family, spectrum, errors_known)
         if family.expansion is not None:
             return choice, spectrum
         if earlier is not None and _agree(earlier, spectrum, choice, rule):
@@ -74,13 +74,13 @@ def _settle(
         mu, earlier = min(choice.mu, choice.lowest_examined), spectrum
 
 
-def _apply(rule: str, spectrum: Spectrum, errors_known: bool) -> Choice:
+def _apply(rule: str, family: Family, spectrum: Spectrum, errors_known: bool) -> Choice:
     if rule == "discrepancy":
         return discrepancy(spectrum)
     if not spectrum.energy.finite().weight.any():  # every mu gives the same model
         return Choice(spectrum.candidates()[-1], Trouble.LARGEST)
     if rule == "auto":
-        return auto(spectrum, errors_known)
+        return auto(spectrum, errors_known, family.amplification)
     return gcv(spectrum) if rule == "gcv" else lcurve(spectrum)
 
 

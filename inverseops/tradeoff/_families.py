@@ -1,8 +1,11 @@
 """The interface to the Tikhonov solutions at every mu, and the family that is known exactly."""
 
+import math
+
 import numpy as np
 
-from ..core._arrays import Array
+from ..core._arrays import Array, length
+from ..objective._problem import Problem
 from ..solvers._expansions import Expansion
 from ._spectrum import Measure, Spectrum
 
@@ -12,6 +15,9 @@ class Family:
 
     expansion: Expansion | None = None
     exhausted = False  # it has taken all the steps that it may
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
 
     def spectrum(self) -> Spectrum:
         raise NotImplementedError
@@ -23,18 +29,37 @@ class Family:
         """An estimate of the solution, if there is one on hand."""
         return None
 
+    def amplification(self, mu: float, lower: float) -> float:
+        """How much more model each unit of data costs in going down to ``lower`` than at ``mu``."""
+        x, closer = self._solution(mu), self._solution(lower)
+        if x is None or closer is None:  # then the penalty stands in for the model's norm
+            power, weight = self.spectrum().energy.finite()
+            x, closer = (np.sqrt(weight * power) / (power + damping) for damping in (mu, lower))
+            images = [np.sqrt(power) * model for model in (x, closer - x)]
+        else:
+            images = [self._problem.least_squares()[0]._push(model) for model in (x, closer - x)]
+        cost = length(images[1]) * length(x)
+        return length(images[0]) * length(closer - x) / cost if cost else math.inf
+
+    def _solution(self, mu: float) -> Array | None:
+        return self.start(mu)
+
 
 class ExactFamily(Family):
     expansion: Expansion
 
-    def __init__(self, expansion: Expansion, size: int) -> None:
-        self.expansion, self._size = expansion, size
+    def __init__(self, problem: Problem, expansion: Expansion) -> None:
+        super().__init__(problem)
+        self.expansion = expansion
+
+    def _solution(self, mu: float) -> Array:
+        return self.expansion.iterate(self.expansion.tikhonov(mu), mu).x
 
     def spectrum(self) -> Spectrum:
         power = self.expansion.power
         energy = Measure(power, np.abs(self.expansion.coefficients) ** 2)
         counts = Measure(power, np.full(power.shape, self.expansion.multiplicity))
-        return Spectrum(energy, counts, self.expansion.outside, self._size)
+        return Spectrum(energy, counts, self.expansion.outside, self._problem.data_size)
 
 
 def random_signs(rng: np.random.Generator, like: Array) -> Array:

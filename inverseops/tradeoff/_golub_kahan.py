@@ -22,9 +22,10 @@ _MOST_STEPS = 2000
 
 class GolubKahanFamily(Family):
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        super().__init__(problem)
         A, self._b = problem.least_squares()
         self._A = A / (sum(piece.weight for piece in problem.penalty) or 1.0) ** 0.5
-        self._problem, self._rng = problem, rng
+        self._rng = rng
         self._runs = [self._run(self._b)]
         self._steps = 0
 

@@ -25,7 +25,8 @@ _NEIGHBOURS = (1, 30, 0.3)  # multiples of mu that take turns, since a rule look
 
 class SubspaceFamily(Family):
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self._problem, self._rng = problem, rng
+        super().__init__(problem)
+        self._rng = rng
         self._A, b = problem.least_squares()
         self._b = at_precision(b, float)  # the misfit will be a difference of large numbers
         self._dtype = dtype_at_precision(problem.dtype, float)

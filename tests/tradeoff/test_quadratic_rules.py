@@ -104,6 +104,23 @@ def test_errors_that_are_understated(exact, rule, penalty):
     assert error(fit.model, problem.true_model) < 0.4
 
 
+@pytest.mark.parametrize("order", [0, 1, 2])
+@pytest.mark.parametrize(
+    ("G", "model", "sigma"),
+    [
+        (problems.gaussian_kernel().operator, problems.gaussian_kernel().true_model, 0.1),
+        (iv.Sampling(60, np.arange(0, 60, 3)), random_array(0, 60), 0.05),
+        (iv.Matrix(random_array(0, (20, 60))), np.sin(np.arange(60) ** 2), 0.1),
+        (iv.Convolution(60, [0.25, 0.5, 0.25]), np.sin(2 * np.arange(60)), 0.003),
+    ],
+    ids=["textbook", "sampling", "random", "ripple"],
+)
+def test_a_true_sigma_is_believed_when_the_signal_looks_like_noise(exact, G, model, sigma, order):
+    d = G @ model + sigma * np.random.default_rng(5).normal(size=G.data_shape)
+    W = np.diff(np.eye(model.size), order, axis=0)
+    assert 0.49 < iv.invert(G, d, sigma=sigma, penalty=iv.L2(W)).chi2 < 1.6
+
+
 def test_the_identity(exact):
     assert iv.invert(np.eye(2), [3, 4], mu="discrepancy", sigma=0.5**0.5).mu == pytest.approx(0.5)
     with pytest.warns(iv.TradeoffWarning, match="reference model already fits"):
