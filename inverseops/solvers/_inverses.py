@@ -27,9 +27,11 @@ from ..core._vectors import dot, norm
 from ..objective._coordinates import matrix, spaces
 from ..objective._pieces import Piece, stacked
 from ._quadratic import Preconditioner, Weight
+from ._unseen import Unseen
 
 _SPECTRUM_BINS = 64
 _FEW_DATA = 600
+_MOST_UNSEEN = 128
 # A rough inverse may round to single precision: from this size, and up to this condition number.
 _SINGLE_PAYS, _SINGLE_HOLDS = 50_000, 1e4
 
@@ -110,6 +112,7 @@ class DenseInverse(Inverse):
             self._matrix(A, images) for A, images in zip(operators, self._images, strict=True)
         ]
         self._grams: dict[int, Array] = {}
+        self._unseen = Unseen(self._matrices, most=self._unknowns.size)
 
     def _matrix(self, A: Operator, images: Any) -> Any:
         if not (self._unknowns.pairs or images.pairs) and (sparse := _thin_form(A)) is not None:
@@ -135,7 +138,8 @@ class DenseInverse(Inverse):
             ridge = 100 * ridge
         R, unknowns = factored[0], self._unknowns
         divide = scipy.linalg.get_blas_funcs("trsv", (R,))  # for one vector it is faster than potrs
-        return lambda g: unknowns.restore(divide(R, divide(R, unknowns.flatten(g), trans=2)))
+        solve = self._unseen.avoided_by(lambda g: divide(R, divide(R, g, trans=2)))
+        return lambda g: unknowns.restore(solve(unknowns.flatten(g)))
 
 
 class FewDataInverse(Inverse):
@@ -186,6 +190,8 @@ class SparseInverse(Inverse):
         self._probes: dict[int, Array] = {}
         separator = math.prod(self._shape) // max(self._shape)
         self._factored = any(form is not None for form in self._forms) and separator <= 200
+        all_thin = all(form is not None for form in self._forms)  # or else a diagonal is added
+        self._unseen = Unseen(self._forms, most=_MOST_UNSEEN) if all_thin else None
 
     def _mean_diagonal(self, index: int, weight: Weight) -> Weight:
         A = self._operators[index]
@@ -215,7 +221,8 @@ class SparseInverse(Inverse):
         H += scipy.sparse.diags_array(1e-13 * (H.diagonal().real + H.diagonal().real.mean()))
         H = scipy.sparse.csc_array(H, dtype=np.result_type(H.dtype, self._dtype))
         factors = scipy.sparse.linalg.splu(H, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        return lambda g: factors.solve(g.ravel()).astype(g.dtype).reshape(g.shape)
+        solve = factors.solve if self._unseen is None else self._unseen.avoided_by(factors.solve)
+        return lambda g: solve(g.ravel()).astype(g.dtype).reshape(g.shape)
 
 
 def _in_single_precision(M: Multiplier) -> Preconditioner:

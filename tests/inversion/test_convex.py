@@ -196,3 +196,24 @@ def test_huber_weights():
     fit = iv.irls(A, d, sigma=0.1, misfit=iv.Huber(1.0))
     np.testing.assert_allclose(fit.data_weights, np.minimum(1, 0.1 / abs(fit.residual)))
     assert iv.cgls(A, d).data_weights is None
+
+
+@pytest.mark.parametrize("solver", [iv.irls, iv.admm, iv.invert])
+@pytest.mark.parametrize("size", [80, 900])  # a dense factorisation, and a sparse one
+def test_a_constant_that_no_term_sees_stays_at_zero(solver, size):
+    D, mu = iv.FirstDerivative(size), 9e4
+    d = np.cos(np.arange(size - 1) / 8) / 8
+    fit = solver(D, d, sigma=0.002, misfit=iv.Huber(1.3), penalty=iv.L2(D), mu=mu)
+    # Each difference is a problem of its own, whose misfit is a square or a line.
+    steps = np.clip(d / (1 + mu * 0.002**2), -1.3 / (0.002 * mu), 1.3 / (0.002 * mu))
+    expected = np.append(0, np.cumsum(steps))
+    assert error(fit.model, expected - expected.mean()) < 1e-2
+
+
+@pytest.mark.parametrize("solver", [iv.irls, iv.admm])
+@pytest.mark.parametrize("misfit", [iv.L1(), iv.Huber(0.1)], ids=repr)
+@pytest.mark.parametrize("copies", [2, 5])
+def test_repeated_columns_share_their_coefficient(solver, misfit, copies):
+    A, d = random_problem(40, 4)
+    single, repeated = (solver(M, d, misfit=misfit) for M in (A, np.tile(A, copies)))
+    assert error(repeated.model, np.tile(single.model, copies) / copies) < 1e-3
