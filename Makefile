@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Installing skips bytecode, most of which is never used, so Python must be free to write its own.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint notebooks refresh-notebooks docs bench field
 

@@ -50,8 +50,8 @@ def picard(expansion: Result | SVD, d: ArrayLike | None = None, *, ax: Axes | No
     assert sizes is not None
     ax, index = axes_or_current(ax), np.arange(1, len(s) + 1)
     ax.plot(index, s, label="s")
-    ax.plot(index, sizes, ".", label="|uᴴd|")
-    ax.plot(index[s > 0], sizes[s > 0] / s[s > 0], "+", label="|uᴴd| / s")
+    ax.plot(index, sizes, ".", label="$|u^H d|$")
+    ax.plot(index[s > 0], sizes[s > 0] / s[s > 0], "+", label="$|u^H d|$ / s")
     if isinstance(expansion, Result) and expansion.rank is not None and expansion.rank < len(s):
         ax.axvline(expansion.rank + 0.5, color="0.4", linewidth=0.8, label=f"rank {expansion.rank}")
     ax.set_yscale("log", nonpositive="mask")
