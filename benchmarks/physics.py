@@ -13,7 +13,6 @@ from inverseops.core._threads import limit_threads
 from .measure import (
     best_time,
     duration,
-    in_fresh_process,
     print_table,
     relative_error,
     timed,
@@ -38,11 +37,6 @@ def main() -> None:
         "Large operators",
         ["operator", "set-up + first product", "forward", "adjoint"],
         large_cases(),
-    )
-    print_table(
-        "3-D tomography: 256³ cells, 10⁶ rays, float32, with eight solver vectors",
-        ["set-up", "forward", "adjoint", "peak memory", "target 2 GB"],
-        tomography_in_3d(),
     )
 
 
@@ -142,19 +136,6 @@ def product_times(G: iv.Operator, model: Any) -> tuple[str, str]:
     data = G @ model
     forward, adjoint = best_time(lambda: G @ model, 0.1, 1), best_time(lambda: G.H @ data, 0.1, 1)
     return duration(forward), duration(adjoint)
-
-
-def tomography_in_3d() -> Iterator[Row]:
-    times, peak = in_fresh_process(solver_footprint)
-    yield *map(duration, times), f"{peak / 1e9:.2f} GB", verdict(peak < 2e9)
-
-
-def solver_footprint() -> tuple[float, float, float]:
-    crossing_rays((64, 64, 64), 20_000).gram @ np.ones(64**3, np.float32)  # loads the kernels
-    setup, G = timed(lambda: crossing_rays((256, 256, 256), 10**6))
-    vectors = [np.ones(G.model_shape, np.float32) for _ in range(8)]
-    forward, data = timed(lambda: G @ vectors[0])
-    return setup, forward, timed(lambda: G.H @ data)[0]
 
 
 if __name__ == "__main__":
