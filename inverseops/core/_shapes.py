@@ -53,10 +53,15 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     return count
 
 
+# NumPy's and SciPy's names for our boundaries.
+_KNOWN_AS = {"wrap": "periodic", "circular": "periodic", "constant": "zero", "symmetric": "reflect"}
+
+
 def require_option(value: Any, options: Collection[str], name: str) -> None:
     if isinstance(value, str) and value in options:
         return
-    close = difflib.get_close_matches(str(value).lower(), list(options), n=1)
+    word = str(value).lower()
+    close = difflib.get_close_matches(_KNOWN_AS.get(word, word), list(options), n=1)
     guess = f" Did you mean {close[0]!r}?" if close else ""
     raise ValueError(
         f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.{guess}"

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypedDict, TypeVar
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Seed
+from ..core._operator import Operator
 from ..solvers._driver import State
 
 P = ParamSpec("P")
@@ -84,9 +85,17 @@ def takes_options(solver: Callable[P, R]) -> Callable[P, R]:
         for name in Options.__annotations__
     ]
     names = [parameter.name for parameter in own + shared]
+    positional = sum(parameter.kind is parameter.POSITIONAL_OR_KEYWORD for parameter in own)
 
     @functools.wraps(solver)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
+        if len(arguments) > positional:
+            raise TypeError(
+                f"{solver.__name__}() takes only {', '.join(names[:positional])} by position. Name "
+                "the rest, as in mu=0.1 or sigma=0.1."
+            )
+        if len(arguments) > 1 and isinstance(arguments[1], Operator):
+            raise TypeError(f"The operator comes first, then the data: {solver.__name__}(G, d).")
         for keyword in keywords:
             if keyword not in names:
                 raise TypeError(

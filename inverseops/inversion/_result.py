@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import pickle
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -110,6 +110,9 @@ class Result:
             ("work", f"{_count(self.iterations, 'iteration')}, {_count(self.products, 'product')}"),
         ]
         return rows + ([] if self.gap is None else [("duality gap", f"{self.gap:.2g}")])
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        raise TypeError("A Result is not a tuple or an array. The solution is its .model.")
 
     def __repr__(self) -> str:
         return "\n".join(["Result", *(f"  {name:<13}{text}" for name, text in self._summary())])

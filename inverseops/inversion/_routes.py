@@ -5,6 +5,7 @@ A route takes the task, mu and the outcome of a solve at a nearby mu, if there w
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -115,6 +116,12 @@ def best_route(task: Task, mu: float) -> Outcome:
     outcome = task.run(fista._replace(max_iterations=1000 if small else 300), mu)
     if outcome.status is Status.MAX_ITERATIONS and task.driver.max_iterations is None:
         return admm_route(replace(task, earlier=outcome), mu)
+    # Badly scaled unknowns can make FISTA look settled. Only a closed duality gap proves it.
+    floor = (1 - 5 * outcome.rtol) * outcome.last.objective
+    proved = outcome.last.notes.get("dual", -math.inf) >= floor
+    if not proved and task.allows_direct and methods.is_small(problem, pieces, _TINY):
+        check = admm_route(replace(task, earlier=outcome), mu)
+        return check if check.last.objective < floor else outcome
     return outcome
 
 

@@ -5,6 +5,7 @@ J(m) = misfit((G m − d) / sigma) + mu · penalty(m − reference),   lower ≤
 
 from typing import Any, Unpack
 
+from ..core._errors import warn
 from ..objective._terms import L1, L2, Term
 from . import _abilities as can
 from . import _routes as routes
@@ -207,6 +208,10 @@ def _run(
     problem = task.problem
     if mu is None:
         mu = 1.0 if problem.covariance is not None or problem.basis is not None else default_mu
+        if mu == 0 and not all(piece.plain for piece in problem.penalty):
+            warn(
+                f"In {name}, mu defaults to 0, so {penalty!r} has no effect. Set mu, or mu='auto'."
+            )
     mu = read_mu(mu)
     if name == "fista" and problem.covariance is not None:
         task = routes.Task(problem.with_square_root(), task.driver)

@@ -21,8 +21,16 @@ from ..core._shapes import Shape, shape_advice, shapes_meet
 from ._covariance import inverse_square_root, require_covariance, require_size
 from ._pieces import Box
 
+_LEAVE_OUT = (
+    "Leave them out with Sampling: for good = {}, solve with Sampling(G.data_shape, good) @ G and "
+    "d[good]."
+)
+
 
 def read_data(G: Operator, d: Any) -> Array:
+    if np.ma.is_masked(d):
+        masked = describe_entries(np.ma.getmaskarray(d), "masked")
+        raise ValueError(f"d has {masked}. {_LEAVE_OUT.format('~d.mask')}")
     data = np.atleast_1d(as_array(d, "d"))
     if not shapes_meet(data.shape, G.data_shape):
         advice = shape_advice(data.shape, G.data_shape)
@@ -31,12 +39,7 @@ def read_data(G: Operator, d: Any) -> Array:
         raise ValueError(
             f"d has shape {data.shape}, but {G._caption()} returns shape {G.data_shape}. {advice}"
         )
-    require_finite(
-        data,
-        "d",
-        "Leave them out with Sampling: for good = np.isfinite(d), solve with "
-        "Sampling(G.data_shape, good) @ G and d[good].",
-    )
+    require_finite(data, "d", _LEAVE_OUT.format("np.isfinite(d)"))
     return data.reshape(G.data_shape)
 
 
@@ -126,7 +129,11 @@ def _per_entry(given: Any, shape: Shape, name: str, entry: str) -> Array:
         n in (1, full) for n, full in zip(values.shape, shape, strict=True)
     ):
         return np.broadcast_to(values, shape)
+    advice = shape_advice(values.shape, shape)
+    if values.ndim == 1 and values.size in shape:
+        axes = (":" if axis == shape.index(values.size) else "None" for axis in range(len(shape)))
+        advice += f" To repeat it along the other axes, index it with [{', '.join(axes)}]."
     raise ValueError(
         f"{name} must be one number, or one for each {entry} (shape {shape}), and it has shape "
-        f"{values.shape}. {shape_advice(values.shape, shape)}"
+        f"{values.shape}. {advice}"
     )

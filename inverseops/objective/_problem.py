@@ -255,6 +255,10 @@ def _summands(term: Any, role: str) -> list[tuple[float, Any]]:
     advice = "Use L2(), L1(), TV(), Huber(delta) or another term."
     if isinstance(term, type) and issubclass(term, Term):
         advice = f"Call it: {term.__name__}(...)."
+    elif isinstance(term, list | tuple):
+        advice = "Add terms together, as in 0.1 * L2() + L1(W)."
+    elif "Covariance" in type(term).__name__:
+        advice = "A covariance C goes in a term of its own: Prior(C)."
     elif hasattr(term, "shape"):
         advice = "Wrap the operator W in a term: L2(W) to smooth, L1(W) for sparsity."
     raise TypeError(f"{role} must be a term, not {type(term).__name__}. {advice}")

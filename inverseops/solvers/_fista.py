@@ -7,7 +7,7 @@ from ..core._arrays import Array
 from ..core._vectors import combination, norm, update
 from ..objective._pieces import Piece, gradient_of, value_of
 from ._driver import Iterate
-from ._gauges import ObjectiveError, negligible_value
+from ._gauges import MomentumError, negligible_value
 from ._separable import Separable
 
 _GAP_EVERY = 5
@@ -18,7 +18,7 @@ _BOLD, _WARY, _RETREAT = 0.9, 0.98, 1.25
 def fista(smooth: Sequence[Piece], h: Separable, x: Array, epsilon: float) -> Iterator[Iterate]:
     """Minimise Σ smooth + h. Images are affine in x, so an iteration takes two products."""
     negligible = negligible_value(smooth, epsilon)
-    progress = ObjectiveError(negligible)
+    progress = MomentumError(negligible, epsilon)
     convex = all(piece.loss._convex for piece in smooth)
 
     x = h.prox(x, 0.0)

@@ -57,6 +57,22 @@ class ObjectiveError:
         return (2 * (earlier - best) + value - best) / value
 
 
+class MomentumError(ObjectiveError):
+    """The same for a method that gathers speed: along a flat valley, its early gains are tiny."""
+
+    _FEWEST_ITERATIONS = 24
+
+    def __init__(self, negligible: float, epsilon: float) -> None:
+        super().__init__(negligible)
+        self._epsilon = epsilon
+
+    def after(self, value: float) -> float:
+        error, count = super().after(value), len(self._best)
+        first, second, best = (self._best[max(k * count // 3 - 1, 0)] for k in (1, 2, 3))
+        slowing = second - best <= 0.8 * (first - second) + 4 * self._epsilon * best
+        return error if slowing or not error else math.inf
+
+
 class ConstrainedError(ObjectiveError):
     """The same for iterates that only nearly keep a constraint, and so can fall below J*."""
 

@@ -24,7 +24,6 @@ _DECAYS = np.array([1, 1.25, 1.5, 2, 2.5, 3])
 _LOG_ODDS_FOR_SIGMA = 4.0  # the evidence it takes to believe in more noise than sigma states
 _NOISE_FREE = 1e-14
 _MOST_GROWTH = 5.0  # of the penalty
-_MOST_AMPLIFICATION = 6.0
 _UNLIKELY = 1e-4
 
 Amplification = Callable[[float, float], float]  # see `Family.amplification`
@@ -53,8 +52,9 @@ def _closer_fit(spectrum: Spectrum, mu: float, chi2: float, amplification: Ampli
     mus = mu * np.logspace(0, -6, 61)
     lowest = mus[coarse.penalty(mus) <= min(chi2**0.5, _MOST_GROWTH) * coarse.penalty(mu)][-1]
     nearest = discrepancy(spectrum)
+    harmless = 3 * max(chi2**0.5, 2)  # the worse sigma would have to be, the less that is likely
     if nearest.mu < lowest and (
-        amplification(mu, nearest.mu) <= _MOST_AMPLIFICATION
+        amplification(mu, nearest.mu) <= harmless
         or (nearest.trouble is None and _has_quiet_band(coarse, mu))
     ):
         lowest = nearest.mu

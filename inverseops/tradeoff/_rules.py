@@ -23,7 +23,8 @@ class Trouble(enum.Enum):
     )
     LARGEST = (
         "The optimum of {rule!r} is at the large end of the range, mu = {mu:.3g}: the data show "
-        "nothing beyond the reference model and what the penalty leaves free."
+        "nothing beyond the reference model and what the penalty leaves free, or their signal "
+        "looks like noise. Give sigma if you know it, or set mu."
     )
     ALREADY_FITS = (
         "The reference model already fits the data (with whatever the penalty leaves free): "

@@ -200,6 +200,8 @@ WITH_NAN = np.where(np.isin(np.arange(30), [4, 9]), np.nan, DATA)
         (iv.invert, {"bounds": (1, 0)}, "bounds cross"),
         (iv.invert, {"bounds": 0}, "pair"),
         (iv.invert, {"bounds": (0, 1), "d": 1j * DATA}, "RealPart"),
+        (iv.invert, {"penalty": [iv.L1(), iv.L2()]}, "Add terms"),
+        (iv.invert, {"penalty": iv.GaussianCovariance(iv.Grid(12), 1, 1)}, r"Prior\(C\)"),
         (iv.invert, {"penalty": iv.L1}, r"Call it: L1\("),
         (iv.invert, {"penalty": iv.Gradient(12)}, r"L2\(W\)"),
         (iv.invert, {"penalty": iv.L2(differences(9))}, r"takes shape \(9,\)"),
@@ -217,3 +219,23 @@ WITH_NAN = np.where(np.isin(np.arange(30), [4, 9]), np.nan, DATA)
 def test_bad_input(solver, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solver(A, **{"d": DATA, **options})
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: iv.invert(DATA, iv.Matrix(A)), r"invert\(G, d\)"),
+        (lambda: iv.invert(A, DATA, 0.1), "mu=0.1"),
+        (lambda: iv.cgls(A, DATA)[0], r"\.model"),
+        (lambda: iv.cgls(iv.Identity((2, 3)), np.ones(6), sigma=[1, 2]), r"\[:, None\]"),
+        (lambda: iv.Convolution(4, [1, 1], boundary="wrap"), "Did you mean 'periodic'"),
+    ],
+)
+def test_habits_from_other_libraries_are_put_right(mistake, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mistake()
+
+
+def test_a_penalty_that_the_default_mu_switches_off_is_pointed_out():
+    with pytest.warns(UserWarning, match="no effect"):
+        iv.irls(A, DATA, penalty=iv.TV())

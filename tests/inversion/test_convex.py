@@ -5,6 +5,7 @@ import functools
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import inverseops as iv
 from inverseops import problems
@@ -217,3 +218,12 @@ def test_repeated_columns_share_their_coefficient(solver, misfit, copies):
     A, d = random_problem(40, 4)
     single, repeated = (solver(M, d, misfit=misfit) for M in (A, np.tile(A, copies)))
     assert error(repeated.model, np.tile(single.model, copies) / copies) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_non_negative_regression_on_columns_of_very_different_sizes(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(60, 8)) * 10 ** rng.uniform(-3, 3, 8)
+    d = A @ rng.normal(size=8) + 0.1 * rng.normal(size=60)
+    fit = iv.invert(A, d, mu=0, bounds=(0, None))
+    assert fit.objective == pytest.approx(scipy.optimize.nnls(A, d)[1] ** 2, rel=1e-4)
