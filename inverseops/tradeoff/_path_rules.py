@@ -12,6 +12,7 @@ from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, Solver, as_tradeoff
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
 
 _LONG_STRIDE = 5.0
+_HEAD_START = 15.0  # solves are cheap above the best mu and dear below it, so a search starts high
 
 
 def choose_on_path(
@@ -25,7 +26,9 @@ def choose_on_path(
         elif rule == "discrepancy" or (rule == "auto" and problem.errors_known):
             choice = _by_errors(path, rng, cautious=rule == "auto")
         else:
-            choice = cross_validation(path, path.first_mu(), rng, cautious=rule == "auto")
+            choice = cross_validation(
+                path, _HEAD_START * path.first_mu(), rng, cautious=rule == "auto"
+            )
         point = path.at(choice.mu, ROUGH)
     if choice.trouble is not None:
         choice.trouble.report(rule, choice.mu, point.chi2)
@@ -36,7 +39,7 @@ def choose_on_path(
 
 def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
     size = path.problem.data_size
-    choice = _discrepancy(path, 1.0, path.first_mu())
+    choice = _discrepancy(path, 1.0, _HEAD_START * path.first_mu())
     if choice.trouble is Trouble.OUT_OF_REACH:
         # Settle for the simplest model that noise could not tell from the best fit, unless held-out
         # data ask for a simpler one still.
