@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,23 +11,27 @@ import pylops
 import scipy.linalg
 
 import inverseops as iv
-from benchmarks.measure import best_time, print_table, relative_error
+from benchmarks.measure import best_time, print_table, relative_error, timed
 from benchmarks.race import HEADER, Finish, race, row
 from inverseops import problems
 
 MU = 1e-3
 FLOOR = 1e-6
 TARGETS = {256: 10, 512: 40, 1024: 100, 4096: 0}
+PUBLISHED = {512: 24, 1024: 51}
 
 
-def dense_irls(gram: np.ndarray, right_side: np.ndarray) -> np.ndarray:
-    """Ten Cholesky solves; building the Gram is not charged."""
+def dense_irls(gram: np.ndarray, right_side: np.ndarray, cholesky: bool = True) -> np.ndarray:
+    """Ten solves, by Cholesky or as general systems; building the Gram is not charged."""
     weights = np.ones(len(gram))
     for _ in range(10):
         system = gram.copy(order="F")
         system[np.diag_indices_from(system)] += MU / 2 * weights
-        factor = scipy.linalg.cho_factor(system, overwrite_a=True, check_finite=False)
-        model = scipy.linalg.cho_solve(factor, right_side, check_finite=False)
+        if cholesky:
+            factor = scipy.linalg.cho_factor(system, overwrite_a=True, check_finite=False)
+            model = scipy.linalg.cho_solve(factor, right_side, check_finite=False)
+        else:
+            model = np.linalg.solve(system, right_side)
         weights = 1 / (abs(model) + FLOOR)
     return model
 
@@ -68,17 +73,17 @@ def rows() -> Iterator[list]:
     for n, target in TARGETS.items():
         problem = problems.fourier_reconstruction(n)
         A, truth = problem.operator.to_dense(), problem.true_model
-        normal = np.asfortranarray(A.conj().T @ A), A.conj().T @ problem.data
+        solve = partial(dense_irls, np.asfortranarray(A.conj().T @ A), A.conj().T @ problem.data)
         if n > 2000:  # once is enough
-            dense = race(
-                lambda check, normal=normal: check(dense_irls(*normal)),
-                lambda model, truth=truth: relative_error(model, truth),
-                np.inf,
-            )
+            seconds, model = timed(solve)
+            dense = Finish(seconds, 0, relative_error(model, truth))
         else:
-            dense = measured(lambda normal=normal: dense_irls(*normal), truth)
+            dense = measured(solve, truth)
         work = f"Fourier reconstruction, M = {n}"
-        yield row(work, "dense IRLS", dense, ours(problem, dense.error), target)
+        yield row(work, "dense IRLS, Cholesky", dense, ours(problem, dense.error), target)
+        if n in PUBLISHED:
+            general = measured(partial(solve, cholesky=False), truth)
+            yield row(work, "dense IRLS, LU", general, ours(problem, dense.error), PUBLISHED[n])
         if n == 1024:
             peer = pylops_irls(problem, dense.error)
             yield row(work, "PyLops irls", peer, ours(problem, dense.error), 5)

@@ -59,8 +59,10 @@ def read_sigma(sigma: Any, shape: Shape) -> Array:
 
 def read_whitening(sigma: Any, data_covariance: Any, shape: Shape) -> Operator:
     """The operator that turns residuals into independent errors of unit variance."""
+    if sigma is None and data_covariance is None:
+        return Identity(shape)
     if data_covariance is None:
-        values = read_sigma(1.0 if sigma is None else sigma, shape).astype(float)
+        values = read_sigma(sigma, shape).astype(float)
         return Diagonal(1 / values) if values.ndim else Identity(shape) / float(values)
     if sigma is not None:
         raise ValueError("Give sigma or data_covariance, not both: sigma² is its diagonal.")

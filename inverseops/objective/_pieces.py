@@ -44,7 +44,7 @@ class Piece:
         return None if weights is None else np.abs(weights)
 
     def times(self, factor: float) -> Piece:
-        return replace(self, weight=self.weight * factor)
+        return self if factor == 1 else replace(self, weight=self.weight * factor)
 
     def image(self, x: Array) -> Array:
         """v, as a fresh array."""

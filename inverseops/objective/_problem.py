@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,7 @@ class Problem:
     def data_size(self) -> int:
         return self.forward.shape[0]
 
-    @property
+    @cached_property
     def epsilon(self) -> float:
         """The rounding that the products really have."""
         coarsest = max(piece.operator._roundoff for piece in self.pieces(1.0))

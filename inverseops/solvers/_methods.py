@@ -24,7 +24,7 @@ from ._gauges import ModelError, negligible_value
 from ._inverses import DenseInverse, FewDataInverse, Inverse, SparseInverse, SpectralInverse
 from ._irls import irls
 from ._multipliers import multipliers
-from ._pursuit import pursuit
+from ._pursuit import basis_pursuit, pursuit
 from ._qr import least_squares
 from ._quadratic import NormalEquations, Preconditioner, Quadratic, Squares
 from ._separable import Separable, is_separable
@@ -113,7 +113,7 @@ def by_irls(problem: Problem, mu: float, x: Array) -> Method:
 
     *rest, last = pieces
     if suits_pursuit(pieces[len(problem.misfit) :]) and all(piece.quadratic for piece in rest):
-        iterates = pursuit(rest, last, x, problem.epsilon, otherwise=general)
+        iterates = pursuit(_as_one_square(problem), last, x, problem.epsilon, otherwise=general)
     else:
         iterates = general(x)
     return Method("irls", iterates, _OBJECTIVE_RTOL, 5000)
@@ -132,7 +132,7 @@ def by_exact_fit(problem: Problem, x: Array) -> Method:
         iterates = multipliers(misfit, penalty, x, best_inverse(problem, [*misfit, *penalty]))
         return Method("multipliers", iterates, 1e-8, 100)
     if problem.bounds is None and suits_pursuit(penalty):
-        iterates = pursuit(misfit, penalty[0], x, problem.epsilon, otherwise=None)
+        iterates = basis_pursuit(_as_one_square(problem), penalty[0], x, problem.epsilon)
         return Method("irls", iterates, _EXACT_FIT_RTOL, 5000)
     method = _admm(problem, [*(replace(p, loss=Equality()) for p in misfit), *penalty], x, None)
     return method._replace(rtol=_EXACT_FIT_RTOL)
@@ -185,6 +185,10 @@ def _quadratic(problem: Problem, mu: float, x: Array) -> tuple[Quadratic, ModelE
     H = first.weight * first.operator + (stacked(others).gram if others else 0 * Identity(x.shape))
     c, constant = first.weight * first.target, first.weight * first.data_norm_squared
     return NormalEquations(H, c, constant, x), ModelError(problem.epsilon, 0.0)
+
+
+def _as_one_square(problem: Problem) -> Piece:
+    return Piece(problem.misfit[0].loss, 1.0, *problem.least_squares())
 
 
 def _krylov_limit(problem: Problem) -> int:

@@ -16,6 +16,7 @@ from ._quadratic import Weight
 
 _MOST_MOMENTUM = 0.95
 _FASTEST_SINKING = 10
+_LIMITS = {code: (float(np.finfo(code).eps), float(np.finfo(code).tiny)) for code in "fd"}
 
 
 class Schedule:
@@ -78,13 +79,9 @@ class _Reweighting:
         if piece.quadratic:
             return piece.weight
         a = piece.loss._magnitudes(image)
-        limits = np.finfo(a.dtype)
+        eps, tiny = _LIMITS[a.dtype.char]
         floor = piece.loss._smoothing(allowance / (piece.weight * a.size))
-        floor = max(
-            floor,
-            10 * float(limits.eps) * max(a.max().item(), self._largest_datum),
-            float(limits.tiny),
-        )
+        floor = max(floor, 10 * eps * max(a.max().item(), self._largest_datum), tiny)
         previous, self._seen = self._seen, np.maximum(a, floor)
         self._used = self._seen
         if momentum and previous is not None and (piece.loss._power or 0) < 2:
