@@ -46,7 +46,7 @@ class Inverse:
 
 
 class SpectralInverse(Inverse):
-    """H taken as diagonal in one basis. Weights must be numbers."""
+    """H taken as diagonal in one basis. Weights that vary count as their mean."""
 
     def __init__(
         self, A: Operator, basis: Basis, spectra: list[Array], exact: bool, dtype: Any
@@ -64,7 +64,8 @@ class SpectralInverse(Inverse):
 
     def multiplier(self, weights: Sequence[Weight], fill: str | None) -> Multiplier:
         """H⁺, with its zeros filled by the "least" or the "most" of its other values."""
-        power: Any = sum(w * spectrum for w, spectrum in zip(weights, self.spectra, strict=True))
+        means = (float(np.mean(weight)) for weight in weights)
+        power: Any = sum(w * spectrum for w, spectrum in zip(means, self.spectra, strict=True))
         values = pseudo_inverse(power, self._dtype)
         if fill is not None:
             values[values == 0] = values.max() if fill == "most" else 1 / power.max()

@@ -106,10 +106,7 @@ def by_irls(problem: Problem, mu: float, x: Array) -> Method:
     pieces = problem.pieces(mu)
 
     def general(x: Array) -> Iterator[Iterate]:
-        operators = [piece.operator for piece in pieces]
-        kind = DenseInverse if is_small(problem, pieces, effort=0.05) else SparseInverse
-        inverse = problem.cached((kind, len(pieces)), lambda: kind(operators, problem.dtype))
-        return irls(pieces, x, inverse, problem.epsilon)
+        return irls(pieces, x, _reweighted_inverse(problem, pieces), problem.epsilon)
 
     *rest, last = pieces
     if suits_pursuit(pieces[len(problem.misfit) :]) and all(piece.quadratic for piece in rest):
@@ -168,6 +165,17 @@ def best_inverse(problem: Problem, pieces: Sequence[Piece], dense: bool = True) 
         return exact or SpectralInverse.roughly(pieces, problem.dtype) or Inverse()
 
     return problem.cached((best_inverse, dense, len(pieces)), choose)
+
+
+def _reweighted_inverse(problem: Problem, pieces: Sequence[Piece]) -> Inverse:
+    """The same, for weights that vary from entry to entry."""
+    small = is_small(problem, pieces, effort=0.05)
+    if not small and all(piece.quadratic for piece in pieces[len(problem.misfit) :]):
+        spectral = best_inverse(problem, pieces, dense=False)
+        if isinstance(spectral, SpectralInverse) and spectral.basis != "identity":
+            return spectral
+    kind, operators = DenseInverse if small else SparseInverse, [p.operator for p in pieces]
+    return problem.cached((kind, len(pieces)), lambda: kind(operators, problem.dtype))
 
 
 def _admm(problem: Problem, pieces: Sequence[Piece], x: Array, earlier: Any) -> Method:

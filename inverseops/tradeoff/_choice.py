@@ -17,7 +17,7 @@ from ._rules import Choice, Trouble, discrepancy, gcv, lcurve
 from ._spectrum import Spectrum
 from ._subspace import SubspaceFamily
 
-_SETTLED = 0.02
+_SETTLED, _MISFIT_SETTLED = 0.02, 0.005
 _MOST_PROBES = 12
 _PROBED_FREEDOM = 400  # probes × degrees of freedom, for a trace that is good to about 7%
 
@@ -56,7 +56,7 @@ def _settle(
     family: Family, rule: str, errors_known: bool, advance: Callable[[], Any]
 ) -> tuple[Choice, Spectrum]:
     probes = int(rule in ("auto", "gcv"))
-    mu, earlier = None, None
+    mu, earlier, doubted = None, None, False
     while True:
         family.grow(mu, probes)
         advance()
@@ -66,9 +66,11 @@ def _settle(
             return choice, spectrum
         if earlier is not None and _agree(earlier, spectrum, choice, rule):
             wanted = probes and _probes_for(spectrum, choice.mu)
-            if wanted <= probes:
+            # A space can stall for a while, so it has to say twice that sigma is too small.
+            convinced = doubted or choice.trouble is not Trouble.OUT_OF_REACH
+            if wanted <= probes and convinced:
                 return choice, spectrum
-            probes = wanted
+            probes, doubted = max(wanted, probes), choice.trouble is Trouble.OUT_OF_REACH
         elif family.exhausted:
             return choice._replace(trouble=choice.trouble or Trouble.UNRESOLVED), spectrum
         mu, earlier = min(choice.mu, choice.lowest_examined), spectrum
@@ -99,6 +101,10 @@ def _agree(earlier: Spectrum, later: Spectrum, choice: Choice, rule: str) -> boo
         steep = choice.trouble is None and later.misfit(mu / 30) > mu / 30 * later.penalty(mu / 30)
         return change(lambda spectrum: spectrum.penalty(mu / 300)) < (1e-3 if steep else 1e-9)
     if earlier.counts is None:
+        return False
+    # Where the data are precise, the misfit goes on falling long after the model seems settled.
+    fall = abs(earlier.misfit(mu) - later.misfit(mu))
+    if fall > _MISFIT_SETTLED * (later.misfit(mu) + _SETTLED * mu * later.penalty(mu)):
         return False
     if choice.lowest_examined < mu and not _stays_unfitted(earlier, later, choice.lowest_examined):
         return False

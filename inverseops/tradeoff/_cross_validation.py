@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -32,13 +33,13 @@ class _Folds:
     def losses(self, step: int) -> Array:
         return np.concatenate([self._of(fold, step) for fold in range(len(self._paths))])
 
-    def skip_ahead(self) -> tuple[int, float]:
+    def skip_ahead(self, may_pass: Callable[[int], bool]) -> tuple[int, float]:
         """Where one fold's score stops plunging, and its score at step 0.
 
         The first mu can be many decades too large, and one fold is enough to see that.
         """
         step, scores = 0, [float(self._of(0, 0).mean())]
-        while len(self._paths) > 1 and step > 2 - MOST_STRIDES:
+        while len(self._paths) > 1 and may_pass(step - 2):
             scores.append(float(self._of(0, step - 2).mean()))
             at_the_top = abs(scores[-1] - scores[0]) < _LEVEL * scores[0]
             if not (at_the_top or scores[-1] < _PLUNGED * scores[-2]):
@@ -54,10 +55,20 @@ class _Folds:
         return self._losses[fold, step]
 
 
-def cross_validation(path: Path, first: float, rng: np.random.Generator, cautious: bool) -> Choice:
-    """The mu that best predicts data left out; if ``cautious``, the largest that does as well."""
+def cross_validation(
+    path: Path, first: float, rng: np.random.Generator, cautious: bool, least_chi2: float = 0.0
+) -> Choice:
+    """The mu that best predicts data left out; if ``cautious``, the largest that does as well.
+
+    The search goes no lower than the first mu that fits to below ``least_chi2``.
+    """
     folds = _Folds(path, first, rng)
-    origin, first_score = folds.skip_ahead()
+
+    def may_pass(step: int) -> bool:
+        overfits = least_chi2 and path.at(first * STRIDE**step, ROUGH).chi2 < least_chi2
+        return step > -MOST_STRIDES and not overfits
+
+    origin, first_score = folds.skip_ahead(may_pass)
 
     @functools.cache
     def score(step: int) -> float:
@@ -73,7 +84,7 @@ def cross_validation(path: Path, first: float, rng: np.random.Generator, cautiou
     while highest < MOST_STRIDES and score(highest) < _RISEN * score(best) and not at_top(highest):
         highest += 1
         best = min(best, highest, key=score)
-    while lowest > -MOST_STRIDES and best - lowest < 2:
+    while may_pass(lowest) and best - lowest < 2:
         lowest -= 1
         if score(lowest) < (1 - _LEVEL) * score(best) or at_top(lowest + 1):
             best = lowest

@@ -1,6 +1,7 @@
 """Rules for mu along a path: the discrepancy principle, cross-validation and the L-curve."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -48,6 +49,8 @@ def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
         mu = max(mu, cross_validation(path, mu, rng, cautious=True).mu)
         plausible = cautious and least <= greatest_chi2(size)
         return Choice(mu, None if plausible else Trouble.OUT_OF_REACH)
+    if path.at(choice.mu, ROUGH).chi2 > greatest_chi2(size):
+        return _with_outliers_in_doubt(path, choice, rng)
     if not cautious or choice.trouble is not None:
         return choice
     # Where χ² hardly feels mu, an unlucky draw of the noise decides where it crosses 1.
@@ -58,13 +61,24 @@ def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
     return choice
 
 
+def _with_outliers_in_doubt(path: Path, choice: Choice, rng: np.random.Generator) -> Choice:
+    """Too large a mu makes outliers of good data. Only data that are held out can tell."""
+    mu = cross_validation(path, choice.mu, rng, cautious=False, least_chi2=1.0).mu
+    if mu >= choice.mu:
+        return choice
+    if (point := path.at(mu, ROUGH)).chi2 >= 1:
+        return Choice(mu)
+    above = min(p for p in path.points.values() if p.mu > mu and p.chi2 >= 1)
+    return Choice(_crossing(path, lambda point: point.chi2, point, above))
+
+
 def _discrepancy(path: Path, target: float, first: float) -> Choice:
     point = path.at(first, ROUGH)
     descending, gain, stride = point.inlier_chi2 > target, 0.0, _LONG_STRIDE
     for _ in range(MOST_STRIDES):
         previous, point = point, path.at(point.mu * (1 / stride if descending else stride), ROUGH)
         if (point.inlier_chi2 > target) != descending:
-            return Choice(_crossing(path, target, previous, point))
+            return Choice(_crossing(path, lambda p: p.inlier_chi2 / target, previous, point))
         earlier_gain, gain = gain, abs(point.inlier_chi2 - previous.inlier_chi2)
         gain /= math.log(stride, _LONG_STRIDE)
         levelling = gain <= 1.2 * earlier_gain and 6 * gain < point.inlier_chi2 - target
@@ -78,13 +92,13 @@ def _discrepancy(path: Path, target: float, first: float) -> Choice:
     return Choice(point.mu, Trouble.OUT_OF_REACH if descending else Trouble.ALREADY_FITS)
 
 
-def _crossing(path: Path, target: float, *ends: Point) -> float:
-    """Regula falsi in log-log, with the Illinois rule against an end that sticks."""
+def _crossing(path: Path, ratio: Callable[[Point], float], *ends: Point) -> float:
+    """Where ``ratio`` is 1: regula falsi in log-log, with the Illinois rule for a stuck end."""
     small = path.problem.data_size <= 10_000
     rtol, close_enough = (1e-5, 5e-4) if small else (3e-4, 5e-3)
 
     def place(point: Point) -> tuple[float, float]:
-        return math.log(point.mu), math.log(max(point.inlier_chi2 / target, 1e-3))
+        return math.log(point.mu), math.log(max(ratio(point), 1e-3))
 
     (far, far_excess), (near, near_excess) = map(place, ends)
     for _ in range(20):

@@ -87,3 +87,11 @@ def test_a_choice_repeats_exactly():
     first, second = (iv.fista(A, DATA) for _ in range(2))
     np.testing.assert_array_equal(first.model, second.model)
     assert error(first.model, TRUTH) < error(damped(A, DATA, 1), TRUTH) / 3
+
+
+@pytest.mark.parametrize("rule", ["auto", "discrepancy"])
+def test_a_robust_misfit_does_not_make_outliers_of_good_data(rule):
+    G, rng = iv.Gradient((16, 16)), np.random.default_rng(0)
+    d = G @ problems.deblurring(16).true_model + 1e-3 * rng.normal(size=G.data_shape)
+    fit = iv.invert(G, d, sigma=1e-3, misfit=iv.Huber(1.3), penalty=iv.L2(G), mu=rule)
+    assert 0.95 < fit.chi2 < 1.3

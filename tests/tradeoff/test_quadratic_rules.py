@@ -201,3 +201,12 @@ def test_tradeoff_curve_keeps_the_order_given(options):
     np.testing.assert_array_equal(curve.mu, mus)
     np.testing.assert_allclose(curve.misfit, np.sum((models @ A.T - d) ** 2, axis=1), rtol=1e-7)
     np.testing.assert_allclose(curve.model_norm, np.linalg.norm(models @ W.T, axis=1), rtol=1e-7)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_krylov_space_is_grown_until_precise_data_are_not_overfitted(smooth, monkeypatch):
+    monkeypatch.setattr(_choice, "cheap_expansion", lambda problem: None)
+    rng, G = np.random.default_rng(0), iv.Integration(iv.Grid(4000), np.linspace(1, 3999, 1500))
+    d = G @ (1 + 0.2 * np.repeat(rng.normal(size=20), 200)) + 0.3 * rng.normal(size=1500)
+    fit = iv.invert(G, d, sigma=0.3, penalty=iv.L2(iv.Gradient(4000) if smooth else None))
+    assert 0.88 < fit.chi2 < 1.15
