@@ -16,7 +16,8 @@ from inverseops.distributed import DistributedStack, map_problems
 
 from .measure import best_time, duration, print_table, relative_error, verdict
 
-CELLS, ANGLES, BLOCKS, ITERATIONS = 512, 2304, 8, 5
+CELLS, ANGLES, BLOCKS, ITERATIONS = 512, 1792, 8, 4
+ROUNDS = 3
 
 
 class Run(NamedTuple):
@@ -64,23 +65,34 @@ def solve(G: iv.Operator, d: Any) -> Run:
 
     start = time.perf_counter()
     fit = iv.cgls(G, d, mu=1.0, callback=mark, progress=False)
-    seconds, moved = np.median(np.diff(marks, axis=0), axis=0)
+    seconds, moved = np.diff(marks, axis=0).min(axis=0)
     return Run(seconds, moved, time.perf_counter() - start, fit.model)
 
 
-def on_cluster(count: int, d: Any) -> tuple[dict[str, Run], list[str]]:
-    """The solves, and the cost of round trips that compute next to nothing."""
-    with workers(count) as client:
-        with DistributedStack(BUILDERS, client) as G:
+def best_runs(d: Any, local: iv.Operator, clients: list[Client]) -> dict[tuple[str, str], Run]:
+    """The cases take turns, so that a slow spell of the machine does not fall on one of them."""
+    with contextlib.ExitStack() as stacks:
+        cases = {("local", "driver"): (local, d)}
+        for count, client in enumerate(clients, 1):
+            G = stacks.enter_context(DistributedStack(BUILDERS, client))
             G.gram @ np.ones(G.model_shape)  # loads the kernels
-            pieces = client.scatter(G.split(d), hash=False)
-            runs = {"driver": solve(G, d), "cluster": solve(G, pieces)}
-        trips = []
-        for size in (1, CELLS**2):
-            with DistributedStack([functools.partial(iv.Identity, size)] * count, client) as G:
-                trips.append(best_time(functools.partial(G.gram.matvec, np.ones(size)), 1.0))
-        trips.append(best_time(lambda: map_problems(abs, range(200), client)) / 200)
-    return runs, [str(count), *map(duration, trips)]
+            cases[str(count), "driver"] = G, d
+            cases[str(count), "cluster"] = G, client.scatter(G.split(d), hash=False)
+        rounds = [[solve(*case) for case in cases.values()] for _ in range(ROUNDS)]
+    return {
+        name: Run(*np.min([run[:3] for run in runs], axis=0), runs[0].model)
+        for name, *runs in zip(cases, *rounds, strict=True)
+    }
+
+
+def overheads(count: int, client: Client) -> list[str]:
+    """The cost of round trips that compute next to nothing."""
+    trips = []
+    for size in (1, CELLS**2):
+        with DistributedStack([functools.partial(iv.Identity, size)] * count, client) as G:
+            trips.append(best_time(functools.partial(G.gram.matvec, np.ones(size)), 1.0))
+    trips.append(best_time(lambda: map_problems(abs, range(200), client)) / 200)
+    return [str(count), *map(duration, trips)]
 
 
 def targets(local: float, one: float, two: float) -> list[str]:
@@ -94,11 +106,10 @@ def main() -> None:
     x = np.linspace(-1, 1, CELLS)
     d = G @ (np.hypot(x[:, None] - 0.1, 1.3 * x) < 0.7)
     G.H @ d
-    local = solve(G, d)
-    (one, trips_one), (two, trips_two) = on_cluster(1, d), on_cluster(2, d)
-
-    runs = {("local", "driver"): local}
-    runs |= {(name, at): by[at] for at in one for name, by in (("1", one), ("2", two))}
+    with workers(1) as one, workers(2) as two:
+        runs = best_runs(d, G, [one, two])
+        trips = [overheads(1, one), overheads(2, two)]
+    local = runs["local", "driver"]
     print_table(
         f"cgls on {G.shape[0]:,} rays and {G.shape[1]:,} cells",
         ["workers", "data on", "iteration", "whole call", "bytes an iteration", "model differs by"],
@@ -122,15 +133,19 @@ def main() -> None:
             "one worker / two (at least 1.6)",
         ],
         (
-            [at, span, *targets(*(getattr(run, span) for run in (local, one[at], two[at])))]
-            for at in one
+            [
+                at,
+                span,
+                *targets(*(getattr(run, span) for run in (local, runs["1", at], runs["2", at]))),
+            ]
+            for at in ("driver", "cluster")
             for span in ("iteration", "call")
         ),
     )
     print_table(
         "Overheads, with next to nothing to compute",
         ["workers", "Gram, one unknown", f"Gram, {G.shape[1]:,} unknowns", "one task of many"],
-        [trips_one, trips_two],
+        trips,
     )
 
 

@@ -61,7 +61,7 @@ def twin_times(pair: Pair) -> Array:
 
 def race(pair: Pair) -> Array:
     """Our times and the twin's, taken in turns so that a slow spell does not fall on one side."""
-    return np.min([[our_times(pair.ours), twin_times(pair)] for _ in range(2)], axis=0)
+    return np.min([[our_times(pair.ours), twin_times(pair)] for _ in range(5)], axis=0)
 
 
 def disagreement(pair: Pair) -> str:
@@ -114,7 +114,7 @@ def catalogue() -> Iterator[Pair]:
     real = signalprocessing.FFT2D(IMAGE, real=True, engine="scipy", dtype="float64")
     yield Pair("RealDFT", iv.RealDFT(IMAGE), [real], edges_differ=True, twin_scale=math.sqrt(2))
     cosine = signalprocessing.DCT(IMAGE, workers=iv.get_threads())
-    yield Pair("DCT (one SciPy call on both sides)", iv.DCT(IMAGE), [cosine])
+    yield Pair("DCT", iv.DCT(IMAGE), [cosine])
     for axis in (0, 1):
         first = iv.FirstDerivative(IMAGE, axis, boundary="reflect")
         twin = pylops.FirstDerivative(IMAGE, axis, kind="forward")

@@ -35,7 +35,8 @@ def _threaded(one_axis: Any, many_axes: Any, keeps_shape: bool = True) -> Callab
         overwrite: bool = False,
     ) -> Array:
         if values.nbytes > _CACHE_BYTES and keeps_shape and lengths is None:
-            first, *others = sorted(axis % values.ndim for axis in axes)
+            # The first pass also copies, which is quickest along the contiguous axis.
+            *others, first = axes = sorted((axis % values.ndim for axis in axes), reverse=True)
             if values.flags.c_contiguous and values.strides[first] % _CLASHING_STRIDE == 0:
                 if others:
                     partial = transform(values, others, None, norm, overwrite)

@@ -42,9 +42,6 @@ class ClusterData:
         packed = self._placement.total(_slope_then_misfit, column, parts=[self._parts])
         return float(packed[-1].real), packed[:-1].reshape(model.shape).copy()
 
-    def fit(self, model: Array) -> tuple[Any, Any]:
-        return self.evaluate(model)[:2]
-
     def evaluate(self, model: Array) -> tuple[Any, Any, float]:
         G, placement = self._G, self._placement
         kind = float if G._real_data else np.result_type(G.dtype, model)

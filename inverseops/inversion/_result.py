@@ -147,8 +147,7 @@ def finish(problem: Problem, outcome: Outcome, exact_fit: bool = False, **extras
         misfit = problem.misfit_of(whitened)
         extras["data_weights"] = _data_weights(problem.misfit, whitened)
     else:
-        predicted, residual = problem.remote.fit(model)
-        squares = problem.remote.misfit(model)[0]
+        predicted, residual, squares = problem.remote.evaluate(model)
         misfit = problem.misfit[0].weight * squares
     penalty = outcome.penalty(problem)
     objective = penalty if exact_fit else misfit + (outcome.mu and outcome.mu * penalty)

@@ -26,9 +26,6 @@ class RemoteData(Protocol):
     def evaluate(self, model: Array) -> tuple[Any, Any, float]:
         """G m and d − G m, left where the data are, and ‖b − A m‖²."""
 
-    def fit(self, model: Array) -> tuple[Any, Any]:
-        """G m and d − G m, left where the data are."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class GramPiece(Piece):

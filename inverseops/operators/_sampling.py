@@ -1,7 +1,7 @@
 """Keeping some of the samples."""
 
 import math
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +11,10 @@ from ..core._arrays import Array, describe_entries
 from ..core._operator import Basis, Operator
 from ..core._parts import Diagonal
 from ..core._shapes import Shape, ShapeLike, as_axis, as_shape
+from ..core._threads import in_parallel
+
+_LARGE = 20_000
+_UNCHECKED: Final = "wrap"  # the indices are in range, and this mode spends least on checking them
 
 
 class Sampling(Operator):
@@ -50,10 +54,16 @@ class Sampling(Operator):
         self._selection: Any = (*[slice(None)] * self._axis, self._indices)
 
     def _matvec(self, model: Array) -> Array:
-        # The indices are in range, and "wrap" is the mode that spends least on checking them.
-        return model.take(self._indices, None if self._flattens else self._axis, None, "wrap")
+        if model.size >= _LARGE and self._axis:
+            return _take(model, self._indices, self._axis)
+        return model.take(self._indices, None if self._flattens else self._axis, None, _UNCHECKED)
 
     def _rmatvec(self, data: Array) -> Array:
+        if data.size >= _LARGE and self._axis and self._repeats == 1:
+            # Scattering along an inner axis is slow, so gather from the data and one zero.
+            zero = np.zeros_like(data.take([0], self._axis))
+            sources = self._memoised("sources", self._sources)
+            return _take(np.concatenate([data, zero], self._axis), sources, self._axis)
         model = self._scatter(data, self._layout)
         return model.reshape(self.model_shape) if self._flattens else model
 
@@ -75,6 +85,12 @@ class Sampling(Operator):
         else:
             model[self._selection] = data
         return model
+
+    def _sources(self) -> Array:
+        """For each sample its place among the data, or one past them if it is not kept."""
+        sources = np.full(self._layout[self._axis], self._indices.size)
+        sources[self._indices] = np.arange(self._indices.size)
+        return sources
 
     def _adder(self, dtype: np.dtype[Any]) -> scipy.sparse.sparray:
         count = self._indices.size
@@ -109,6 +125,15 @@ class Sampling(Operator):
         if basis == "identity":
             return self._counts()
         return np.full((1,) * len(self.model_shape), self.shape[0] / self.shape[1])
+
+
+def _take(values: Array, indices: Array, axis: int) -> Array:
+    """Along an axis other than the first, which the threads share out."""
+    out = np.empty((*values.shape[:axis], indices.size, *values.shape[axis + 1 :]), values.dtype)
+    in_parallel(
+        lambda a, b: values[a:b].take(indices, axis, out[a:b], _UNCHECKED), len(out), out.size
+    )
+    return out
 
 
 def _as_indices(given: Array, shape: Shape, axis: int) -> Array:

@@ -64,3 +64,15 @@ def test_keeps_its_own_indices():
 def test_bad_input(indices, error, message):
     with pytest.raises(error, match=message):
         iv.Sampling((3, 4), indices)
+
+
+@pytest.mark.parametrize("dtype", "fD")
+@pytest.mark.parametrize(("shape", "axis"), [((701, 997), 1), ((3, 211, 101), 1), ((1, 50_001), 1)])
+def test_large_arrays_along_an_inner_axis(shape, axis, dtype):
+    rng = np.random.default_rng(0)
+    indices = rng.permutation(shape[axis])[: 2 * shape[axis] // 3]
+    T, model = iv.Sampling(shape, indices, axis), rng.normal(size=shape).astype(dtype)
+    np.testing.assert_array_equal(T @ model, model[:, indices], strict=True)
+    expected = np.zeros_like(model)
+    expected[:, indices] = model[:, indices]
+    np.testing.assert_array_equal(T.H @ model[:, indices], expected, strict=True)
