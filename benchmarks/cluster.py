@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 import psutil
 from distributed import Client, LocalCluster
@@ -38,6 +39,8 @@ BUILDERS = [functools.partial(fan_of_angles, block) for block in range(BLOCKS)]
 @contextlib.contextmanager
 def workers(count: int) -> Iterator[Client]:
     with (
+        # By default a worker hands freed memory back at once, and then pays to fault it in again.
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}),
         LocalCluster(
             n_workers=count,
             threads_per_worker=1,

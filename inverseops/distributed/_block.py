@@ -48,10 +48,10 @@ class Block:
         return _on_columns(self.operator.H, data)
 
     def normal(self, models: Array) -> Array:
-        return _on_columns(self._gram_form, models)
+        return _on_columns(self._gram, models)
 
     @functools.cached_property
-    def _gram_form(self) -> Operator:
+    def _gram(self) -> Operator:
         return self.operator.gram
 
 

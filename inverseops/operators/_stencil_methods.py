@@ -101,7 +101,7 @@ class ByDirectSum:
         for count, stride in zip(rows, strides, strict=False):
             starts = np.add.outer(starts, stride * np.arange(count)).ravel()
         offsets, weights = np.argwhere(flipped) @ strides, flipped[flipped != 0]
-        spare = -weights.size % 4 if weights.size else 4  # the compiled loop takes taps in fours
+        spare = max(5 - weights.size, (1 - weights.size) % 4)  # the loop takes five, then fours
         offsets = np.append(offsets, np.full(spare, offsets.max(initial=0)))
         return starts.astype(np.uint64), offsets.astype(np.uint64), np.pad(weights, (0, spare))
 
