@@ -105,7 +105,7 @@ def sparse_row() -> list:
     return row("sparse deconvolution, 256 × 1000", "PyLops fista", theirs, ours, 3)
 
 
-def primal_dual(d: np.ndarray, isotropic: bool, tau: float = 4.5, balance: float = 0.35) -> Any:
+def primal_dual(d: np.ndarray, isotropic: bool, tau: float = 2.5, balance: float = 0.35) -> Any:
     """The defaults were the quickest of a grid of steps and scalings of the gradient."""
     K = pylops.VStack([pylops_blur(d.shape), *(balance * D for D in pylops_differences(d.shape))])
     weight = TV_MU / balance
