@@ -41,7 +41,7 @@ class Squares:
         weights: Sequence[Weight],
         images: Sequence[Array],
         x: Array,
-        damping: Weight | None = None,
+        damping: float = 0.0,
     ) -> None:
         self.operators, self.weights, self.images = operators, list(weights), list(images)
         self.x, self.damping = x, damping
@@ -51,17 +51,15 @@ class Squares:
         rest = [piece for piece in pieces if not piece.plain]
         damping = sum(piece.weight for piece in pieces if piece.plain)
         images = images_at(rest, x)
-        return cls([p.operator for p in rest], [p.weight for p in rest], images, x, damping or None)
+        return cls([p.operator for p in rest], [p.weight for p in rest], images, x, damping)
 
     def value(self) -> float:
         return self._weighted_squares(self.images, self.x)
 
     def gradient(self) -> Array:
         gradient = summed(map(_weighted_adjoint, self.operators, self.weights, self.images))
-        if isinstance(self.damping, float):
+        if self.damping:
             update(gradient, 1, self.x, self.damping)
-        elif self.damping is not None:
-            gradient += self.damping * self.x
         return gradient
 
     def minimise_along(self, direction: Array, slope: float) -> float:
@@ -75,7 +73,7 @@ class Squares:
 
     def _weighted_squares(self, images: Sequence[Array], x: Array) -> float:
         total = sum(map(_weighted_square, self.weights, images))
-        return total if self.damping is None else total + _weighted_square(self.damping, x)
+        return total + self.damping * dot(x, x) if self.damping else total
 
 
 class NormalEquations:

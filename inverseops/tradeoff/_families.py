@@ -37,7 +37,8 @@ class Family:
             x, closer = (np.sqrt(weight * power) / (power + damping) for damping in (mu, lower))
             images = [np.sqrt(power) * model for model in (x, closer - x)]
         else:
-            images = [self._problem.least_squares()[0]._push(model) for model in (x, closer - x)]
+            A, _ = self._problem.least_squares()
+            images = [A._push(model) for model in (x, closer - x)]
         cost = length(images[1]) * length(x)
         return length(images[0]) * length(closer - x) / cost if cost else math.inf
 
