@@ -81,7 +81,7 @@ def quality_rows() -> Iterator[list[Any]]:
     yield from (row("spectrum", cases, "auto", known) for known in (False, True))
     for rule in "discrepancy", "gcv", "lcurve":
         yield row("spectrum", cases[::4], rule, known=rule == "discrepancy")
-    with mock.patch("inverseops.tradeoff._choice.cheap_expansion", return_value=None):
+    with mock.patch("inverseops.objective._problem.Problem.expansion", return_value=None):
         yield from (row("matrix-free", cases[::10], "auto", known) for known in (False, True))
     for kind in iv.L1, iv.TV:
         cases = list(blocky_cases(kind))

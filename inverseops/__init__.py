@@ -7,17 +7,19 @@ The public API is what this module exports, with the modules `inverseops.problem
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
+from . import _wiring  # noqa: F401
 from .appraisal._appraisal import Appraisal, appraise
 from .appraisal._backus_gilbert import LocalAverage, backus_gilbert
 from .appraisal._continuous import ContinuousFredholm
 from .appraisal._geometry import coverage
 from .appraisal._misfit import MisfitReport
 from .appraisal._null_space import null_space
-from .core._dottest import DotTestReport, dot_test
+from .core._dottest import dot_test
 from .core._errors import AdjointError, ConvergenceWarning, TradeoffWarning
 from .core._foreign import as_operator
 from .core._operator import Operator
 from .core._parts import Diagonal, FunctionOperator, Identity, Matrix, Pad, RealPart, Reshape
+from .core._report import DotTestReport
 from .core._stacks import BlockDiagonal, HStack, Kronecker, VStack
 from .core._threads import get_threads, set_threads
 from .inversion._curve import tradeoff_curve

@@ -1,6 +1,7 @@
 """The package as a whole: its layers, and what starting it costs and needs."""
 
 import ast
+import graphlib
 import importlib.util
 import os
 import shutil
@@ -11,7 +12,7 @@ from pathlib import Path
 import inverseops
 
 ROOT = Path(inverseops.__file__).parent
-LAYERS = "core operators objective solvers tradeoff inversion appraisal problems".split()  # noqa: SIM905
+LAYERS = "core operators linalg objective solvers tradeoff inversion appraisal problems".split()  # noqa: SIM905
 TOP = ["plot", "distributed", "testing"]
 RANKS = {name: rank for rank, name in enumerate(LAYERS)} | dict.fromkeys(TOP, len(LAYERS))
 
@@ -97,3 +98,21 @@ def test_kernels_work_where_the_cache_cannot_be_written(tmp_path):
         **dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], nowhere),
     )
     assert printed == ["3.0", "None"]
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = {
+        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in ROOT.glob("**/*.py")
+    }
+    graph = {}
+    for name, path in files.items():
+        package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
+        found = imports(ast.parse(path.read_text("utf-8")), package)
+        wanted = [
+            module for module, function in found if (path.stem, function) != ("_result", "plot")
+        ]
+        graph[name] = {m if m in files else m.rpartition(".")[0] for m in wanted} & set(files)
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)

@@ -14,18 +14,18 @@ from ..core._arrays import Array, Seed, as_generator, dtype_at_precision, random
 from ..core._operator import Operator
 from ..core._shapes import as_count
 from ..inversion._result import Result
-from ..objective._coordinates import Coordinates
-from ._data_space import covariance_root
+from ..linalg._coordinates import Coordinates
+from ..linalg._covariance import root_for_draws
 from ._diagonals import Estimate, Survey
 from ._geometry import checkerboard, coverage
-from ._linearisation import Linearisation, System, linearise
+from ._linearisation import Gaussian, Linearisation, linearise
 from ._misfit import MisfitReport, diagnose
 from ._notes import notes_on, require_problem
 from ._posterior import Posterior
 from ._routes import filtered, posterior_of
 from ._spaces import Derived, read_index
 
-_PROBES_FOR_A_TRACE = 32
+_PROBES_FOR_A_TRACE = 32  # good to a percent or so at the sizes that need probes
 _MAD_TO_STD = 1.4826  # for Gaussian errors
 
 
@@ -161,13 +161,13 @@ class Appraisal:
 
         What the penalty leaves free, such as the mean under ``L2(Gradient)``, does not vary.
         """
-        system, reference = self._linear.system, self._problem.reference
-        if system.C is not None:
-            root = covariance_root(system.C)
-        elif system.W is None or system.exact_fit or self._result.rank is not None:
+        gaussian, reference = self._linear.gaussian, self._problem.reference
+        if gaussian.C is not None:
+            root = root_for_draws(gaussian.C)
+        elif gaussian.W is None or gaussian.exact_fit or self._result.rank is not None:
             raise ValueError("This result has no prior: that takes a penalty with mu above 0.")
         else:
-            root = posterior_of(System(system.W, basis=system.basis)).root
+            root = posterior_of(Gaussian(gaussian.W, basis=gaussian.basis)).root
         return self._draws(root, n, rng) + (0 if reference is None else reference)
 
     def misfit(self) -> MisfitReport:
@@ -189,10 +189,10 @@ class Appraisal:
 
     @cached_property
     def _posterior(self) -> Posterior:
-        system, factors = self._linear.system, self._result.filter_factors
+        gaussian, factors = self._linear.gaussian, self._result.filter_factors
         if factors is None:
-            return posterior_of(system)
-        return filtered(system, self._problem, factors, self._linear.models)
+            return posterior_of(gaussian)
+        return filtered(gaussian, self._problem, factors, self._linear.models)
 
     @property
     def _to_b(self) -> Operator:

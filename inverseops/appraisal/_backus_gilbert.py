@@ -13,10 +13,11 @@ from ..core._parts import Diagonal, Identity, Matrix, Pad
 from ..core._shapes import require_option, shapes_meet
 from ..inversion._session import read_mu
 from ..inversion._solvers import tikhonov
+from ..linalg import _sizes as sizes
+from ..linalg._coordinates import dense
 from ..objective._inputs import read_data, read_whitening
 from ..operators._grid import Grid, grid_of, require_grid
-from ..solvers._expansions import fits_dense
-from ._spaces import dense, read_index
+from ._spaces import read_index
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -149,6 +150,6 @@ def _least_spread(to_kernel: Operator, distances: Array, mu: float) -> Array:
 
 
 def _damped(A: Operator, b: Array, mu: float) -> Array:
-    if fits_dense(sum(A.shape), A.shape[1]):
+    if sizes.is_small(sum(A.shape), A.shape[1], sizes.MODERATE):
         return tikhonov(dense(A), b, mu=mu).model
     return tikhonov(A, b, mu=mu).model

@@ -18,7 +18,7 @@ from ._backus_gilbert import LocalAverage
 Function: TypeAlias = Callable[[Any], Any]
 
 _PANELS = 32  # to start with, so that a narrow kernel is not missed
-_RTOL = 1e-12
+_RTOL = 1e-12  # a Gram matrix squares the condition number
 
 
 class ContinuousFredholm:

@@ -5,21 +5,20 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-from numpy.polynomial import Chebyshev
 
 from ..core._algebra import Scaled, Sum
-from ..core._arrays import Array, is_complex
+from ..core._arrays import Array
 from ..core._multiplier import BASES
 from ..core._operator import Operator
-from ..core._parts import Identity, Matrix
+from ..core._parts import Diagonal, Identity, Matrix
 from ..core._stacks import HStack
-from ..solvers._expansions import data_spectrum
-from ._diagonals import SMALL, Estimate, Survey, row_products, spectral_diagonal
-from ._linearisation import System, root_of
+from ..linalg import _sizes as sizes
+from ..linalg._covariance import root_for_draws
+from ..linalg._data_space import DataSpace
+from ..operators._sampling import Sampling
+from ._diagonals import Estimate, Survey, row_products, spectral_diagonal
+from ._linearisation import Gaussian
 from ._posterior import Posterior
-from ._spaces import space
-
-_ROOT_DEGREE = 300
 
 
 class Kriging(Posterior):
@@ -32,32 +31,34 @@ class Kriging(Posterior):
     def __init__(
         self,
         method: str,
-        system: System,
+        gaussian: Gaussian,
         C: Operator,
         gain: Operator,
         explained: Operator | None = None,
         drift: tuple[Array, Array] | None = None,
     ) -> None:
-        self._system, self._C, self._gain, self._drift = system, C, gain, drift
+        self._gaussian, self._C, self._gain, self._drift = gaussian, C, gain, drift
         self._left = explained or gain
-        self._right: Operator | None = system.A @ C if explained is None else None
-        self.method, self.gain = method, system.to_model(gain)
+        self._right: Operator | None = gaussian.A @ C if explained is None else None
+        self.method, self.gain = method, gaussian.to_model(gain)
 
     @functools.cached_property
     def root(self) -> Operator:
         """A draw from the prior, corrected by the data that it would have given, with noise."""
-        left_over = Identity(self._C.model_shape) - self._gain @ self._system.A
-        return self._system.to_model(HStack([left_over @ covariance_root(self._C), self._gain]))
+        left_over = Identity(self._C.model_shape) - self._gain @ self._gaussian.A
+        return self._gaussian.to_model(HStack([left_over @ root_for_draws(self._C), self._gain]))
 
     @property
     def covariance(self) -> Operator:
         P = self._C - self._left @ (self._right or self._left.H)
         if self._drift is not None:
             P += Matrix(self._drift[0]) @ Matrix(self._drift[1]).H
-        return self._system.to_model(self._system.to_model(P).H)
+        return self._gaussian.to_model(self._gaussian.to_model(P).H)
 
     def variances(self, survey: Survey) -> Estimate:
-        A, basis = self._system.A, self._system.basis
+        A, basis = self._gaussian.A, self._gaussian.basis
+        if not (basis is None or isinstance(basis, Diagonal) or isinstance(basis.H, Sampling)):
+            return super().variances(survey)
         few_data = A.shape[0] <= self._affordable(survey)
         if not few_data or (prior := _prior_variances(self._C, survey)) is None:
             return survey.sampled_variances(self.root)
@@ -69,29 +70,24 @@ class Kriging(Posterior):
         return Estimate(values)
 
 
-def in_data_space(system: System, C: Operator, free: Operator | None) -> Posterior:
-    """``free`` projects onto the models that the penalty does not see."""
-    A, method = system.A, "eigenvectors in data space"
-    gains, U0, leak, power, U = data_spectrum(A, C, free, space(A.data_shape, is_complex(A)))
-    noise = 0.0 if system.exact_fit else 1.0
+def in_data_space(gaussian: Gaussian, factors: DataSpace, mu: float) -> Posterior:
+    A, C, free, method = gaussian.A, factors.C / mu, factors.free, factors.name
+    gains, U0, coupling, power, U = factors.spectrum
+    coupling, power = coupling / mu, power / mu
+    noise = 0.0 if gaussian.exact_fit else 1.0
     half = Matrix(U / np.sqrt(power + noise) if power.size else np.zeros((len(U), 1)))
     to_model, solve = C @ A.H, half @ half.H
     gain, drift = to_model @ solve, None
     if free is not None and gains.size:
         # The free models take up whatever the rest leaves of the data that they can fit.
-        directions, unfitted = (free @ A.H).matmat(U0 / gains), U0 - solve @ leak.conj().T
+        directions, unfitted = (free @ A.H).matmat(U0 / gains), U0 - solve @ coupling.conj().T
         gain += Matrix(directions) @ Matrix(unfitted).H
-        spread = directions @ (unfitted.conj().T @ leak.conj().T + np.eye(len(gains)))
+        spread = directions @ (unfitted.conj().T @ coupling.conj().T + np.eye(len(gains)))
         shift = to_model.matmat(unfitted)
         drift = np.hstack([spread - shift, -directions]), np.hstack([directions, shift])
-    if system.exact_fit:
-        return Posterior(method, system.to_model(gain), system.to_model(gain))
-    return Kriging(method, system, C, gain, to_model @ half, drift)
-
-
-def covariance_root(C: Operator) -> Operator:
-    """S with C = S Sᴴ; where C offers none, a polynomial that is good enough for draws."""
-    return root_of(C) or _PolynomialRoot(C)
+    if gaussian.exact_fit:
+        return Posterior(method, gaussian.to_model(gain), gaussian.to_model(gain))
+    return Kriging(method, gaussian, C, gain, to_model @ half, drift)
 
 
 def _prior_variances(C: Operator, survey: Survey) -> Array | None:
@@ -105,26 +101,6 @@ def _prior_variances(C: Operator, survey: Survey) -> Array | None:
             return spectral_diagonal(spectrum.real, basis, C.model_shape)
     if (entries := C._sparse_form()) is not None:
         return entries.diagonal().real
-    if C.shape[0] > 2 * SMALL:
+    if C.shape[0] > 2 * sizes.LONG:
         return None
     return survey.exact_diagonal(Identity(C.data_shape), C).values
-
-
-class _PolynomialRoot(Operator):
-    """√C as a Chebyshev series. Near zero its square errs by about 1e-6 of the norm of C."""
-
-    def __init__(self, C: Operator) -> None:
-        super().__init__(C.model_shape, C.model_shape, C.dtype)
-        top = 1.02 * C.norm()
-        self._mapped = 2 / top * C - Identity(C.model_shape)
-        self._series = Chebyshev.interpolate(np.sqrt, _ROOT_DEGREE, [0, top]).coef.tolist()
-
-    def _matvec(self, model: Array) -> Array:
-        previous, current = model, self._mapped @ model
-        result = self._series[0] * previous + self._series[1] * current
-        for coefficient in self._series[2:]:
-            previous, current = current, 2 * (self._mapped @ current) - previous
-            result += coefficient * current
-        return result
-
-    _rmatvec = _matmat = _rmatmat = _matvec  # type: ignore[assignment]

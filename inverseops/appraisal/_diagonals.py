@@ -14,12 +14,12 @@ from ..core._arrays import Array, is_complex, random_normal
 from ..core._multiplier import varying_axes
 from ..core._operator import Basis, Operator
 from ..core._shapes import Shape
+from ..linalg._cg import column_dots
+from ..linalg._sizes import batch_width
 from ..solvers._driver import progress_bar
 
-SMALL = 5000  # a side up to which dense factors, and a product for each entry, are affordable
-_ENTRIES_PER_BATCH = 2**22
-_FEWEST_REPEATS = 8
-_MOST_COLOURS = 36
+_FEWEST_REPEATS = 8  # of each colour, for a scatter that means something
+_MOST_COLOURS = 36  # cells of a colour are then six apart in an image
 
 
 class Estimate(NamedTuple):
@@ -118,13 +118,9 @@ class Control(NamedTuple):
     variances: Array
 
 
-def batch_width(length: int) -> int:
-    return int(np.clip(_ENTRIES_PER_BATCH // length, 4, 256))
-
-
 def row_products(first: Array, second: Array) -> Array:
     """Re Σⱼ firstᵢⱼ conj(secondᵢⱼ)."""
-    return np.einsum("ij,ij->i", first, second.conj() if is_complex(second) else second).real
+    return column_dots(first.T, second.T)
 
 
 def spectral_diagonal(spectrum: Array, basis: Basis, shape: Shape) -> Array:

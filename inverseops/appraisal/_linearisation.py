@@ -7,26 +7,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core._algebra import Product, Scaled
+from ..core._algebra import Product
 from ..core._arrays import Array, is_complex
 from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity
 from ..inversion._result import Result
-from ..objective._coordinates import Coordinates
-from ..objective._covariance import square_root
+from ..linalg import _sizes as sizes
+from ..linalg._coordinates import Coordinates, space
+from ..linalg._covariance import square_root
+from ..linalg._factorisation import Factorisation
+from ..linalg._select import Workspace
 from ..objective._inputs import on_shapes
 from ..objective._pieces import Piece, stacked
 from ..objective._problem import Problem
 from ..objective._terms import L2
 from ..operators._sampling import Sampling
-from ._spaces import RealMatrix, space
+from ._spaces import RealMatrix
 
 _FLAT = 1e-4  # of the largest magnitude: where a penalty's weight stops growing
-_STIFF = 1e4
+_STIFF = 1e4  # times the rest of the problem: enough to hold a cell to eight digits
 
 
 @dataclass(frozen=True)
-class System:
+class Gaussian:
     """‖A x − b‖² + ‖W x‖², or + xᴴC⁻¹x, for the model basis @ x. Every operator is a matrix."""
 
     A: Operator
@@ -34,6 +37,17 @@ class System:
     C: Operator | None = None
     basis: Operator | None = None
     exact_fit: bool = False  # the limit in which the penalty's weight vanishes
+    fitted: tuple[Problem, float] | None = None  # the problem and mu, if they state just this
+
+    def factorised(self) -> tuple[Factorisation, float]:
+        """Factors, and the mu at which they are this one's. The fit may have made them already."""
+        if self.fitted is not None:
+            problem, mu = self.fitted
+            return problem.factorise("covariance", sizes.LONG, mu > 0), mu or 1.0
+        workspace, operators = Workspace(), [self.A, *filter(None, [self.W])]
+        dtype = float if self.real else complex
+        system = workspace.system(operators, [1.0] * len(operators), 1, dtype, self.C)
+        return workspace.factorise(system, "covariance", sizes.LONG), 1.0
 
     @property
     def penalised(self) -> bool:
@@ -46,22 +60,22 @@ class System:
     def to_model(self, X: Operator) -> Operator:
         return X if self.basis is None else self.basis @ X
 
-    def with_square_root(self) -> System | None:
+    def with_square_root(self) -> Gaussian | None:
         """C as the penalty ‖x‖² on the coefficients of its square root, if it has one."""
         if self.C is None:
             return self
-        if (root := root_of(self.C)) is None:
+        if (root := square_root(self.C)) is None:
             return None
         root = on_shapes(root, root.model_shape, self.A.model_shape)
         W = None if self.exact_fit else Identity(root.model_shape)
-        return System(self.A @ root, W, None, self.to_model(root))
+        return Gaussian(self.A @ root, W, None, self.to_model(root))
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """A `System` and its ties to the user's problem: b = weighting @ whitening @ d."""
+    """A `Gaussian` and its ties to the user's problem: b = weighting @ whitening @ d."""
 
-    system: System
+    gaussian: Gaussian
     forward: Operator
     whitening: Operator
     weighting: Operator
@@ -70,14 +84,6 @@ class Linearisation:
     real_linear: bool
     held: Array  # the cells that stay where they are
     full_weight: float  # of a datum that a robust misfit trusts
-
-
-def root_of(C: Operator) -> Operator | None:
-    """`square_root`, seeing through the factor that mu puts on a covariance."""
-    if not isinstance(C, Scaled):
-        return square_root(C)
-    root = square_root(C._inner)
-    return root and C._factor.real**0.5 * root
 
 
 def linearise(result: Result, problem: Problem) -> Linearisation:
@@ -116,19 +122,22 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
         changes = source.pairs or target.pairs or M.real_linear
         return RealMatrix(M, source, target) if changes else M
 
-    system = System(
+    altered = real_linear or basis is not None or result._exact_fit or result.rank is not None
+    as_fitted = problem.is_quadratic(mu) and is_complex(A) == is_complex(problem) and not altered
+    gaussian = Gaussian(
         as_matrix(A, unknowns, image(weighting, data)),
         W and as_matrix(W, unknowns),
         C and as_matrix(C, unknowns),
         basis and as_matrix(basis, unknowns, models),
         result._exact_fit,
+        (problem, mu) if as_fitted else None,
     )
     ties = (
         as_matrix(G, models, data),
         as_matrix(problem.whitening, data),
         as_matrix(weighting, data),
     )
-    return Linearisation(system, *ties, models, data, real_linear, held, full_weight)
+    return Linearisation(gaussian, *ties, models, data, real_linear, held, full_weight)
 
 
 def _misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tuple[Operator, float]:
@@ -137,11 +146,7 @@ def _misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tup
         W = loss._operator_on(whitened.shape, "d") or Identity(whitened.shape)
         piece, largest = Piece(loss, weight, on_shapes(W, whitened.shape)), 1.0
         if not (piece.quadratic or exact_fit):
-            v = piece.image(whitened)
-            a = loss._magnitudes(v).astype(float)
-            if loss._curvature is None:  # a datum that L1 happens to fit is not thereby exact
-                a = np.maximum(a, max(float(np.median(a)), 1e-3 * a.mean()) or 1.0)
-            weights = loss._weights(a)
+            weights = loss._trusts(piece.residual(whitened))
             piece, largest = _weighted(piece, weights), float(weights.max())
         pieces.append(piece)
         full_weight += weight * largest
@@ -152,7 +157,7 @@ def _reweighted(piece: Piece, x: Array) -> Piece:
     """The square that has the slope of a penalty at x."""
     if piece.quadratic:
         return piece
-    a = piece.loss._magnitudes(piece.image(x)).astype(float)
+    a = piece.loss._magnitudes(piece.residual(x)).astype(float)
     if piece.loss._curvature is None:
         a = np.maximum(a, _FLAT * (a.max() or _FLAT * float(np.abs(x).max()) or 1.0))
     return _weighted(piece, piece.loss._weights(a))
@@ -188,13 +193,13 @@ def _without_cell_weights(penalty: list[Piece]) -> tuple[Operator | None, list[P
 def _held_cells(result: Result, problem: Problem, penalty: list[Piece], x: Array) -> Array:
     """Those on a bound or at the corner of a sparse penalty, which small changes do not move."""
     model, held = result.model, np.zeros(result.model.shape, bool)
-    nearly = _FLAT * ("admm" in result.method)  # it meets a constraint only in the limit
+    # A constraint on the root of a Prior is met only in the limit.
+    nearly = _FLAT * ("admm" in result.method or problem.basis is not None)
     if problem.bounds is not None:
         size = np.abs(model if problem.reference is None else problem.reference)
         slack = 8 * np.finfo(model.dtype).eps * size + nearly * np.abs(model).max()
         for bound in problem.bounds.lower, problem.bounds.upper:
-            if bound is not None:
-                held |= np.abs(model - bound) <= slack
+            held |= np.abs(model - bound) <= slack
     for piece in penalty:
         if (piece.loss._power or 2) <= 1 and problem.basis is None and piece.diagonal is not None:
             weighted = piece.diagonal * np.abs(x)

@@ -35,7 +35,7 @@ def notes_on(result: Result, linear: Linearisation, linearised: bool) -> Iterato
         )
     if count := int(linear.held.sum()):
         yield f"{count:,} cells on a bound or at an exact zero are held there, with a std of 0."
-    if result.rank is not None or result._exact_fit or not linear.system.penalised:
+    if result.rank is not None or result._exact_fit or not linear.gaussian.penalised:
         yield (
             "There is no prior, so the covariance spans only what the solution is built from. Any "
             "part of the model that the resolution loses is unknown, however small the std."

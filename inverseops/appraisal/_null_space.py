@@ -7,15 +7,15 @@ import scipy.linalg
 
 from ..core._arrays import as_positive, is_complex
 from ..core._foreign import as_operator
-from ..core._multiplier import Multiplier
 from ..core._operator import Operator
 from ..core._parts import Identity, Matrix
-from ..objective._coordinates import spaces
-from ..solvers._inverses import SpectralInverse
-from ._linearisation import System
-from ._posterior import MOST_ENTRIES
+from ..linalg import _sizes as sizes
+from ..linalg._coordinates import dense, spaces
+from ..linalg._transform import Transform
+from ..linalg._triangular import rank_tolerance
+from ._linearisation import Gaussian
 from ._routes import posterior_of
-from ._spaces import Derived, RealMatrix, dense
+from ._spaces import Derived, RealMatrix
 
 
 def null_space(G: Any, rtol: float | None = None) -> Operator:
@@ -49,16 +49,16 @@ def null_space(G: Any, rtol: float | None = None) -> Operator:
 def _projector(A: Operator, rtol: float | None) -> Operator:
     rows, columns = A.shape
     identity = Identity(A.model_shape)
-    if (found := SpectralInverse.exactly([A], A.dtype)) is not None:
-        (power,) = found.spectra
-        unseen = power <= (rtol or 100 * A._roundoff) ** 2 * power.max()
-        return Multiplier(A.model_shape, found.basis, 1.0 * unseen, not is_complex(A))
-    if rows * columns > MOST_ENTRIES / 2:
+    factors, _ = Gaussian(A).factorised()
+    if isinstance(factors, Transform):
+        (power,) = factors.spectra
+        unseen = power <= (rtol or sizes.ROUNDING * A._roundoff) ** 2 * power.max()
+        return factors.multiplier(1.0 * unseen)
+    if not sizes.is_small(rows, columns, sizes.LONG):
         damping = None if rtol is None else rtol * A.norm() * identity
-        return identity - posterior_of(System(A, damping)).gain @ A
+        return identity - posterior_of(Gaussian(A, damping)).gain @ A
     _, s, Vh = scipy.linalg.svd(dense(A), full_matrices=False)
-    rounding = max(np.finfo(float).eps * max(A.shape), 4 * A._roundoff)
-    seen = s > (rtol or rounding) * s[0]
+    seen = s > (rtol or rank_tolerance(A.shape, A._roundoff)) * s[0]
     # Where the null space is known itself, it need not be had as a difference.
     vectors = Vh[~seen] if rows >= columns else Vh[seen]
     projector = Matrix(vectors).gram if len(vectors) else 0 * identity

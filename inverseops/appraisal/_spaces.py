@@ -7,18 +7,8 @@ import numpy as np
 from ..core._arrays import Array, dtype_at_precision, is_complex
 from ..core._operator import Basis, Operator
 from ..core._shapes import Shape
-from ..objective._coordinates import Coordinates, matrix
+from ..linalg._coordinates import Coordinates
 from ..operators._bases import OnRealColumns
-
-
-def space(shape: Shape, complex_values: bool, real_linear: bool = False) -> Coordinates:
-    dtype = np.dtype(complex if complex_values else float)
-    return Coordinates(shape, dtype, real_linear and complex_values)
-
-
-def dense(A: Operator) -> Array:
-    """A's matrix, from its rows or its columns, whichever are fewer."""
-    return matrix(A, space(A.model_shape, is_complex(A)), space(A.data_shape, is_complex(A)))
 
 
 def read_index(index: Any, shape: Shape) -> int:
@@ -45,10 +35,10 @@ class RealMatrix(OnRealColumns):
         self._operands = (inner,)
 
     def _apply(self, models: Array) -> Array:
-        return _flat(self._inner._push_batch(self._source.restore(models)), self._target)
+        return _flat(self._inner._push(self._source.restore(models)), self._target)
 
     def _apply_transpose(self, data: Array) -> Array:
-        return _flat(self._inner._pull_batch(self._target.restore(data)), self._source)
+        return _flat(self._inner._pull(self._target.restore(data)), self._source)
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
         usable = self._inner._real_model or not is_complex(self._inner)
@@ -61,6 +51,8 @@ class Derived(Operator):
     It works in double precision whatever it is given, since inverses amplify rounding.
     """
 
+    _takes_batches = True
+
     def __init__(
         self, name: str, inner: Operator, source: Coordinates, target: Coordinates, real: bool
     ) -> None:
@@ -70,24 +62,18 @@ class Derived(Operator):
         self._name, self._inner, self._source, self._target = name, inner, source, target
         self._real_model, self._real_data = real and not source.pairs, real and not target.pairs
 
-    def _product(self, A: Operator, batch: Array, source: Coordinates, to: Coordinates) -> Array:
-        columns = _flat(batch, source) if self.real_linear else source.flatten(batch)
-        result = A.matmat(columns)
+    def _through(self, A: Operator, values: Array, source: Coordinates, to: Coordinates) -> Array:
+        result = A @ (_flat(values, source) if self.real_linear else source.flatten(values))
+        flat = result.reshape(-1, *values.shape[len(source.shape) :])
         return to.restore(
-            result, dtype_at_precision(complex if to.pairs else result.dtype, batch.dtype)
+            flat, dtype_at_precision(complex if to.pairs else flat.dtype, values.dtype)
         )
 
-    def _matmat(self, models: Array) -> Array:
-        return self._product(self._inner, models, self._source, self._target)
-
-    def _rmatmat(self, data: Array) -> Array:
-        return self._product(self._inner.H, data, self._target, self._source)
-
     def _matvec(self, model: Array) -> Array:
-        return self._matmat(model[..., None]).reshape(self.data_shape)
+        return self._through(self._inner, model, self._source, self._target)
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._rmatmat(data[..., None]).reshape(self.model_shape)
+        return self._through(self._inner.H, data, self._target, self._source)
 
     @property
     def _roundoff(self) -> float:

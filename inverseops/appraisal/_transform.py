@@ -5,24 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from ..core._arrays import Array
-from ..core._multiplier import Multiplier, pseudo_inverse
-from ..core._operator import Basis, Operator
-from ..solvers._inverses import SpectralInverse
+from ..core._operator import Operator
+from ..linalg._transform import Transform
 from ._diagonals import Estimate, Survey, spectral_diagonal
-from ._linearisation import System
+from ._linearisation import Gaussian
 from ._posterior import Posterior
 
 
 class Diagonalised(Posterior):
-    """``seen`` is the spectrum of AᴴA, and ``spread`` that of the covariance."""
+    """``spread`` is the spectrum of the covariance."""
 
-    def __init__(self, system: System, basis: Basis, seen: Array, spread: Array) -> None:
-        self._system, self._basis, self._seen, self._spread = system, basis, seen, spread
-        shape, real = system.A.model_shape, system.real
-        self._covariance = Multiplier(shape, basis, spread, real)
-        root = Multiplier(shape, basis, np.sqrt(np.abs(spread)), real)
-        gain = self._covariance @ system.A.H
-        super().__init__(f"direct in the {basis} basis", gain, root)
+    def __init__(self, gaussian: Gaussian, factors: Transform, spread: Array) -> None:
+        self._gaussian, self._basis, self._spread = gaussian, factors.basis, spread
+        self._seen = factors.power(factors.system.weights, slice(factors.system.count))
+        self._covariance = factors.multiplier(spread)
+        root = factors.multiplier(np.sqrt(np.abs(spread)))
+        super().__init__(factors.name, self._covariance @ gaussian.A.H, root)
 
     @property
     def covariance(self) -> Operator:
@@ -32,7 +30,7 @@ class Diagonalised(Posterior):
         return self._diagonal(np.abs(self._spread))
 
     def noise_variances(self, weighting: Operator, survey: Survey) -> Estimate:
-        if (power := (weighting.H @ self._system.A)._gram_spectrum(self._basis)) is None:
+        if (power := (weighting.H @ self._gaussian.A)._gram_spectrum(self._basis)) is None:
             return super().noise_variances(weighting, survey)
         return self._diagonal(self._spread**2 * power)
 
@@ -43,21 +41,10 @@ class Diagonalised(Posterior):
         if all(M._diagonal_form(self._basis) is not None for M in (G, to_b)):
             return self.resolution(to_b, G, survey)
         rows = G._sparse_form() if self._basis == "identity" else None
-        if rows is None or (columns := (to_b.H @ self._system.A)._sparse_form()) is None:
+        if rows is None or (columns := (to_b.H @ self._gaussian.A)._sparse_form()) is None:
             return super().importance(to_b, G, survey)
         spread = np.broadcast_to(self._spread, G.model_shape).ravel()
         return Estimate((rows.multiply(columns.conj()) @ spread).real)
 
     def _diagonal(self, spectrum: Array) -> Estimate:
-        return Estimate(spectral_diagonal(spectrum, self._basis, self._system.A.model_shape))
-
-
-def by_transform(system: System) -> Diagonalised | None:
-    if system.C is not None or system.basis is not None:
-        return None
-    found = SpectralInverse.exactly([system.A, system.W or system.A], float)
-    if found is None:
-        return None
-    seen, charged = found.spectra
-    power = seen if system.W is None or system.exact_fit else seen + charged
-    return Diagonalised(system, found.basis, seen, pseudo_inverse(power, np.dtype(float)))
+        return Estimate(spectral_diagonal(spectrum, self._basis, self._gaussian.A.model_shape))

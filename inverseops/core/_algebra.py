@@ -20,6 +20,8 @@ from ._vectors import add_into
 class Composite(Operator):
     """An operator made of others, complex or real-linear if any of them is."""
 
+    _takes_batches = True
+
     def __init__(
         self, parts: Sequence[Operator], model_shape: Shape, data_shape: Shape, dtype: Any = float
     ) -> None:
@@ -69,12 +71,6 @@ class Adjoint(Composite):
     def _rmatvec(self, data: Array) -> Array:
         return self._inner._push(data)
 
-    def _matmat(self, models: Array) -> Array:
-        return self._inner._pull_batch(models)
-
-    def _rmatmat(self, data: Array) -> Array:
-        return self._inner._push_batch(data)
-
     def _norm_bound(self) -> float | None:
         return self._inner._norm_bound()
 
@@ -104,12 +100,6 @@ class Conjugate(Composite):
     def _rmatvec(self, data: Array) -> Array:
         return self._inner._pull(data.conj()).conj()
 
-    def _matmat(self, models: Array) -> Array:
-        return self._inner._push_batch(models.conj()).conj()
-
-    def _rmatmat(self, data: Array) -> Array:
-        return self._inner._pull_batch(data.conj()).conj()
-
     def _norm_bound(self) -> float | None:
         return self._inner._norm_bound()
 
@@ -133,18 +123,9 @@ class Scaled(Composite):
         return _times(self._factor, self._inner._push(model))
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._adjoint_product(self._inner._pull, data)
-
-    def _matmat(self, models: Array) -> Array:
-        return _times(self._factor, self._inner._push_batch(models))
-
-    def _rmatmat(self, data: Array) -> Array:
-        return self._adjoint_product(self._inner._pull_batch, data)
-
-    def _adjoint_product(self, backward: Callable[[Array], Array], data: Array) -> Array:
         if self._factor_commutes:
-            return _times(self._factor.conjugate(), backward(data))
-        return backward(self._factor.conjugate() * data)
+            return _times(self._factor.conjugate(), self._inner._pull(data))
+        return self._inner._pull(self._factor.conjugate() * data)
 
     @property
     def _factor_commutes(self) -> bool:
@@ -186,20 +167,14 @@ class Sum(Composite):
         self._refuses_complex = self._real_model and any(t._refuses_complex for t in terms)
 
     def _matvec(self, model: Array) -> Array:
-        terms = (A._push(model.reshape(A.model_shape)) for A in self._operands)
-        return total(terms, self.data_shape)
+        batch = model.shape[len(self.model_shape) :]
+        terms = (A._push(model.reshape(A.model_shape + batch)) for A in self._operands)
+        return total(terms, self.data_shape + batch)
 
     def _rmatvec(self, data: Array) -> Array:
-        terms = (A._pull(data.reshape(A.data_shape)) for A in self._operands)
-        return total(terms, self.model_shape)
-
-    def _matmat(self, models: Array) -> Array:
-        terms = (A._push_batch(models.reshape(*A.model_shape, -1)) for A in self._operands)
-        return total(terms, (*self.data_shape, -1))
-
-    def _rmatmat(self, data: Array) -> Array:
-        terms = (A._pull_batch(data.reshape(*A.data_shape, -1)) for A in self._operands)
-        return total(terms, (*self.model_shape, -1))
+        batch = data.shape[len(self.data_shape) :]
+        terms = (A._pull(data.reshape(A.data_shape + batch)) for A in self._operands)
+        return total(terms, self.model_shape + batch)
 
     def _make_adjoint(self) -> Operator:
         return Sum([term.H for term in self._operands], self.data_shape, self.model_shape)
@@ -230,24 +205,16 @@ class Product(Composite):
         self._reshapes = taken != [*(factor.data_shape for factor in factors), model_shape]
 
     def _matvec(self, model: Array) -> Array:
-        for factor in reversed(self._operands):
-            model = factor._push(model.reshape(factor.model_shape) if self._reshapes else model)
-        return model.reshape(self.data_shape) if self._reshapes else model
+        batch = model.shape[len(self.model_shape) :] if self._reshapes else ()
+        for A in reversed(self._operands):
+            model = A._push(model.reshape(A.model_shape + batch) if self._reshapes else model)
+        return model.reshape(self.data_shape + batch) if self._reshapes else model
 
     def _rmatvec(self, data: Array) -> Array:
-        for factor in self._operands:
-            data = factor._pull(data.reshape(factor.data_shape) if self._reshapes else data)
-        return data.reshape(self.model_shape) if self._reshapes else data
-
-    def _matmat(self, models: Array) -> Array:
-        for factor in reversed(self._operands):
-            models = factor._push_batch(models.reshape(*factor.model_shape, -1))
-        return models.reshape(*self.data_shape, -1)
-
-    def _rmatmat(self, data: Array) -> Array:
-        for factor in self._operands:
-            data = factor._pull_batch(data.reshape(*factor.data_shape, -1))
-        return data.reshape(*self.model_shape, -1)
+        batch = data.shape[len(self.data_shape) :] if self._reshapes else ()
+        for A in self._operands:
+            data = A._pull(data.reshape(A.data_shape + batch) if self._reshapes else data)
+        return data.reshape(self.model_shape + batch) if self._reshapes else data
 
     def _make_adjoint(self) -> Operator:
         factors = [factor.H for factor in reversed(self._operands)]

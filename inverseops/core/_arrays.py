@@ -66,7 +66,7 @@ def as_generator(rng: Seed) -> np.random.Generator:
 
 def random_normal(rng: np.random.Generator, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Gaussian entries of unit variance, real or complex as ``dtype`` is."""
-    part = np.finfo(np.dtype(dtype)).dtype
+    part = dtype_at_precision(float, dtype)
     if np.dtype(dtype).kind != "c":
         return rng.standard_normal(shape, dtype=part)
     pairs = rng.standard_normal((*shape, 2), dtype=part)
@@ -134,3 +134,8 @@ def join_parts(real: Array, imaginary: Array) -> Array:
     joined = np.empty(real.shape, dtype_at_precision(complex, real.dtype))
     joined.real, joined.imag = real, imaginary
     return joined
+
+
+def along_rows(values: Array, like: Array) -> Array:
+    """``values`` with an extra axis if ``like`` is a batch."""
+    return values[..., None] if like.ndim > values.ndim else values

@@ -1,10 +1,8 @@
 """Where arrays cross between users' code and ours: shapes in, and guards around their products."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +10,7 @@ from numpy.typing import ArrayLike
 from ._arrays import Array, as_array, dtype_at_precision, is_complex, join_parts, real_part
 from ._shapes import Shape, shape_advice, shapes_meet
 
-if TYPE_CHECKING:
-    from ._operator import Operator
+Operator: TypeAlias = Any  # the base class is built on this module
 
 
 def apply(G: Operator, values: ArrayLike, adjoint: bool = False) -> Array:
@@ -99,7 +96,7 @@ def _apply_batch(G: Operator, batch: Array, adjoint: bool) -> Array:
     if batch.shape[-1] == 0:
         dtype = dtype_at_precision(np.result_type(G.dtype, batch.dtype), batch.dtype)
         return np.empty((*(G.model_shape if adjoint else G.data_shape), 0), dtype)
-    return G._pull_batch(batch) if adjoint else G._push_batch(batch)
+    return G._pull(batch) if adjoint else G._push(batch)
 
 
 def _mismatch(G: Operator, given: Shape, adjoint: bool) -> str:

@@ -9,7 +9,7 @@ from ._arrays import Array, describe_entries, is_complex, length, random_normal
 from ._mismatch import Mismatch, measure, random_model
 from ._operator import Operator
 
-_WIDEST_EDGE = 64
+_WIDEST_EDGE = 64  # samples: half of a long kernel
 
 
 @dataclasses.dataclass(frozen=True)

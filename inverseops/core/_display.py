@@ -1,15 +1,12 @@
 """Printing an expression as a tree."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
-if TYPE_CHECKING:
-    from ._operator import Operator
+Operator: TypeAlias = Any  # the base class is built on this module
 
-_MOST_CHILDREN = 12
+_MOST_CHILDREN = 12  # so that a tree fits on a screen
 
 
 def as_text(G: Operator) -> str:

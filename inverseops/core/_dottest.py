@@ -1,6 +1,5 @@
 """The dot test, and the quick form of it that solvers run before they iterate."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -14,37 +13,12 @@ from ._foreign import as_operator
 from ._mismatch import measure, random_model
 from ._operator import Operator
 from ._probing import DOUBLE_EPSILON, SINGLE_EPSILON
+from ._report import DotTestReport
 from ._stacks import BlockDiagonal, HStack, Kronecker, VStack
 
-_GROSS_ERROR = 1e-2
+_GROSS_ERROR = 1e-2  # below it, an approximate adjoint still lets a solver find its way
 _CHAINS = (Product, Kronecker)
 _EXPRESSIONS = (*_CHAINS, Sum, Scaled, Adjoint, Conjugate, VStack, HStack, BlockDiagonal)
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class DotTestReport:
-    """The outcome of `dot_test`, truthy when it passed.
-
-    Attributes
-    ----------
-    error : float
-        An estimate of ‖claimed − true adjoint‖ / ‖G‖ in the Frobenius norm.
-    tolerance : float
-        The largest error that rounding explains.
-    diagnosis : str
-        The likely cause of a failure; empty after a pass.
-    """
-
-    error: float
-    tolerance: float
-    diagnosis: str = ""
-
-    def __bool__(self) -> bool:
-        return self.error <= self.tolerance
-
-    def __repr__(self) -> str:
-        figures = f"relative error {self.error:.2g}, tolerance {self.tolerance:.2g}"
-        return f"Dot test {'passed' if self else 'failed'}: {figures}. {self.diagnosis}".strip()
 
 
 def dot_test(G: Any, rng: Seed = None) -> DotTestReport:

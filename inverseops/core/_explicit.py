@@ -1,4 +1,4 @@
-"""An operator's matrix, for those that are small enough to have one."""
+"""An operator's entries, from its products: its matrix, or only the size of its columns."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ from ._memory import require_memory
 from ._operator import Operator
 from ._parts import Matrix
 
-_ENTRIES_PER_BLOCK = 2**21
+ENTRIES_PER_BATCH = 2**22  # so that a batch of vectors takes tens of megabytes
 
 
 def to_dense(G: Operator) -> Array:
@@ -56,8 +56,26 @@ def column_blocks(G: Operator) -> Iterator[tuple[slice, Array]]:
             "complex models. Append @ RealPart(shape) for its matrix on real ones."
         )
     rows, columns = G.shape
-    width = max(1, _ENTRIES_PER_BLOCK // max(G.shape))
+    width = max(1, ENTRIES_PER_BATCH // max(G.shape))
     for start in range(0, columns, width):
         count = min(width, columns - start)
         units = np.eye(columns, count, -start).reshape(*G.model_shape, count)
-        yield slice(start, start + count), G._push_batch(units).reshape(rows, count)
+        yield slice(start, start + count), G._push(units).reshape(rows, count)
+
+
+def probed_column_squares(G: Operator, probes: int, rng: np.random.Generator) -> Array:
+    """The diagonal of GᴴG, as the mean of |Gᴴs|² over random signs s. Few data make it exact."""
+    count, width = min(G.shape[0], probes), max(ENTRIES_PER_BATCH // max(G.shape), 1)
+    squares = np.zeros(G.model_shape)
+    for start in range(0, count, width):
+        size = G.shape[0], min(width, count - start)
+        if count == size[0]:
+            signs = np.eye(*size, -start)
+        else:  # their sizes vary a little, so that two equal entries cannot cancel
+            signs = rng.uniform(-0.2, 0.2, size)
+            signs = (signs + np.copysign(0.9, signs)) / count**0.5
+        signs = signs.reshape(*G.data_shape, -1)
+        squares += (np.abs(G._pull(signs)) ** 2).sum(axis=-1)
+        if G.real_linear and not G._real_data:  # real probes miss the data's imaginary parts
+            squares += (np.abs(G._pull(1j * signs)) ** 2).sum(axis=-1)
+    return squares

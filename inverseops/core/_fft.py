@@ -11,8 +11,8 @@ import scipy.fft
 from ._arrays import Array, is_complex
 from ._threads import in_parallel, threads_for
 
-_WORK_PER_SAMPLE = 8
-_CACHE_BYTES = 2**20
+_WORK_PER_SAMPLE = 8  # in simple array operations
+_CACHE_BYTES = 2**20  # about a core's own cache
 _CLASHING_STRIDE = 2048  # samples a multiple of this many bytes apart evict each other from cache
 _STRIP_BYTES = 9 * 64  # an odd number of cache lines, which do not
 

@@ -8,7 +8,7 @@ import numpy as np
 from ._arrays import Array, is_complex, length, random_normal
 from ._operator import Operator
 
-PROBES = 4
+PROBES = 4  # one alone can fall far short of the true error
 
 
 class Mismatch(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import _fft
-from ._arrays import Array, dtype_at_precision, is_complex
+from ._arrays import Array, along_rows, is_complex
 from ._operator import Basis, Operator
 from ._shapes import Shape
 
@@ -18,14 +18,15 @@ class Multiplier(Operator):
     ``real`` promises that the values are even in frequency, so that real arrays stay real.
     """
 
+    _takes_batches = True
+
     def __init__(self, shape: Shape, basis: Basis, values: Array, real: bool = True) -> None:
         super().__init__(shape, shape, float if real or basis != "dft" else complex)
         self._basis, self._values = basis, values
         self._axes = varying_axes(values)
 
     def _matvec(self, model: Array) -> Array:
-        values = self._recast("_values", model)
-        values = values.reshape(values.shape + (1,) * (model.ndim - values.ndim))
+        values = along_rows(self._recast("_values", model), model)
         if self._basis == "identity" or not self._axes:
             return values * model
         if self._basis == "dft" and not is_complex(model) and not is_complex(self):
@@ -37,7 +38,7 @@ class Multiplier(Operator):
         coefficients *= values
         return synthesise(coefficients, self._basis, self._axes)
 
-    _rmatvec = _matmat = _rmatmat = _matvec  # type: ignore[assignment]
+    _rmatvec = _matvec  # type: ignore[assignment]
 
     def _make_adjoint(self) -> Operator:
         return self
@@ -65,10 +66,3 @@ def synthesise(coefficients: Array, basis: Basis, axes: Sequence[int]) -> Array:
         return coefficients
     inverse = _fft.idct if basis == "dct" else _fft.ifft
     return inverse(coefficients, axes, overwrite=True)
-
-
-def pseudo_inverse(power: Array, precision: np.dtype) -> Array:
-    """1 / power, and 0 where a Gram's eigenvalue is too small to tell from rounding."""
-    rounding = np.finfo(dtype_at_precision(float, precision)).eps
-    visible = power > (100 * rounding) ** 2 * power.max()
-    return np.divide(1.0, power, out=np.zeros(power.shape), where=visible)

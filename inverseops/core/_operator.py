@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias, TypeVar, overload
+from types import SimpleNamespace
+from typing import Any, ClassVar, Literal, TypeAlias, TypeVar, overload
 
 import numpy as np
 import scipy.sparse
@@ -12,13 +13,16 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from . import _boundary, _display, _probing
 from ._arrays import Array, Seed, at_precision
+from ._overrides import drop_stale_structure
+from ._report import DotTestReport
 from ._shapes import Shape, ShapeLike, as_shape
-
-if TYPE_CHECKING:
-    from ._dottest import DotTestReport
 
 Value = TypeVar("Value")
 Basis: TypeAlias = Literal["identity", "dft", "dct"]
+
+# The functions behind the algebra and the conversions. They subclass Operator, so it cannot import
+# them; `inverseops._wiring` puts them here.
+late = SimpleNamespace()
 
 
 class Operator:
@@ -57,6 +61,8 @@ class Operator:
     # Products that this library wrote never touch their input and return a fresh C-ordered array
     # of the input's precision. All others run behind a guard that makes it so.
     _native: ClassVar[bool] = False
+    _takes_batches: ClassVar[bool] = False  # a native _matvec serves for _matmat too
+    _batches_hold: ClassVar[bool] = True  # False where _matmat belongs to an overridden product
     _operands: tuple[Operator, ...] = ()
     _adjoint_of: Operator | None = None
     _isometry = False  # GᴴG = I
@@ -67,6 +73,10 @@ class Operator:
     def __init_subclass__(cls, native: bool | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls._native = cls.__module__.startswith("inverseops.") if native is None else native
+        if not cls._native:
+            drop_stale_structure(cls, Operator)
+        elif cls._takes_batches:
+            cls._matmat, cls._rmatmat = cls._matvec, cls._rmatvec  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -165,14 +175,14 @@ class Operator:
     @overload
     def __matmul__(self, other: Any) -> Any: ...
     def __matmul__(self, other: Any) -> Any:
-        if type(other) is not np.ndarray and _foreign.is_operator_like(other):
-            return _rewrites.compose(self, _foreign.as_operator(other))
+        if type(other) is not np.ndarray and late.is_operator_like(other):
+            return late.compose(self, late.as_operator(other))
         return _boundary.apply(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
-        if not _foreign.is_operator_like(other) and np.ndim(other) == 1:
+        if not late.is_operator_like(other) and np.ndim(other) == 1:
             return self.T @ other
-        return _rewrites.compose(_foreign.as_operator(other), self)
+        return late.compose(late.as_operator(other), self)
 
     def matvec(self, model: ArrayLike) -> Array:
         """G m as a flat vector, in SciPy's convention."""
@@ -190,29 +200,28 @@ class Operator:
         """Gᴴ on each column, in SciPy's convention."""
         return _boundary.apply_to_columns(self, data, adjoint=True)
 
-    # Products inside the library: a clean array of the exact shape in, a fresh one out.
+    # Products inside the library: a clean array of the exact shape in, a fresh one out. A batch
+    # has one more axis, at the end.
 
     def _push(self, model: Array) -> Array:
-        if self._native:
+        if self._native and (self._takes_batches or model.ndim == len(self.__model_shape)):
             return self._matvec(model)
-        return _boundary.guarded(self, self._matvec, model, self.data_shape, "matvec")
+        return self.__product("matvec", "matmat", model, self.model_shape, self.data_shape)
 
     def _pull(self, data: Array) -> Array:
-        if self._native:
+        if self._native and (self._takes_batches or data.ndim == len(self.__data_shape)):
             return self._rmatvec(data)
-        return _boundary.guarded(self, self._rmatvec, data, self.model_shape, "rmatvec")
+        return self.__product("rmatvec", "rmatmat", data, self.data_shape, self.model_shape)
 
-    def _push_batch(self, models: Array) -> Array:
-        if self._native or type(self)._matmat is Operator._matmat:
-            return self._matmat(models)
-        shape = (*self.data_shape, models.shape[-1])
-        return _boundary.guarded(self, self._matmat, models, shape, "matmat")
-
-    def _pull_batch(self, data: Array) -> Array:
-        if self._native or type(self)._rmatmat is Operator._rmatmat:
-            return self._rmatmat(data)
-        shape = (*self.model_shape, data.shape[-1])
-        return _boundary.guarded(self, self._rmatmat, data, shape, "rmatmat")
+    def __product(self, one: str, many: str, values: Array, given: Shape, returned: Shape) -> Array:
+        batch = values.shape[len(given) :]
+        product = getattr(type(self), f"_{many if batch else one}")
+        if batch and (not self._batches_hold or product is getattr(Operator, f"_{many}")):
+            return getattr(Operator, f"_{many}")(self, values)
+        product = getattr(self, f"_{many if batch else one}")
+        if self._native:
+            return product(values)
+        return _boundary.guarded(self, product, values, returned + batch, many if batch else one)
 
     # Algebra
 
@@ -234,67 +243,65 @@ class Operator:
     @property
     def gram(self) -> Operator:
         """GᴴG."""
-        return self._gram_form() or _rewrites.compose(self.H, self)
+        return self._gram_form() or late.compose(self.H, self)
 
     def conj(self) -> Operator:
         """The operator with conjugated coefficients."""
-        return _rewrites.conjugate(self)
+        return late.conjugate(self)
 
     def _make_adjoint(self) -> Operator:
         """``self`` or a new operator, never another one that already exists."""
-        return _algebra.Adjoint(self)
+        return late.Adjoint(self)
 
     def __add__(self, other: Any) -> Operator:
-        return _rewrites.add(self, _rewrites.as_summand(other))
+        return late.add(self, late.as_summand(other))
 
     def __radd__(self, other: Any) -> Operator:
         if isinstance(other, int) and other == 0:  # where the built-in sum() starts
             return self
-        return _rewrites.add(_rewrites.as_summand(other), self)
+        return late.add(late.as_summand(other), self)
 
     def __sub__(self, other: Any) -> Operator:
-        return self + -_rewrites.as_summand(other)
+        return self + -late.as_summand(other)
 
     def __rsub__(self, other: Any) -> Operator:
-        return _rewrites.as_summand(other) - self
+        return late.as_summand(other) - self
 
     def __neg__(self) -> Operator:
-        return _rewrites.scale(-1.0, self)
+        return late.scale(-1.0, self)
 
     def __mul__(self, factor: complex) -> Operator:
-        return _rewrites.scale(_rewrites.as_scalar(factor), self)
+        return late.scale(late.as_scalar(factor), self)
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: complex) -> Operator:
-        return _rewrites.scale(1 / _rewrites.as_scalar(divisor), self)
+        return late.scale(1 / late.as_scalar(divisor), self)
 
     def __pow__(self, exponent: int) -> Operator:
-        return _rewrites.power(self, exponent)
+        return late.power(self, exponent)
 
     # Other forms
 
     def to_dense(self) -> Array:
         """The matrix as an array. Raises ``MemoryError`` at once if it cannot fit."""
-        return _explicit.to_dense(self)
+        return late.to_dense(self)
 
     def to_sparse(self) -> scipy.sparse.csr_array:
         """The matrix as a sparse array."""
-        return _explicit.to_sparse(self)
+        return late.to_sparse(self)
 
     def to_pylops(self) -> Any:
         """The same map as a PyLops operator."""
-        return _foreign.to_pylops(self)
+        return late.to_pylops(self)
 
     def norm(self) -> float:
         """The 2-norm, which is the largest singular value."""
-        return self._memoised("norm", lambda: _norm.two_norm(self))
+        return self._memoised("norm", lambda: late.two_norm(self))
 
     def dot_test(self, rng: Seed = None) -> DotTestReport:
         """Check that ⟨G m, d⟩ = ⟨m, Gᴴ d⟩ on random probes; see `inverseops.dot_test`."""
-        from ._dottest import dot_test
-
-        return dot_test(self, rng)
+        return late.dot_test(self, rng)
 
     # Housekeeping
 
@@ -341,7 +348,3 @@ class Operator:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_Operator__cache": {}}
-
-
-# These modules subclass Operator, and its methods call them, so they load last.
-from . import _algebra, _explicit, _foreign, _norm, _rewrites  # noqa: E402

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ._arrays import (
     Array,
+    along_rows,
     as_coefficients,
     frozen,
     is_complex,
@@ -78,7 +79,7 @@ class Reshape(Operator):
            [3., 4.]])
     """
 
-    _isometry = True
+    _isometry = _takes_batches = True
 
     def __init__(self, from_shape: ShapeLike, to_shape: ShapeLike) -> None:
         super().__init__(as_shape(from_shape), as_shape(to_shape))
@@ -89,16 +90,10 @@ class Reshape(Operator):
             )
 
     def _matvec(self, model: Array) -> Array:
-        return model.reshape(self.data_shape).copy()
+        return model.reshape(self.data_shape + model.shape[len(self.model_shape) :]).copy()
 
     def _rmatvec(self, data: Array) -> Array:
-        return data.reshape(self.model_shape).copy()
-
-    def _matmat(self, models: Array) -> Array:
-        return models.reshape(*self.data_shape, -1).copy()
-
-    def _rmatmat(self, data: Array) -> Array:
-        return data.reshape(*self.model_shape, -1).copy()
+        return data.reshape(self.model_shape + data.shape[len(self.data_shape) :]).copy()
 
     def _sparse_form(self) -> scipy.sparse.sparray:
         return scipy.sparse.eye_array(self.shape[0], format="csr")
@@ -134,6 +129,8 @@ class Diagonal(Operator):
     array([ 3., 40.])
     """
 
+    _takes_batches = True
+
     def __init__(self, weights: ArrayLike) -> None:
         self._weights = as_coefficients(weights, "weights")
         if self._weights.ndim == 0:
@@ -148,16 +145,10 @@ class Diagonal(Operator):
         return frozen(self._weights.view())  # pickling clears the flag on the array itself
 
     def _matvec(self, model: Array) -> Array:
-        return self._recast("_weights", model) * model
+        return along_rows(self._recast("_weights", model), model) * model
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._recast("_weights", data).conj() * data
-
-    def _matmat(self, models: Array) -> Array:
-        return self._recast("_weights", models)[..., None] * models
-
-    def _rmatmat(self, data: Array) -> Array:
-        return self._recast("_weights", data).conj()[..., None] * data
+        return along_rows(self._recast("_weights", data), data).conj() * data
 
     def _make_adjoint(self) -> Operator:
         return Diagonal(self._weights.conj()) if is_complex(self) else self
@@ -185,6 +176,8 @@ class Matrix(Operator):
     array([1., 2.])
     """
 
+    _takes_batches = True
+
     def __init__(self, dense_or_sparse: Any) -> None:
         self._matrix: Any = dense_or_sparse
         if scipy.sparse.issparse(dense_or_sparse):
@@ -202,16 +195,13 @@ class Matrix(Operator):
         super().__init__(columns, rows, self._matrix.dtype)
 
     def _matvec(self, model: Array) -> Array:
-        return _multiply(self._recast("_matrix", model), model)
+        return multiply(self._recast("_matrix", model), model)
 
     def _rmatvec(self, data: Array) -> Array:
         transposed = self._memoised(("T", data.dtype.char), lambda: self._recast("_matrix", data).T)
         if is_complex(self):
-            return _multiply(transposed, data.conj()).conj()
-        return _multiply(transposed, data)
-
-    _matmat = _matvec  # type: ignore[assignment]
-    _rmatmat = _rmatvec
+            return multiply(transposed, data.conj()).conj()
+        return multiply(transposed, data)
 
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         return self._matrix.astype(self.dtype) if scipy.sparse.issparse(self._matrix) else None
@@ -233,6 +223,7 @@ class Pad(Operator):
     array([0., 5., 6., 0., 0.])
     """
 
+    _takes_batches = True
     _isometry = True
 
     def __init__(self, shape: ShapeLike, widths: ArrayLike) -> None:
@@ -257,9 +248,6 @@ class Pad(Operator):
     def _rmatvec(self, data: Array) -> Array:
         return data[self._inside].copy()
 
-    _matmat = _matvec  # type: ignore[assignment]
-    _rmatmat = _rmatvec
-
     def _gram_form(self) -> Operator:
         return Identity(self.model_shape)
 
@@ -281,6 +269,7 @@ class RealPart(Operator):
     array([1., 0.])
     """
 
+    _takes_batches = True
     _real_model = _real_data = True
 
     def __init__(self, shape: ShapeLike) -> None:
@@ -289,7 +278,7 @@ class RealPart(Operator):
     def _matvec(self, model: Array) -> Array:
         return real_part(model)
 
-    _rmatvec = _matmat = _rmatmat = _matvec  # type: ignore[assignment]
+    _rmatvec = _matvec  # type: ignore[assignment]
 
     def _make_adjoint(self) -> Operator:
         return self
@@ -298,7 +287,7 @@ class RealPart(Operator):
         return 1.0
 
 
-def _multiply(matrix: Any, values: Array) -> Array:
+def multiply(matrix: Any, values: Array) -> Array:
     if is_complex(matrix) or not is_complex(values):
         return np.ascontiguousarray(matrix @ values)
     # Seen as pairs of reals, the values need no complex copy of the matrix.

@@ -1,26 +1,23 @@
 """Finding out, from a few products, what an operator written elsewhere does not declare."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ._arrays import Array, as_array, as_generator, is_complex, length, random_normal
 from ._shapes import Shape
 
-if TYPE_CHECKING:
-    from ._operator import Operator
+Operator: TypeAlias = Any  # the base class is built on this module
 
 DOUBLE_EPSILON = float(np.finfo(np.float64).eps)
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
-_COARSER_THAN_DOUBLE = 1e-11
-_BEYOND_ROUNDING = 1e-4
+_COARSER_THAN_DOUBLE = 1e-11  # between the rounding of double and of single precision
+_BEYOND_ROUNDING = 1e-4  # even in single precision
 _warning_filters = threading.RLock()  # they are global, so one thread at a time may swap them
 
 

@@ -49,26 +49,14 @@ class _Stack(Composite):
         return shared
 
     def _matvec(self, model: Array) -> Array:
-        return self._blockwise([block._push for block in self._operands], model, (), False)
+        return self._blockwise(model, adjoint=False)
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._blockwise([block._pull for block in self._operands], data, (), True)
+        return self._blockwise(data, adjoint=True)
 
-    def _matmat(self, models: Array) -> Array:
-        products = [block._push_batch for block in self._operands]
-        return self._blockwise(products, models, models.shape[-1:], False)
-
-    def _rmatmat(self, data: Array) -> Array:
-        products = [block._pull_batch for block in self._operands]
-        return self._blockwise(products, data, data.shape[-1:], True)
-
-    def _blockwise(
-        self,
-        products: Sequence[Callable[[Array], Array]],
-        values: Array,
-        batch: Shape,
-        adjoint: bool,
-    ) -> Array:
+    def _blockwise(self, values: Array, adjoint: bool) -> Array:
+        batch = values.shape[len(self.data_shape if adjoint else self.model_shape) :]
+        products = [block._pull if adjoint else block._push for block in self._operands]
         shapes = self._data_shapes if adjoint else self._model_shapes
         if self._stacks_data if adjoint else self._stacks_model:
             parts = split_flat(values, shapes)
@@ -192,21 +180,14 @@ class Kronecker(Composite):
         self._take_real_sides_from_chain()
 
     def _matvec(self, model: Array) -> Array:
-        return self._matmat(model[..., None]).reshape(self.data_shape)
+        (A, B), batch = self._operands, model.shape[len(self.model_shape) :]
+        middle = _along_second(B._push, model.reshape(A.shape[1], *B.model_shape, -1))
+        return A._push(middle.reshape(*A.model_shape, -1)).reshape(self.data_shape + batch)
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._rmatmat(data[..., None]).reshape(self.model_shape)
-
-    def _matmat(self, models: Array) -> Array:
-        A, B = self._operands
-        middle = _along_second(B._push_batch, models.reshape(A.shape[1], *B.model_shape, -1))
-        return A._push_batch(middle.reshape(*A.model_shape, -1)).reshape(*self.data_shape, -1)
-
-    def _rmatmat(self, data: Array) -> Array:
-        A, B = self._operands
-        middle = A._pull_batch(data.reshape(*A.data_shape, -1))
-        result = _along_second(B._pull_batch, middle.reshape(A.shape[1], *B.data_shape, -1))
-        return result.reshape(*self.model_shape, -1)
+        (A, B), batch = self._operands, data.shape[len(self.data_shape) :]
+        middle = A._pull(data.reshape(*A.data_shape, -1)).reshape(A.shape[1], *B.data_shape, -1)
+        return _along_second(B._pull, middle).reshape(self.model_shape + batch)
 
     def _gram_form(self) -> Operator | None:
         return None if self.real_linear else Kronecker(*(part.gram for part in self._operands))

@@ -12,8 +12,8 @@ from scipy.linalg import blas
 from ._arrays import Array
 from ._threads import in_parallel
 
-_BLAS_STAYS_SERIAL = 10_000
-_COMPILING_PAYS = 30_000
+_BLAS_STAYS_SERIAL = 10_000  # entries; above it OpenBLAS wakes its threads
+_COMPILING_PAYS = 30_000  # entries; below it NumPy is as quick, and needs no compiler
 _AXPY = {"f": blas.saxpy, "d": blas.daxpy, "F": blas.caxpy, "D": blas.zaxpy}
 
 

@@ -79,4 +79,4 @@ def _on_columns(G: Operator, columns: Array) -> Array:
     count = columns.shape[1]
     if count == 1:
         return G._push(columns.reshape(G.model_shape)).reshape(-1, 1)
-    return G._push_batch(columns.reshape(*G.model_shape, count)).reshape(-1, count)
+    return G._push(columns.reshape(*G.model_shape, count)).reshape(-1, count)

@@ -11,8 +11,8 @@ from typing import Any
 import cloudpickle
 from distributed import Client, Future
 
-POLL_SECONDS = 0.2
-_MOST_INLINE_BYTES = 2**20
+POLL_SECONDS = 0.2  # how soon a lost worker or Ctrl-C is noticed
+_MOST_INLINE_BYTES = 2**20  # Dask warns of larger task graphs
 _PIECE_BYTES = 2**22  # Dask objects to a submission of more than 10 MB
 
 

@@ -12,6 +12,7 @@ from ..core._operator import Operator
 from ..core._shapes import shape_advice, shapes_meet
 from ..core._threads import limit_threads
 from ..core._vectors import dot
+from ..linalg._scaling import Block as Scales
 from ..objective._inputs import read_data, read_sigma
 from ._block import Block
 from ._cluster import blaming, send
@@ -41,6 +42,11 @@ class ClusterData:
         column = model.reshape(-1, 1)
         packed = self._placement.total(_slope_then_misfit, column, parts=[self._parts])
         return float(packed[-1].real), packed[:-1].reshape(model.shape).copy()
+
+    def column_squares(self) -> Array:
+        return self._placement.total(_column_squares, parts=[self._parts]).reshape(
+            self._G.model_shape
+        )
 
     def evaluate(self, model: Array) -> tuple[Any, Any, float]:
         G, placement = self._G, self._placement
@@ -113,6 +119,15 @@ def _weighted_normal(block: Block, part: Part, models: Array) -> Array:
         return part.weights * block.normal(models)
     weights = part.weights.astype(models.real.dtype, copy=False)
     return block.backward(weights * block.forward(models))
+
+
+def _column_squares(block: Block, part: Part) -> Array:
+    G = block.operator
+    weights = (
+        part.weights if isinstance(part.weights, float) else part.weights.reshape(G.data_shape)
+    )
+    with blaming(block.name), limit_threads(1):
+        return np.broadcast_to(Scales(G).column_squares(weights), G.model_shape).flatten()
 
 
 def _slope_then_misfit(block: Block, part: Part, model: Array) -> Array:

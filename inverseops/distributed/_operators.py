@@ -11,27 +11,23 @@ from ._placement import Parts, Placement
 class OnColumns(Operator):
     """An operator whose products, single or batched, are each one round trip with flat columns."""
 
+    _takes_batches = True
+
     def _on_columns(self, models: Array) -> Array:
         raise NotImplementedError
 
     def _adjoint_on_columns(self, data: Array) -> Array:
         raise NotImplementedError
 
-    def _matvec(self, model: Array) -> Array:
-        return self._matmat(model).reshape(self.data_shape)
-
-    def _rmatvec(self, data: Array) -> Array:
-        return self._rmatmat(data).reshape(self.model_shape)
-
     # An array that has come over the network may be read-only, hence the copies.
 
-    def _matmat(self, models: Array) -> Array:
-        data = self._on_columns(models.reshape(self.shape[1], -1))
-        return data.reshape(*self.data_shape, -1).copy()
+    def _matvec(self, model: Array) -> Array:
+        data = self._on_columns(model.reshape(self.shape[1], -1))
+        return data.reshape(self.data_shape + model.shape[len(self.model_shape) :]).copy()
 
-    def _rmatmat(self, data: Array) -> Array:
-        models = self._adjoint_on_columns(data.reshape(self.shape[0], -1))
-        return models.reshape(*self.model_shape, -1).copy()
+    def _rmatvec(self, data: Array) -> Array:
+        model = self._adjoint_on_columns(data.reshape(self.shape[0], -1))
+        return model.reshape(self.model_shape + data.shape[len(self.data_shape) :]).copy()
 
 
 class RemoteBlock(OnColumns):

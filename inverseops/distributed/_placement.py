@@ -21,7 +21,7 @@ from ._block import Block, work_through
 from ._cluster import ClusterError, collect, live_workers, send
 from ._trees import add_up, fanned_out, summed_in_a_tree
 
-_ATTEMPTS = 4
+_ATTEMPTS = 4  # a block that kills this many workers is at fault itself
 
 
 class Resident:
@@ -42,7 +42,7 @@ class Resident:
         if missing := [index for index in blocks if index not in self.futures]:
             columns = [client.compute([source[i] for i in missing]) for source in self._sources]
             for i, *arguments in zip(missing, *columns, strict=True):
-                task = self._make, blocks[i].key if self._detached else blocks[i], *arguments
+                task: Any = self._make, blocks[i].key if self._detached else blocks[i], *arguments
                 self.futures[i] = client.submit(*task, workers=homes[i], pure=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -155,7 +155,7 @@ class Placement:
         shared: Sequence[Any],
         parts: Parts,
     ) -> list[Future]:
-        client, futures = self.client, []
+        client, futures = self.client, list[Future]()
         for part in parts:
             if isinstance(part, Resident):
                 self._residents.add(part)
@@ -169,7 +169,7 @@ class Placement:
                 for part in parts
             ]
             blocks = [self._blocks[i] for i in indices]
-            task = work_through, work, combine, self._workers[worker], blocks, own, *values
+            task: Any = work_through, work, combine, self._workers[worker], blocks, own, *values
             futures.append(client.submit(*task, workers=worker, pure=False))
         return futures
 

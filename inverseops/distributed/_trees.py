@@ -7,7 +7,7 @@ from typing import Any
 
 from distributed import Client, Future
 
-_BRANCHES = 8
+_BRANCHES = 8  # a thousand workers are then four levels deep
 
 
 def fanned_out(client: Client, value: Any, workers: list[str]) -> list[Any]:

@@ -1,6 +1,7 @@
 """The trade-off curve at values of mu that the user picks."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -8,16 +9,17 @@ from numpy.typing import ArrayLike
 
 from ..core._arrays import as_real_array
 from ..core._errors import ConvergenceWarning, warn
+from ..linalg._sizes import MODERATE
 from ..objective._terms import L2, Term
 from ..solvers import _methods as methods
 from ..solvers._driver import Status, progress_bar
-from ..solvers._expansions import cheap_expansion
+from ..solvers._iterate import Stage
 from ..tradeoff._curve import Tradeoff
 from ..tradeoff._path import as_tradeoff, measure
 from ._abilities import require_able
 from ._options import Options, takes_options
-from ._routes import best_route
-from ._session import begin, require_local
+from ._routes import Task, best_route
+from ._session import begin, centred, require_local
 
 _SQUARES = L2()
 
@@ -47,20 +49,15 @@ def tradeoff_curve(
     if values.ndim != 1 or not values.size or values.min() < 0:
         raise ValueError("mus must be a list of numbers of at least 0, such as np.logspace(-3, 3).")
     task = begin(G, d, misfit, penalty, options)
-    problem = task.problem
-    require_local(problem, "tradeoff_curve")
+    require_local(task.problem, "tradeoff_curve")
     require_able("invert", task, "auto", f"the misfit {misfit!r} with the penalty {penalty!r}")
-    expansion = cheap_expansion(problem) if problem.is_quadratic() and task.allows_direct else None
-
     task = replace(task, driver=replace(task.driver, progress=False))
-    points, unconverged = {}, []
+    if values.min() > 0:
+        task = centred(task)
+    problem, points, unconverged = task.problem, {}, []
     with progress_bar("trade-off curve", options.get("progress"), len(set(values))) as advance:
         for mu in sorted(set(values.tolist()), reverse=True):
-            if expansion is None:
-                outcome = best_route(task if mu else replace(task, earlier=None), mu)
-            else:
-                factors = expansion.tikhonov(mu)
-                outcome = task.run(methods.by_filter(problem, mu, expansion, factors), mu)
+            outcome = (task if mu else replace(task, earlier=None)).run(_route, mu)
             task, points[mu] = replace(task, earlier=outcome), measure(problem, outcome)
             unconverged += [f"{mu:.3g}"] * (outcome.status is not Status.CONVERGED)
             advance()
@@ -71,3 +68,10 @@ def tradeoff_curve(
             ConvergenceWarning,
         )
     return as_tradeoff(problem, [points[mu] for mu in values.tolist()])
+
+
+def _route(task: Task, mu: float) -> list[Stage]:
+    shared = (
+        task.allows_direct and task.problem.is_quadratic() and not (mu and task.problem.covariance)
+    )
+    return [Stage(partial(methods.by_spectrum, effort=MODERATE))] * shared + best_route(task, mu)

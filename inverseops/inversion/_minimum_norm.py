@@ -1,17 +1,21 @@
 """The least penalty among the models that fit the data exactly."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
-from ..objective._pieces import value_at
+from ..core._arrays import at_precision
+from ..core._parts import Diagonal
+from ..linalg._sizes import MODERATE
+from ..objective._pieces import Equality, Piece, value_at
 from ..objective._problem import Problem
 from ..objective._terms import L2, Term
 from ..solvers import _methods as methods
 from ..solvers._driver import Outcome, Status
-from ..solvers._expansions import cheap_expansion
+from ..solvers._iterate import Stage
 from ._options import Options, takes_options
 from ._result import Result
-from ._routes import Task, is_convex, tikhonov_route
+from ._routes import Task, best_route, is_convex, newton_stages, prior_route
 from ._session import begin, conclude, keeping_last_iterate, require_local
 
 _SQUARES = L2()
@@ -46,28 +50,43 @@ def minimum_norm(G: Any, d: Any, *, penalty: Term = _SQUARES, **options: Unpack[
 
 
 def _least_penalty(task: Task) -> Outcome:
-    problem = task.problem
-    unweighted = Task(replace(problem, penalty=(), bounds=None), task.driver)
+    problem, driver = task.problem, task.driver
+    least_norm = Task(replace(problem, penalty=(), bounds=None, covariance=None), driver)
     if problem.is_quadratic():
         if problem.covariance is None and all(piece.plain for piece in problem.penalty):
-            return _least_norm(unweighted)
-        if task.allows_direct and (expansion := cheap_expansion(problem)) is not None:
-            return task.run(methods.by_filter(problem, 0.0, expansion, expansion.tikhonov(0)), 0.0)
+            return least_norm.run(best_route, 0.0)
+        direct = task.allows_direct and problem.expansion(MODERATE) is not None
+        stages = [Stage(partial(methods.by_spectrum, effort=MODERATE))] * direct
         if problem.covariance is not None:
-            return task.run(methods.by_data_space_cg(problem, 0.0), 0.0)
+            return task.run(lambda task, mu: stages + prior_route(task, mu), 0.0)
+        if direct and (found := task.run(lambda *_: stages, 0.0)).status is Status.CONVERGED:
+            return found
 
-    silent = replace(task.driver, rtol=None, max_iterations=None, callback=None)
-    first = _least_norm(replace(unweighted, driver=silent))
+    # First any exact fit. Asking only for what that fits keeps the constraint feasible.
+    first = replace(least_norm, driver=replace(driver, rtol=None, callback=None, least=False)).run(
+        best_route, 0.0
+    )
     if first.status is not Status.CONVERGED:
         return first
-    # Asking only for what can be fitted keeps the constraint feasible if the data are inconsistent.
-    x = first.last.x
-    reachable = tuple(replace(p, target=p.operator._push(x)) for p in problem.misfit)
-    return task.run(methods.by_exact_fit(replace(problem, misfit=reachable), x), 0.0)
+    x = at_precision(first.last.x, problem.dtype)
+    block = problem.system(problem.misfit).blocks[0]  # whose weights no longer matter
+    rows = block.row_squares**-0.5
+    A = block.operator if isinstance(rows, float) else Diagonal(rows) @ block.operator
+    misfit = (Piece(Equality(), 1.0, A, A._push(x)),)
+    if driver.max_iterations is not None:
+        driver = replace(driver, max_iterations=driver.max_iterations - first.iterations)
+    return Task(replace(problem, misfit=misfit), driver, x).run(_exact_fit_route, 0.0)
 
 
-def _least_norm(task: Task) -> Outcome:
-    return tikhonov_route(task, 0.0, factor_if_tiny=True)
+def _exact_fit_route(task: Task, mu: float) -> list[Stage]:
+    problem = task.problem
+    if not is_convex(problem.penalty):
+        return [Stage(methods.by_irls)]
+    if problem.bounds is None and methods.suits_pursuit(problem.penalty):
+        return [Stage(methods.by_irls), *newton_stages()]
+    if all(piece.quadratic for piece in problem.penalty):
+        return [Stage(partial(methods.by_newton, effort=effort)) for effort in (MODERATE, 0)]
+    return best_route(task, mu)
 
 
 def _fits(problem: Problem, outcome: Outcome) -> bool:

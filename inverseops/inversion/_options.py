@@ -47,8 +47,8 @@ _DESCRIPTION = """
     preconditioner : operator, array or function, optional
         For a quadratic problem, an approximation to (GᴴG/σ² + mu·WᴴW)⁻¹.
     rtol : float, optional
-        The relative error to stop at, as estimated: in the model for a quadratic problem (default
-        1e-6), and in J otherwise (default 2e-5).
+        The relative error that the test of optimality allows: in J and the model for a quadratic
+        problem (default 1e-6), and in J otherwise (default 2e-5).
     max_iterations : int, optional
     callback : callable, optional
         Gets a `State` after each iteration, and may return True to stop.
@@ -105,7 +105,8 @@ def takes_options(solver: Callable[P, R]) -> Callable[P, R]:
 
     checked.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
     text = "    " + inspect.cleandoc(solver.__doc__ or "").replace("\n", "\n    ")
-    text = text.replace("\n    Examples\n", f"{_DESCRIPTION}    Examples\n")
+    following = "    References\n" if "    References\n" in text else "    Examples\n"
+    text = text.replace(f"\n{following}", _DESCRIPTION + following)
     checked.__doc__ = text.lstrip()
     return checked
 

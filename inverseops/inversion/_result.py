@@ -14,6 +14,7 @@ from ..core._vectors import dot
 from ..objective._pieces import Piece
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome, Status
+from ..solvers._fista import duality_gap
 from ..tradeoff._curve import Tradeoff
 
 
@@ -34,6 +35,7 @@ class Result:
     chi2 : float
         The mean of ``abs(residual / sigma) ** 2``; without sigma, the mean square residual.
     converged : bool
+        Whether the model passed the test of optimality, at ``rtol``.
     status : Status
     method : str
         The route that was taken.
@@ -137,7 +139,7 @@ def _count(number: int, noun: str) -> str:
 
 
 def finish(problem: Problem, outcome: Outcome, exact_fit: bool = False, **extras: Any) -> Result:
-    x, notes = outcome.last.x, outcome.last.notes
+    x = outcome.last.x
     model = problem.model(x)
     if problem.remote is None:
         predicted = problem.forward._push(model)
@@ -151,8 +153,10 @@ def finish(problem: Problem, outcome: Outcome, exact_fit: bool = False, **extras
         misfit = problem.misfit[0].weight * squares
     penalty = outcome.penalty(problem)
     objective = penalty if exact_fit else misfit + (outcome.mu and outcome.mu * penalty)
-    if "rough objective" in notes:
+    if outcome.last.direct:
         outcome.history[-1] = objective
+    if outcome.method == "fista":
+        extras["gap"] = duality_gap(problem.all_pieces(outcome.mu), x)
     return replace(
         unfinished(problem, outcome, model, exact_fit),
         predicted=predicted,
@@ -161,8 +165,7 @@ def finish(problem: Problem, outcome: Outcome, exact_fit: bool = False, **extras
         misfit=misfit,
         penalty=penalty,
         chi2=squares / problem.data_size,
-        gap=max(objective - notes["dual"], 0.0) if "dual" in notes else None,
-        _problem=replace(problem),  # without the factorisations that it has cached
+        _problem=replace(problem, workspace=problem.workspace.trimmed()),
         _x=None if problem.basis is None else x,
         _exact_fit=exact_fit,
         **extras,
@@ -185,7 +188,7 @@ def unfinished(problem: Problem, outcome: Outcome, model: Array, exact_fit: bool
         chi2=nan,
         status=outcome.status,
         method=outcome.method + " (local minimum)" * local,
-        iterations=max(len(outcome.history) - 1, 0),
+        iterations=outcome.iterations,
         products=problem.forward.products,
         history=np.array(outcome.history),
         local=local,
@@ -197,12 +200,6 @@ def _data_weights(misfit: tuple[Piece, ...], whitened: Array) -> Array | None:
         return None
     if any(piece.loss._operator is not None or piece.loss._grouped for piece in misfit):
         return None
-    a = np.abs(whitened)
-    # Where a weight is infinite at zero, every residual up to the typical one counts in full.
-    typical = max(float(np.median(a)), 1e-3 * float(a.mean())) or 1.0
-    weights: Any = 0
-    for piece in misfit:
-        singular = (piece.loss._power or 2) < 2
-        weights += piece.weight * piece.loss._weights(np.maximum(a, typical) if singular else a)
+    weights: Any = sum(piece.weight * piece.loss._trusts(whitened) for piece in misfit)
     full = sum(p.weight * p.loss._weights(np.zeros(1)) for p in misfit if p.loss._curvature)
     return weights / (max(float(weights.max()), float(np.max(full))) or 1.0)

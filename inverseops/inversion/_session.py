@@ -14,13 +14,14 @@ from ..core._foreign import as_operator, is_operator_like
 from ..core._parts import Diagonal, FunctionOperator
 from ..core._shapes import as_count, require_option, shapes_meet
 from ..core._vectors import dot, norm
+from ..linalg._cg import Map
 from ..objective._inputs import on_shapes
-from ..objective._problem import Problem, state_problem
+from ..objective._problem import Problem
+from ..objective._statement import state_problem
 from ..objective._terms import Term
-from ..solvers import _methods as methods
 from ..solvers._driver import Driver, Outcome, Status
-from ..solvers._quadratic import Preconditioner
 from ..tradeoff._choice import choose_for_quadratic
+from ..tradeoff._curve import Tradeoff
 from ..tradeoff._path_rules import choose_on_path
 from ..tradeoff._rules import RULES
 from ._options import Options
@@ -52,42 +53,42 @@ def begin(G: Any, d: Any, misfit: Term, penalty: Term, options: Options) -> Task
     )
 
 
-def solve(task: Task, route: Route, mu: float | str, rng: Any, direct: bool = True) -> Result:
-    """``direct`` allows the decomposition that chose mu to give the model as well."""
+def solve(task: Task, route: Route, mu: float | str, rng: Any, **extras: Any) -> Result:
     with keeping_last_iterate(task):
-        if not isinstance(mu, str):
-            return conclude(task, route(task, mu))
-        require_local(task.problem, f"mu={mu!r}")
-        require_errors(task.problem, mu)
-        if task.problem.is_quadratic():
-            return _by_spectrum(task, route, mu, as_generator(rng), direct)
-        return _by_path(task, route, mu, as_generator(rng))
+        if isinstance(mu, str):
+            require_local(task.problem, f"mu={mu!r}")
+            require_errors(task.problem, mu)
+            choose = _by_spectrum if task.problem.is_quadratic() else _by_path
+            task, mu, extras["tradeoff"] = choose(task, route, mu, as_generator(rng))
+        return conclude(task, task.run(route, mu), **extras)
 
 
 def _by_spectrum(
-    task: Task, route: Route, rule: str, rng: np.random.Generator, direct: bool
-) -> Result:
-    mu, tradeoff, family = choose_for_quadratic(task.problem, rule, rng, task.driver.progress)
-    expansion, start = family.expansion, family.start(mu)
-    del family  # a Krylov basis is large, and its work is done
-    if expansion is not None and direct and task.allows_direct:
-        method = methods.by_filter(task.problem, mu, expansion, expansion.tikhonov(mu))
-        return conclude(task, task.run(method, mu), tradeoff=tradeoff)
-    outcome = route(task if start is None else replace(task, start=start), mu)
-    return conclude(task, outcome, tradeoff=tradeoff)
+    task: Task, route: Route, rule: str, rng: np.random.Generator
+) -> tuple[Task, float, Tradeoff]:
+    mu, tradeoff, start = choose_for_quadratic(task.problem, rule, rng, task.driver.progress)
+    return task if start is None else replace(task, start=start), mu, tradeoff
 
 
-def _by_path(task: Task, route: Route, rule: str, rng: np.random.Generator) -> Result:
+def _by_path(
+    task: Task, route: Route, rule: str, rng: np.random.Generator
+) -> tuple[Task, float, Tradeoff]:
     def trial(problem: Problem, mu: float, earlier: Outcome | None, rtol: float) -> Outcome:
-        return route(Task(problem, task.driver.for_trials(rtol), task.start, None, earlier), mu)
+        return Task(problem, task.driver.for_trials(rtol), task.start, None, earlier).run(route, mu)
 
     mu, tradeoff, earlier = choose_on_path(task.problem, trial, rule, rng, task.driver.progress)
-    return conclude(task, route(replace(task, earlier=earlier), mu), tradeoff=tradeoff)
+    return replace(task, earlier=earlier), mu, tradeoff
 
 
-def conclude(task: Task, outcome: Outcome, **extras: Any) -> Result:
+def centred(task: Task) -> Task:
+    problem = task.problem.centred()
+    start = None if task.start is None else task.start - problem.baseline
+    return replace(task, problem=problem, start=start)
+
+
+def conclude(task: Task, outcome: Outcome, solver: str = "invert", **extras: Any) -> Result:
     result = finish(task.problem, outcome, **extras)
-    if (complaint := _complaint(result, outcome, task.problem)) is not None:
+    if (complaint := _complaint(result, outcome, task.problem, solver)) is not None:
         warn(complaint, ConvergenceWarning)
     return result
 
@@ -134,7 +135,7 @@ def require_local(problem: Problem, request: str) -> None:
 
 def _interrupted(task: Task, cause: BaseException) -> Result:
     problem = task.problem
-    fallback = Outcome("set-up", math.nan, methods.Iterate(task.first_x(), math.nan))
+    fallback = Outcome("set-up", math.nan, task.first())
     outcome = replace((*task.driver.latest, fallback)[0], status=Status.INTERRUPTED)
     if isinstance(cause, KeyboardInterrupt) and task.driver.latest:
         with contextlib.suppress(BaseException):  # a second Ctrl-C, or an operator left broken
@@ -142,20 +143,23 @@ def _interrupted(task: Task, cause: BaseException) -> Result:
     return unfinished(problem, outcome, problem.model(outcome.last.x))
 
 
-def _complaint(result: Result, outcome: Outcome, problem: Problem) -> str | None:
+def _complaint(result: Result, outcome: Outcome, problem: Problem, solver: str) -> str | None:
     subject = f"{outcome.method} {outcome.status.value} after {result.iterations:,} iterations"
-    if math.isfinite(outcome.error):
+    if outcome.rtol < outcome.error < math.inf:
         subject += (
-            f", with an estimated error of {outcome.error:.1e} against rtol={outcome.rtol:.1e}"
+            f", with an error of at least {outcome.error:.1e} against rtol={outcome.rtol:.1e}"
         )
+    way_out = " Or use invert, which scales the unknowns and factors what it can." * (
+        solver != "invert"
+    )
+    way_out += " If the problem is ill-posed, regularise it: set mu." * (outcome.mu == 0)
     if outcome.status is Status.MAX_ITERATIONS:
         advice = "Raise max_iterations, loosen rtol, or go on with start=result.model."
-        ill_posed = " If the problem is ill-posed, regularise it: set mu, or use invert."
-        return f"{subject}. {advice}{ill_posed * (outcome.mu == 0)}"
+        return f"{subject}. {advice}{way_out}"
     if outcome.status is Status.STALLED:
         return (
-            f"{subject}. Check that G returns finite values and passes its dot_test(), and that "
-            "any preconditioner is positive definite."
+            f"{subject}, short of the minimum. Loosen rtol, and check that G returns finite values "
+            f"and passes its dot_test(), and that any preconditioner is positive definite.{way_out}"
         )
     if outcome.status is Status.NOT_FINITE:
         return f"{subject}. Check that G returns finite values, and that its units fit the dtype."
@@ -188,7 +192,7 @@ def _read_callback(callback: Any) -> Any:
     return callback
 
 
-def _read_preconditioner(given: Any, problem: Problem) -> Preconditioner | None:
+def _read_preconditioner(given: Any, problem: Problem) -> Map | None:
     if given is None:
         return None
     shape = problem.shape

@@ -11,7 +11,7 @@ from . import _abilities as can
 from . import _routes as routes
 from ._options import Options, takes_options
 from ._result import Result
-from ._session import begin, read_mu, solve
+from ._session import begin, centred, read_mu, solve
 
 _SQUARES, _SPARSE = L2(), L1()
 
@@ -62,6 +62,10 @@ def cgls(
 
     Where many models fit equally well, it gives the one nearest to the reference.
 
+    References
+    ----------
+    Hestenes and Stiefel (1952), Methods of conjugate gradients for solving linear systems.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -82,6 +86,10 @@ def steepest_descent(
     **options: Unpack[Options],
 ) -> Result:
     """Minimise what `cgls` does, by exact steps down the gradient. It is much slower.
+
+    References
+    ----------
+    Cauchy (1847), Méthode générale pour la résolution des systèmes d'équations simultanées.
 
     Examples
     --------
@@ -104,9 +112,13 @@ def tikhonov(
 ) -> Result:
     """Minimise ‖(G m − d) / sigma‖² + mu · penalty(m − reference), for `L2` terms or a `Prior`.
 
-    It runs CGLS on the augmented system [G/σ; √mu·W], preconditioned where W's spectrum is known.
-    A small explicit matrix is factored instead, and a problem that is diagonal in the DFT or DCT
-    basis is solved by division. ``mu`` defaults to "auto", or to 1 with a `Prior`.
+    It runs preconditioned CGLS on the augmented system [G/σ; √mu·W]. A small or sparse matrix is
+    factored instead, and a problem that is diagonal in the DFT or DCT basis is solved by division.
+    ``mu`` defaults to "auto", or to 1 with a `Prior`.
+
+    References
+    ----------
+    Hansen (1998), Rank-Deficient and Discrete Ill-Posed Problems, chapter 5.
 
     Examples
     --------
@@ -133,6 +145,10 @@ def fista(
     It finds its own step and restarts its momentum. The smooth terms are `L2`, `Huber` and
     `Cauchy`, of any W. ``Result.gap`` is the duality gap, and ``mu`` defaults to "auto".
 
+    References
+    ----------
+    Beck and Teboulle (2009), A fast iterative shrinkage-thresholding algorithm.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -157,6 +173,10 @@ def irls(
     ``mu`` defaults to 0, or to 1 with a `Prior`. Under a robust misfit, ``Result.data_weights``
     shows which data were distrusted.
 
+    References
+    ----------
+    Scales, Gersztenkorn and Treitel (1988), Fast lp solution of large, sparse, linear systems.
+
     Examples
     --------
     >>> import numpy as np, inverseops as iv
@@ -180,6 +200,10 @@ def admm(
 
     It tunes its own step parameters. The default penalty is ``L1()``. ``mu`` defaults to "auto"
     if a penalty is given (1 with a `Prior`), and otherwise to 0.
+
+    References
+    ----------
+    Boyd et al. (2011), Distributed optimization and statistical learning via the ADMM.
 
     Examples
     --------
@@ -216,4 +240,6 @@ def _run(
     if name == "fista" and problem.covariance is not None:
         task = routes.Task(problem.with_square_root(), task.driver)
     can.require_able(name, task, mu, f"the misfit {misfit!r} with the penalty {penalty!r}")
-    return solve(task, route, mu, options.get("rng"), direct=name in ("invert", "tikhonov"))
+    if name in ("invert", "tikhonov") and mu != 0 and (isinstance(mu, str) or not task.divides()):
+        task = centred(task)
+    return solve(task, route, mu, options.get("rng"), solver=name)

@@ -8,16 +8,19 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array, Seed, as_array, as_generator, as_real_array, is_complex
+from ..core._arrays import Array, Seed, as_array, as_generator, as_real_array
 from ..core._foreign import as_operator
-from ..core._memory import require_memory
 from ..core._shapes import as_count, require_option
-from ..objective._coordinates import matrix, spaces
+from ..linalg import _sizes as sizes
+from ..linalg._coordinates import matrix, spaces
+from ..linalg._dense import Dense, damped, require_room
+from ..linalg._factorisation import Expansion
+from ..linalg._lanczos import leading_triplets
+from ..objective._pieces import value_at
 from ..objective._problem import Problem
 from ..objective._terms import L2, Term
-from ..solvers import _methods as methods
-from ..solvers._expansions import Expansion, by_generalised_svd, by_svd, cheap_expansion, fits_dense
-from ..solvers._svd import leading_triplets
+from ..solvers._driver import Outcome, Status
+from ..solvers._methods import filtered
 from ..tradeoff._choice import family_of, settle_on_mu
 from ..tradeoff._curve import Tradeoff
 from ..tradeoff._rules import RULES
@@ -84,16 +87,11 @@ def svd(G: Any, rank: int | None = None) -> SVD:
             f"{G._caption()} is linear over the reals only, so it has no SVD as a complex matrix. "
             "tsvd accepts it, and reports its singular values."
         )
-    rows, columns = G.shape
     count = min(G.shape) if rank is None else _read_rank(rank, G.shape, minimum=1)
     if _suits_krylov(G.shape, count):
         unknowns, (data,) = spaces([G], G.dtype)
         return SVD(*leading_triplets(G, unknowns, data, count))
-    require_memory(
-        G.dtype.itemsize * (3.0 * rows * columns + 5 * min(G.shape) ** 2),
-        f"The full SVD of a {rows:,} × {columns:,} operator",
-        "Ask for the leading singular values only, with rank=...",
-    )
+    require_room(G.shape[0], G.shape[1], "Ask for the leading singular values only, with rank=...")
     unknowns, (data,) = spaces([G], G.dtype)
     U, s, Vh = scipy.linalg.svd(matrix(G, unknowns, data), full_matrices=False)
     return SVD(U[:, :count], s[:count], Vh[:count])
@@ -142,18 +140,20 @@ def tsvd(
         )
     else:
         count = problem.size * 2 if rank is None else _read_rank(rank, _real_shape(problem), 0)
-        expansion = _descending(_expansion(problem, count))
+        expansion = _descending(leading_expansion(problem, count))
 
     free = int(np.count_nonzero(np.isinf(expansion.power)))
     s = np.sqrt(expansion.power[free:])
     factors = np.zeros(len(s))
     count = min(count, len(s))
     factors[:count] = 1.0 if filter_factors is None else _read_factors(filter_factors, s[:count])
-    method = methods.by_filter(problem, 0.0, expansion, np.append(np.ones(free), factors))
-    name = f"{'truncated' if filter_factors is None else 'filtered'} expansion by {method.name}"
+    name = f"{'truncated' if filter_factors is None else 'filtered'} expansion by {expansion.name}"
+    # A filtered expansion minimises no J, so there is nothing to test.
+    solution = filtered(expansion, np.append(np.ones(free), factors))
+    history = [value_at(problem.misfit, problem.zeros()), 0.0]
     return conclude(
         task,
-        replace(task.driver, max_iterations=None).run(method._replace(name=name), problem, 0.0),
+        Outcome(name, 0.0, solution, Status.CONVERGED, history),
         rank=count,
         tradeoff=tradeoff,
         singular_values=s,
@@ -172,23 +172,21 @@ def _by_rule(
     expansion, count = family.expansion, 16
     while expansion is None:  # find singular values until they are well past the Tikhonov cut
         count *= 2
-        expansion = _expansion(problem, count)
+        expansion = leading_expansion(problem, count)
         if len(expansion.power) == count and expansion.power.min() > choice.mu / 10:
             expansion = None
     expansion = _descending(expansion)
     return expansion, *choose_rank(expansion, problem.data_size, rule, choice, problem.errors_known)
 
 
-def _expansion(problem: Problem, count: int) -> Expansion:
+def leading_expansion(problem: Problem, count: int) -> Expansion:
     """An expansion with at least the ``count`` leading directions."""
-    if (expansion := cheap_expansion(problem)) is not None:
+    if (expansion := problem.expansion(sizes.MODERATE)) is not None:
         return expansion
     problem = problem.with_square_root()
-    if not all(piece.plain for piece in problem.penalty):
-        return by_generalised_svd(problem)
-    found = by_svd(
-        problem, count if _suits_krylov((problem.data_size, problem.size), count) else None
-    )
+    system = problem.system(problem.pieces(1.0))
+    partly = damped(system) and _suits_krylov((problem.data_size, problem.size), count)
+    found = Dense(system).expansion(problem.least_squares()[1], count if partly else None)
     if (root := problem.basis) is None:
         return found
     return replace(found, combine=lambda amounts: root._push(found.combine(amounts)))
@@ -206,13 +204,12 @@ def _descending(expansion: Expansion) -> Expansion:
 
 
 def _suits_krylov(shape: tuple[int, int], count: int) -> bool:
-    return not fits_dense(*shape, effort=0.2) and count < min(shape) // 4
+    return not sizes.is_small(*shape, sizes.MODERATE / 2) and count < min(shape) // 4
 
 
 def _real_shape(problem: Problem) -> tuple[int, int]:
     """The shape of G's matrix, in which a real-linear G has two rows for a complex datum."""
-    A, b = problem.least_squares()
-    unknowns, (data,) = spaces([A], problem.dtype, is_complex(b))
+    unknowns, (data,) = spaces([problem.least_squares()[0]], problem.dtype)
     return data.size, unknowns.size
 
 

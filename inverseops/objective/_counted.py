@@ -5,6 +5,7 @@ import scipy.sparse
 from ..core._algebra import Composite
 from ..core._arrays import Array
 from ..core._dottest import require_adjoint
+from ..core._explicit import ENTRIES_PER_BATCH
 from ..core._operator import Basis, Operator
 from ..core._probing import observed_behaviour
 
@@ -53,20 +54,12 @@ class Counted(Composite):
         return Counted(gram, self._tally, cost=2)
 
     def _matvec(self, model: Array) -> Array:
-        self._tally[0] += self._cost
+        self._tally[0] += self._cost * model.size // self.shape[1]
         return self.inner._push(model)
 
     def _rmatvec(self, data: Array) -> Array:
-        self._tally[0] += self._cost
+        self._tally[0] += self._cost * data.size // self.shape[0]
         return self.inner._pull(data)
-
-    def _matmat(self, models: Array) -> Array:
-        self._tally[0] += self._cost * models.shape[-1]
-        return self.inner._push_batch(models)
-
-    def _rmatmat(self, data: Array) -> Array:
-        self._tally[0] += self._cost * data.shape[-1]
-        return self.inner._pull_batch(data)
 
     def _gram_form(self) -> Operator | None:
         gram = self.inner._gram_form()
@@ -82,7 +75,10 @@ class Counted(Composite):
         return self.inner._diagonal_form(basis)
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
-        return self.inner._gram_spectrum(basis)
+        G = self.inner
+        if G._trusted and G.shape[1] <= ENTRIES_PER_BATCH:  # kept for the next data set
+            return G._memoised(("spectrum", basis), lambda: G._gram_spectrum(basis))
+        return G._gram_spectrum(basis)
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
         return self.inner._approximate_gram_spectrum(basis)

@@ -18,7 +18,7 @@ from ..core._foreign import as_operator
 from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity, Reshape
 from ..core._shapes import Shape, shape_advice, shapes_meet
-from ._covariance import inverse_square_root, require_covariance, require_size
+from ..linalg._covariance import inverse_square_root, require_covariance, require_size
 from ._pieces import Box
 
 _LEAVE_OUT = (
@@ -101,8 +101,8 @@ def read_bounds(bounds: Any, shape: Shape, precision: DTypeLike) -> Box | None:
             "Their order is (lower, upper)."
         )
     dtype = dtype_at_precision(float, precision)
-    sides = [side.astype(dtype) if np.isfinite(side).any() else None for side in (lower, upper)]
-    return None if sides[0] is None and sides[1] is None else Box(*sides)
+    box = Box(lower.astype(dtype), upper.astype(dtype))
+    return box if box.bounded else None
 
 
 def on_shapes(A: Operator, model_shape: Shape, data_shape: Shape | None = None) -> Operator:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ import numpy as np
 from ..core._arrays import Array
 from ..core._operator import Operator
 from ..core._parts import Identity
-from ..core._stacks import VStack
 from ..core._vectors import add_into, dot, squared_distance
+from ..linalg._cg import Weight
+from ..linalg._factorisation import stack
 from ._terms import Loss
 
 
@@ -35,6 +37,10 @@ class Piece:
         """Whether v is x itself."""
         return type(self.operator) is Identity and self.target is None
 
+    @property
+    def constraint(self) -> bool:
+        return isinstance(self.loss, Box | Equality)
+
     @functools.cached_property
     def diagonal(self) -> Array | None:
         """|w|, if v = w x entry by entry."""
@@ -44,21 +50,26 @@ class Piece:
         return None if weights is None else np.abs(weights)
 
     def times(self, factor: float) -> Piece:
-        return self if factor == 1 else replace(self, weight=self.weight * factor)
+        """For a penalty."""
+        return self if factor == 1 else Piece(self.loss, self.weight * factor, self.operator)
 
-    def image(self, x: Array) -> Array:
+    def residual(self, x: Array) -> Array:
         """v, as a fresh array."""
         v = self.operator._push(x)
         if self.target is None:
             return v
         return np.subtract(v, self.target, out=v if v.dtype == self.target.dtype else None)
 
+    def change(self, p: Array) -> Array:
+        """What a step p in x adds to v."""
+        return self.operator._push(p)
+
     def value(self, v: Array) -> float:
         return self.weight * self.loss._value(v)
 
     def slope(self, v: Array) -> Array:
         """The gradient with respect to v."""
-        return 2 * self.weight * self.loss._weights(self.loss._magnitudes(v)) * v
+        return self.weight * self.loss._slope(v)
 
     def gradient(self, v: Array) -> Array:
         """The gradient with respect to x."""
@@ -68,8 +79,17 @@ class Piece:
         gradient *= 2 * self.weight
         return gradient
 
-    def bending(self, v: Array, earlier: Array) -> float:
-        """A bound on the second derivative along the step between two images."""
+    def normal(self, weight: Weight, p: Array) -> Array:
+        """Aᴴ · weight · A p."""
+        q = self.operator._push(p)
+        return self.operator._pull(np.multiply(q, weight, out=q))
+
+    def rounding(self, epsilon: float) -> float:
+        """The value that is left when x fits the target to a relative error of epsilon."""
+        return 0.0 if self.target is None else self.value(epsilon * self.target)
+
+    def curvature_between(self, v: Array, earlier: Array) -> float:
+        """A bound on the second derivative along the step between two residuals."""
         assert self.loss._curvature is not None
         return self.weight * self.loss._curvature * squared_distance(v, earlier)
 
@@ -81,11 +101,12 @@ class Piece:
 
 
 class Box(Loss):
-    """Zero between the bounds and infinite outside. Either bound may be None."""
+    """Zero between the bounds and infinite outside."""
 
-    def __init__(self, lower: Array | None, upper: Array | None) -> None:
+    def __init__(self, lower: Weight = -math.inf, upper: Weight = math.inf) -> None:
         super().__init__(None)
         self.lower, self.upper = lower, upper
+        self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
 
     def clip(self, v: Array) -> Array:
         return np.clip(v, self.lower, self.upper)
@@ -93,7 +114,7 @@ class Box(Loss):
     def _value(self, v: Array) -> float:
         return 0.0
 
-    def _prox(self, v: Array, step: float) -> Array:
+    def _prox(self, v: Array, step: Weight) -> Array:
         return self.clip(v)
 
 
@@ -106,26 +127,26 @@ class Equality(Loss):
     def _value(self, v: Array) -> float:
         return 0.0
 
-    def _prox(self, v: Array, step: float) -> Array:
+    def _prox(self, v: Array, step: Weight) -> Array:
         return np.zeros_like(v)
 
 
-def images_at(pieces: Iterable[Piece], x: Array) -> list[Array]:
-    """The images, without spending a product on the usual start, zero."""
+def residuals_at(pieces: Iterable[Piece], x: Array) -> list[Array]:
+    """The residuals, without spending a product on the usual start, zero."""
     moved = x.any()
-    return [p.image(x) if moved or p.target is None else -p.target for p in pieces]
+    return [p.residual(x) if moved or p.target is None else -p.target for p in pieces]
 
 
 def value_at(pieces: Iterable[Piece], x: Array) -> float:
-    return sum(piece.value(piece.image(x)) for piece in pieces)
+    return sum(piece.value(piece.residual(x)) for piece in pieces)
 
 
-def value_of(pieces: Sequence[Piece], images: Sequence[Array]) -> float:
-    return sum(piece.value(v) for piece, v in zip(pieces, images, strict=True))
+def value_of(pieces: Sequence[Piece], residuals: Sequence[Array]) -> float:
+    return sum(piece.value(v) for piece, v in zip(pieces, residuals, strict=True))
 
 
-def gradient_of(pieces: Sequence[Piece], images: Sequence[Array]) -> Array:
-    return summed(piece.gradient(v) for piece, v in zip(pieces, images, strict=True))
+def gradient_of(pieces: Sequence[Piece], residuals: Sequence[Array]) -> Array:
+    return summed(piece.gradient(v) for piece, v in zip(pieces, residuals, strict=True))
 
 
 def summed(fresh_arrays: Iterable[Any]) -> Array:
@@ -134,5 +155,4 @@ def summed(fresh_arrays: Iterable[Any]) -> Array:
 
 def stacked(pieces: Sequence[Piece]) -> Operator:
     """One operator A with ‖A x‖² = Σ weight · ‖operator @ x‖²."""
-    blocks = [piece.weight**0.5 * piece.operator for piece in pieces]
-    return blocks[0] if len(blocks) == 1 else VStack(blocks)
+    return stack([piece.operator for piece in pieces], [piece.weight for piece in pieces])

@@ -1,13 +1,13 @@
 """A problem, validated and whitened once.
 
-The algorithms solve for x, where the model is m = reference + basis @ x. The basis is the identity
-unless a Prior had to be replaced by its square root.
+The algorithms solve for x, where the model is m = reference + baseline + basis @ x. The basis is
+the identity unless a Prior had to be replaced by its square root.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,17 +15,20 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Array, at_precision, dtype_at_precision, is_complex, real_part
-from ..core._dottest import require_adjoint
-from ..core._foreign import as_operator
 from ..core._operator import Operator
-from ..core._parts import Diagonal, Identity, RealPart
+from ..core._parts import Diagonal, Identity
 from ..core._shapes import Shape
+from ..core._vectors import dot
+from ..linalg._covariance import square_root
+from ..linalg._factorisation import Expansion, Factorisation, System
+from ..linalg._select import Purpose, Workspace
 from ._counted import Counted
-from ._covariance import require_covariance, require_size, square_root
-from ._inputs import on_shapes, read_bounds, read_data, read_model, read_whitening
-from ._pieces import Box, Piece, stacked
-from ._remote import GramPiece, RemoteData
-from ._terms import L2, Loss, Prior, Term
+from ._inputs import on_shapes, read_model
+from ._pieces import Box, Equality, Piece, stacked
+from ._remote import RemoteData
+from ._terms import L2, Loss
+
+_DOMINANT = 0.99  # the share of the data's energy from which a constant model is their baseline
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,8 @@ class Problem:
     whitening: Operator
     errors_known: bool
     shape: Shape  # of x
-    dtype: np.dtype[Any]  # of x
+    dtype: np.dtype[Any]  # of x, which may be wider than that of the model
+    precision: np.dtype[Any]  # of the model
     misfit: tuple[Piece, ...]
     penalty: tuple[Piece, ...]
     misfit_terms: tuple[tuple[float, Loss], ...]
@@ -46,25 +50,64 @@ class Problem:
     covariance: Operator | None = None
     basis: Operator | None = None
     remote: RemoteData | None = None
-    _cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
-
-    def cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """Set-up that the solves at several mu can share."""
-        if key not in self._cache:
-            self._cache[key] = make()
-        return self._cache[key]
+    baseline: float = 0.0
+    # Copies of a problem share it, since it is keyed by their operators.
+    workspace: Workspace = field(default_factory=Workspace, repr=False)
 
     def pieces(self, mu: float) -> list[Piece]:
+        mu = mu or self.exact_fit
         return [*self.misfit, *(piece.times(mu) for piece in self.penalty if mu > 0)]
 
+    def all_pieces(self, mu: float) -> list[Piece]:
+        """With the bounds last."""
+        return [*self.pieces(mu), *filter(None, [self.box])]
+
+    @cached_property
     def box(self) -> Piece | None:
         """The bounds, as a piece in x."""
         if self.bounds is None:
             return None
-        sides = [self.bounds.lower, self.bounds.upper]
-        if self.reference is not None:
-            sides = [None if side is None else side - self.reference for side in sides]
-        return Piece(Box(*sides), 1.0, self.basis or Identity(self.shape))
+        offset = self.baseline + (0 if self.reference is None else self._cast(self.reference))
+        lower, upper = (
+            self._cast(side) - offset for side in (self.bounds.lower, self.bounds.upper)
+        )
+        return Piece(Box(lower, upper), 1.0, self.basis or self.identity)
+
+    @property
+    def identity(self) -> Operator:
+        return self.workspace.identity(self.shape)
+
+    @property
+    def exact_fit(self) -> bool:
+        """Whether J is the penalty alone, and the data are a constraint."""
+        return isinstance(self.misfit[0].loss, Equality)
+
+    def system(self, pieces: Sequence[Piece], weighted: bool = True) -> System:
+        """The squares of these pieces, the first of which are the misfit's."""
+        operators = [piece.operator for piece in pieces]
+        if self.remote is not None:  # only the Gram is at hand, so the scales stand in for A
+            operators[0] = self._remote_scales
+        weights = [piece.weight if weighted else 1.0 for piece in pieces]
+        return self.workspace.system(operators, weights, len(self.misfit), self.dtype)
+
+    def factorise(self, purpose: Purpose, effort: float, penalised: bool = True) -> Factorisation:
+        """For a quadratic problem at any mu above zero, or without its penalty."""
+        system = self.system(self.pieces(float(penalised)))
+        if penalised and self.covariance is not None:
+            system = replace(system, covariance=self.covariance)
+        return self.factors_of(system, purpose, effort)
+
+    def factors_of(self, system: System, purpose: Purpose, effort: float) -> Factorisation:
+        return self.workspace.factorise(system, purpose, effort * (self.remote is None))
+
+    def expansion(self, effort: float) -> Expansion | None:
+        """An exact one, where structure or size allows."""
+        return self.factorise("spectrum", effort).expansion(self.least_squares()[1])
+
+    @cached_property
+    def _remote_scales(self) -> Operator:
+        assert self.remote is not None
+        return Diagonal(np.sqrt(self.remote.column_squares()))
 
     def is_quadratic(self, mu: float = 1.0) -> bool:
         return self.bounds is None and all(piece.quadratic for piece in self.pieces(mu))
@@ -105,6 +148,9 @@ class Problem:
         model = x.copy() if self.basis is None else self.basis._push(x)
         if self.reference is not None:
             model += self.reference
+        if self.baseline:
+            model += self.baseline
+        model = at_precision(model, self.precision)
         return model if self.bounds is None else self.bounds.clip(model)
 
     def unknowns(self, start: Any) -> Array | None:
@@ -120,7 +166,34 @@ class Problem:
             model = real_part(model)
         if self.reference is not None:
             model = model - self.reference
-        return model.astype(self.dtype, copy=False)
+        return (model - self.baseline if self.baseline else model).astype(self.dtype, copy=False)
+
+    def in_double(self) -> Problem:
+        return self if self.dtype.char in "dD" else self._widened
+
+    @cached_property
+    def _widened(self) -> Problem:
+        misfit = tuple(replace(p, target=at_precision(p.target, float)) for p in self.misfit)
+        return replace(self, dtype=dtype_at_precision(self.dtype, float), misfit=misfit)
+
+    def _cast(self, values: Any) -> Array:
+        return at_precision(np.asarray(values), self.dtype)
+
+    def centred(self) -> Problem:
+        """With a baseline taken out first, if the penalty ignores it and it fills the data."""
+        if self.basis or self.remote or not self.penalty:
+            return self
+        ones = np.ones(self.shape, self.dtype)
+        if any(p.diagonal is not None or p.operator._push(ones).any() for p in self.penalty):
+            return self
+        A, b = self.least_squares()
+        column = A._push(ones)
+        baseline = dot(column, b) / (dot(column, column) or 1.0)
+        if not baseline * dot(column, b) > _DOMINANT * dot(b, b):
+            return self
+        level = baseline * at_precision(ones, float)
+        misfit = tuple(replace(p, target=self._cast(-p.residual(level))) for p in self.misfit)
+        return replace(self, misfit=misfit, baseline=baseline)
 
     def residual(self, x: Array) -> Array:
         """(d − G m) / sigma."""
@@ -128,17 +201,19 @@ class Problem:
         return self.whitening._push(self.data - self.forward._push(self.model(x)))
 
     def misfit_of(self, residual: Array) -> float:
-        return sum(weight * loss(residual) for weight, loss in self.misfit_terms)
+        """For (d − G m) / sigma, which is minus what the losses take."""
+        signed = residual if all(piece.quadratic for piece in self.misfit) else -residual
+        return sum(weight * loss(signed) for weight, loss in self.misfit_terms)
 
     def restricted_to(self, kept: Array) -> Problem:
-        """The problem with only the ``kept`` entries of each misfit piece's image."""
+        """The problem with only the ``kept`` entries of each misfit piece's residual."""
         pieces = []
         for piece in self.misfit:
             assert piece.target is not None
             weights = _Mask(np.resize(kept, piece.target.shape))
             target = weights._push(piece.target)
             pieces.append(replace(piece, operator=weights @ piece.operator, target=target))
-        return replace(self, misfit=tuple(pieces))
+        return replace(self, misfit=tuple(pieces), workspace=Workspace())
 
     def with_square_root(self) -> Problem:
         """The Prior as the penalty ‖x‖² on the coefficients of its square root."""
@@ -174,160 +249,3 @@ class _Mask(Diagonal):
         if basis == "identity":
             return self.weights
         return np.full((1,) * self.weights.ndim, self.weights.mean())
-
-
-def state_problem(
-    G: Any,
-    d: Any,
-    *,
-    misfit: Term,
-    penalty: Term,
-    sigma: Any = None,
-    data_covariance: Any = None,
-    reference: Any = None,
-    bounds: Any = None,
-    check_adjoint: bool = True,
-) -> Problem:
-    forward = Counted.of(as_operator(G), check_adjoint)
-    shape = forward.model_shape
-    misfits, penalties = _summands(misfit, "misfit"), _summands(penalty, "penalty")
-    if not misfits or any(isinstance(term, Prior) for _, term in misfits):
-        raise ValueError(
-            f"{misfit!r} cannot be a misfit. Use a term such as L2(); for correlated errors, pass "
-            "data_covariance."
-        )
-    covariance = _prior_covariance(penalties, shape)
-
-    remote = getattr(forward.inner, "_remote_data", lambda d, sigma: None)(d, sigma)
-    if remote is None:
-        data = read_data(forward, d)
-        whitening = read_whitening(sigma, data_covariance, forward.data_shape)
-    else:
-        _require_plain_misfit(misfits, data_covariance, covariance)
-        data, whitening = None, Identity(forward.data_shape)
-    precision = (data if remote is None else remote).dtype  # type: ignore[union-attr]
-    offset = read_model(reference, shape, "reference", precision)
-    box = read_bounds(bounds, shape, precision)
-
-    if check_adjoint:
-        weightings = [term._operator for _, term in misfits + penalties if isinstance(term, Loss)]
-        for operator in filter(None, weightings):
-            require_adjoint(operator)
-
-    pieces: tuple[Piece, ...]
-    if remote is not None:
-        pieces = (_remote_piece(forward, remote, misfits[0][0], offset),)
-    else:
-        assert data is not None
-        left_over = data if offset is None else data - forward._push(offset)
-        whitened = whitening @ forward, whitening._push(left_over)
-        pieces = tuple(_misfit_piece(weight, term, *whitened) for weight, term in misfits)
-    dtype = _model_dtype(forward, precision, [offset, covariance, whitening])
-    if dtype.kind == "c" and box is not None:
-        raise ValueError(
-            "Bounds need a real model, and this one is complex. For a real model behind complex "
-            "data, solve with G @ RealPart(G.model_shape)."
-        )
-    problem = Problem(
-        forward,
-        data,
-        whitening,
-        errors_known=sigma is not None or data_covariance is not None,
-        shape=shape,
-        dtype=dtype,
-        misfit=tuple(_matched(piece, dtype) for piece in pieces),
-        penalty=tuple(
-            _matched(_penalty_piece(weight, term, shape), dtype)
-            for weight, term in penalties
-            if isinstance(term, Loss)
-        ),
-        misfit_terms=tuple(misfits),
-        reference=offset,
-        bounds=box,
-        covariance=covariance,
-        remote=remote,
-    )
-    return problem if problem.is_quadratic() and not problem.penalty else problem.with_square_root()
-
-
-def _summands(term: Any, role: str) -> list[tuple[float, Any]]:
-    if isinstance(term, Term):
-        return [(weight, part) for weight, part in term._summands() if weight > 0]
-    advice = "Use L2(), L1(), TV(), Huber(delta) or another term."
-    if isinstance(term, type) and issubclass(term, Term):
-        advice = f"Call it: {term.__name__}(...)."
-    elif isinstance(term, list | tuple):
-        advice = "Add terms together, as in 0.1 * L2() + L1(W)."
-    elif "Covariance" in type(term).__name__:
-        advice = "A covariance C goes in a term of its own: Prior(C)."
-    elif hasattr(term, "shape"):
-        advice = "Wrap the operator W in a term: L2(W) to smooth, L1(W) for sparsity."
-    raise TypeError(f"{role} must be a term, not {type(term).__name__}. {advice}")
-
-
-def _prior_covariance(penalties: list[tuple[float, Any]], shape: Shape) -> Operator | None:
-    priors = [(weight, term._covariance) for weight, term in penalties if isinstance(term, Prior)]
-    if len(priors) > 1:
-        raise ValueError("A penalty can hold one Prior. For a sum of fields, use Prior(C1 + C2).")
-    for weight, C in priors:
-        require_size(C, shape, "The covariance of the Prior", "the model")
-        require_covariance(C, "The covariance of the Prior")
-        return on_shapes(C, shape, shape) / weight
-    return None
-
-
-def _misfit_piece(weight: float, loss: Loss, A: Operator, b: Array) -> Piece:
-    W = loss._operator_on(A.data_shape, "d")
-    if W is None:
-        return Piece(loss, weight, A, b)
-    W = on_shapes(W, A.data_shape)
-    return Piece(loss, weight, W @ A, W._push(b))
-
-
-def _penalty_piece(weight: float, loss: Loss, shape: Shape) -> Piece:
-    W = loss._operator_on(shape, "the model")
-    return Piece(loss, weight, Identity(shape) if W is None else on_shapes(W, shape))
-
-
-def _model_dtype(G: Operator, precision: np.dtype[Any], others: list[Any]) -> np.dtype[Any]:
-    """Complex if the data, G, the reference or a Prior are, unless G asks for a real model."""
-    complex_others = any(
-        other is not None and is_complex(other) and not getattr(other, "_real_data", False)
-        for other in others
-    )
-    if G._real_model:
-        if complex_others:
-            raise TypeError("G takes a real model, so the reference and a Prior must be real too.")
-        return dtype_at_precision(float, precision)
-    complex_model = complex_others or is_complex(G) or precision.kind == "c"
-    return dtype_at_precision(complex if complex_model else float, precision)
-
-
-def _matched(piece: Piece, dtype: np.dtype[Any]) -> Piece:
-    """The piece with an adjoint that returns x's type, and a target of its image's type."""
-    A, target = piece.operator, piece.target
-    if dtype.kind == "c" and A._refuses_complex:
-        raise TypeError(f"{piece.loss!r} takes a real model, and this problem's is complex.")
-    complex_image = not A._real_data and (dtype.kind == "c" or is_complex(A))
-    if dtype.kind != "c" and is_complex(A) and not A._real_model:
-        A = A @ RealPart(A.model_shape)
-    if target is not None and complex_image:
-        target = target.astype(dtype_at_precision(complex, target.dtype), copy=False)
-    return replace(piece, operator=A, target=target)
-
-
-def _require_plain_misfit(misfits: list[tuple[float, Any]], *unsupported: Any) -> None:
-    (_, loss), *others = misfits
-    if others or loss._power != 2 or loss._operator or any(u is not None for u in unsupported):
-        raise ValueError(
-            "Data that stay on the cluster allow the misfit L2() with sigma, and no Prior. For "
-            "anything else, bring d to this process as a NumPy array."
-        )
-
-
-def _remote_piece(G: Counted, remote: RemoteData, weight: float, offset: Array | None) -> Piece:
-    model = np.zeros(G.model_shape) if offset is None else at_precision(offset, float)
-    value, right_side = remote.misfit(model)
-    return GramPiece(
-        L2(), weight, G.sharing_tally(remote.gram), right_side, data_norm_squared=value
-    )

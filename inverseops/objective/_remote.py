@@ -8,6 +8,8 @@ import numpy as np
 from ..core._arrays import Array, at_precision
 from ..core._operator import Operator
 from ..core._vectors import dot
+from ..linalg._cg import Weight
+from ..linalg._sizes import EPSILON
 from ._pieces import Piece
 
 
@@ -23,6 +25,9 @@ class RemoteData(Protocol):
     def misfit(self, model: Array) -> tuple[float, Array]:
         """‖b − A m‖² and Aᴴ(b − A m)."""
 
+    def column_squares(self) -> Array:
+        """The diagonal of AᴴA, roughly."""
+
     def evaluate(self, model: Array) -> tuple[Any, Any, float]:
         """G m and d − G m, left where the data are, and ‖b − A m‖²."""
 
@@ -31,15 +36,18 @@ class RemoteData(Protocol):
 class GramPiece(Piece):
     """weight · ‖A x − b‖² from AᴴA (the operator), Aᴴb (the target) and ‖b‖².
 
-    Its image is the pair (x, AᴴA x − Aᴴb), which is affine in x as an ordinary image is. It is
+    Its residual is the pair (x, AᴴA x − Aᴴb), which is affine in x as an ordinary one is. It is
     kept in double precision, since the value is a difference of large numbers.
     """
 
     data_norm_squared: float
 
-    def image(self, x: Array) -> Array:
+    def residual(self, x: Array) -> Array:
         wide = at_precision(x, float)
-        return np.stack([wide, super().image(wide)])
+        return np.stack([wide, super().residual(wide)])
+
+    def change(self, p: Array) -> Array:
+        return np.stack([p, super().change(at_precision(p, float))])
 
     def value(self, v: Array) -> float:
         return max(self.weight * dot(v[0], v[1]) - self._along_data(v), 0.0)
@@ -47,7 +55,13 @@ class GramPiece(Piece):
     def gradient(self, v: Array) -> Array:
         return 2 * self.weight * v[1]
 
-    def bending(self, v: Array, earlier: Array) -> float:
+    def normal(self, weight: Weight, p: Array) -> Array:
+        return weight * self.operator._push(p)
+
+    def rounding(self, epsilon: float) -> float:
+        return self.weight * self.data_norm_squared * max(epsilon**2, 4 * EPSILON)
+
+    def curvature_between(self, v: Array, earlier: Array) -> float:
         change = v - earlier
         return 2 * self.weight * dot(change[0], change[1])
 

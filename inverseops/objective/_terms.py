@@ -66,7 +66,11 @@ class _WeightedSum(Term):
 
 
 class Loss(Term):
-    """Σ φ(a) over the magnitudes a of W x, with what the algorithms need to know about φ."""
+    """Σ φ(a) over the magnitudes a of v = W x, with what the algorithms need to know about φ.
+
+    The algorithms call `_value`, `_slope`, `_half_curvatures` and `_prox`, all on v itself, so a
+    loss that is no function of a magnitude replaces those. A misfit sees the data in `_given`.
+    """
 
     _power: float | None = None  # p, where φ(a) = a^p
     _convex = True
@@ -104,6 +108,15 @@ class Loss(Term):
             )
         return W
 
+    def _given(self, data: Array) -> Loss:
+        """The loss as a misfit of these data, for which v is (G m − data) / sigma."""
+        return self
+
+    @property
+    def _smooth(self) -> bool:
+        """Whether the slope at v is a safe multiplier; near a corner it is not."""
+        return self._curvature is not None or (self._power or 0) > 2
+
     def _magnitudes(self, v: Array) -> Array:
         if not self._grouped:
             return np.abs(v)
@@ -112,6 +125,25 @@ class Loss(Term):
 
     def _value(self, v: Array) -> float:
         return float(self._loss(self._magnitudes(v)).sum(dtype=float))
+
+    def _slope(self, v: Array) -> Array:
+        """The gradient of the value; zero at a corner."""
+        return 2 * self._weights(self._nonzero_magnitudes(v)) * v
+
+    def _half_curvatures(self, v: Array) -> Array:
+        """φ″ / 2 at each magnitude, or zero where φ bends downward."""
+        raise NotImplementedError
+
+    def _nonzero_magnitudes(self, v: Array) -> Array:
+        a = self._magnitudes(v)
+        return a if self._curvature else np.maximum(a, np.finfo(a.dtype).tiny ** 0.5)
+
+    def _trusts(self, v: Array) -> Array:
+        """The weights of a misfit. A datum that L1 happens to fit is not thereby exact, so where a
+        weight is infinite at zero, every residual up to the typical one counts alike."""
+        a = self._magnitudes(v).astype(float)
+        typical = max(float(np.median(a)), 1e-3 * float(a.mean())) or 1.0
+        return self._weights(a if self._smooth else np.maximum(a, typical))
 
     def _loss(self, a: Array) -> Array:
         """φ(a)."""
@@ -122,14 +154,14 @@ class Loss(Term):
         raise NotImplementedError
 
     def _smoothing(self, allowance: float) -> float:
-        """The magnitude below which IRLS may treat φ as a square, erring by ``allowance``."""
+        """The magnitude below which φ may be taken for a square, erring by ``allowance``."""
         return 0.0
 
-    def _shrink(self, a: Array, step: float) -> Array:
+    def _shrink(self, a: Array, step: float | Array) -> Array:
         """The t that minimises step · φ(t) + (t − a)² / 2."""
         raise NotImplementedError
 
-    def _prox(self, v: Array, step: float) -> Array:
+    def _prox(self, v: Array, step: float | Array) -> Array:
         """`_shrink` on the magnitudes of ``v``, keeping its directions."""
         a = self._magnitudes(v)
         return v * np.divide(self._shrink(a, step), a, out=a, where=a > 0)
@@ -162,17 +194,20 @@ class Lp(Loss):
     def _weights(self, a: Array) -> Array:
         return 0.5 / a if self._power == 1 else self._power / 2 * a ** (self._power - 2)
 
+    def _half_curvatures(self, v: Array) -> Array:
+        return max(self._power - 1, 0) * self._weights(self._nonzero_magnitudes(v))
+
     def _smoothing(self, allowance: float) -> float:
         return float(allowance ** (1 / self._power))
 
-    def _shrink(self, a: Array, step: float) -> Array:
+    def _shrink(self, a: Array, step: float | Array) -> Array:
         p = self._power
         if p == 1:
             return np.maximum(a - step, 0)
         # Newton's method on t + step·p·t^(p−1) = a in log t, where it is convex: from above, the
         # iterates fall monotonically to the root.
         log_a = np.log(np.maximum(a, np.finfo(float).tiny, dtype=float))
-        log_slope = math.log(step * p)
+        log_slope = np.log(step * p)
         log_t = np.minimum(log_a, (log_a - log_slope) / (p - 1))
         for _ in range(50):
             linear, power = np.exp(log_t - log_a), np.exp(log_slope + (p - 1) * log_t - log_a)
@@ -268,7 +303,10 @@ class Huber(Loss):
     def _weights(self, a: Array) -> Array:
         return self._delta / np.maximum(a, self._delta)
 
-    def _shrink(self, a: Array, step: float) -> Array:
+    def _half_curvatures(self, v: Array) -> Array:
+        return 1.0 * (self._magnitudes(v) <= self._delta)
+
+    def _shrink(self, a: Array, step: float | Array) -> Array:
         return np.maximum(a / (1 + 2 * step), a - 2 * step * self._delta)
 
 
@@ -297,6 +335,10 @@ class Cauchy(Loss):
 
     def _weights(self, a: Array) -> Array:
         return 1 / (self._delta**2 + a**2)
+
+    def _half_curvatures(self, v: Array) -> Array:
+        a = self._magnitudes(v)
+        return np.maximum(self._delta**2 - a**2, 0) * self._weights(a) ** 2
 
     def _smoothing(self, allowance: float) -> float:
         return self._delta * math.sqrt(math.expm1(min(allowance, 30.0)))

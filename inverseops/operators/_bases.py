@@ -14,6 +14,8 @@ from ..core._shapes import Shape
 class OnRealColumns(Operator):
     """A real matrix that sees one vector as one column, and a complex column as two real ones."""
 
+    _takes_batches = True
+
     def _apply(self, models: Array) -> Array:
         """From real (unknowns, k) to fresh real (data, k)."""
         raise NotImplementedError
@@ -28,30 +30,20 @@ class OnRealColumns(Operator):
     def _rmatvec(self, data: Array) -> Array:
         return _on_columns(self._apply_transpose, data, self.data_shape, self.model_shape)
 
-    _matmat = _matvec  # type: ignore[assignment]
-    _rmatmat = _rmatvec
-
 
 class Delegating(Operator):
     """A forward model that picks another operator, ``_method``, to do its work."""
 
     _method: Operator
+    _takes_batches = True
 
     def _matvec(self, model: Array) -> Array:
-        G = self._method
-        return G._push(model.reshape(G.model_shape)).reshape(self.data_shape)
+        G, batch = self._method, model.shape[len(self.model_shape) :]
+        return G._push(model.reshape(G.model_shape + batch)).reshape(self.data_shape + batch)
 
     def _rmatvec(self, data: Array) -> Array:
-        G = self._method
-        return G._pull(data.reshape(G.data_shape)).reshape(self.model_shape)
-
-    def _matmat(self, models: Array) -> Array:
-        G = self._method
-        return G._push_batch(models.reshape(*G.model_shape, -1)).reshape(*self.data_shape, -1)
-
-    def _rmatmat(self, data: Array) -> Array:
-        G = self._method
-        return G._pull_batch(data.reshape(*G.data_shape, -1)).reshape(*self.model_shape, -1)
+        G, batch = self._method, data.shape[len(self.data_shape) :]
+        return G._pull(data.reshape(G.data_shape + batch)).reshape(self.model_shape + batch)
 
     def _norm_bound(self) -> float | None:
         return self._method._norm_bound()

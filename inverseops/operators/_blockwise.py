@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..core._arrays import Array, at_precision, dtype_at_precision, frozen, is_complex
+from ..core._arrays import Array, at_precision, dtype_at_precision, frozen
 from ..core._operator import Basis, Operator
+from ..core._parts import multiply
 from ..core._threads import in_parallel
 
-_ENTRIES_PER_BLOCK = 2**17
-_WORK_PER_ENTRY = 10
+_ENTRIES_PER_BLOCK = 2**17  # so that a block stays in cache
+_WORK_PER_ENTRY = 10  # in simple array operations
 
 
 class Blockwise(Operator):
@@ -20,6 +21,8 @@ class Blockwise(Operator):
     The matrix is kept from its first use if it takes at most ``max_bytes``. Otherwise each product
     goes through it a block of rows at a time. ``rows`` runs on several threads if ``threaded``.
     """
+
+    _takes_batches = True
 
     def __init__(
         self,
@@ -36,11 +39,11 @@ class Blockwise(Operator):
 
     def _matvec(self, model: Array) -> Array:
         if self._stores:
-            return _multiply(self._matrix(model.dtype), model, np.matmul)
+            return multiply(self._matrix(model.dtype), model)
 
         def some_data(start: int, stop: int) -> Array:
             blocks = self._blocks(start, stop)
-            return np.concatenate([_multiply(block, wide, _serial) for _, block in blocks])
+            return np.concatenate([_serial(block, wide) for _, block in blocks])
 
         wide = at_precision(model, float)
         data = np.concatenate(in_parallel(some_data, self.shape[0], self._work))
@@ -48,18 +51,15 @@ class Blockwise(Operator):
 
     def _rmatvec(self, data: Array) -> Array:
         if self._stores:
-            return _multiply(self._matrix(data.dtype).T, data.conj(), np.matmul).conj()
+            return multiply(self._matrix(data.dtype).T, data.conj()).conj()
 
         def some_terms(start: int, stop: int) -> Any:
             blocks = self._blocks(start, stop)
-            return sum(_multiply(block.T, wide[where], _serial) for where, block in blocks)
+            return sum(_serial(block.T, wide[where]) for where, block in blocks)
 
         wide = at_precision(data.conj(), float)
         model = sum(in_parallel(some_terms, self.shape[0], self._work))
         return at_precision(np.conj(model), data.dtype)
-
-    _matmat = _matvec  # type: ignore[assignment]
-    _rmatmat = _rmatvec
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
         return self._memoised("squares", self._squared_norms) if basis == "identity" else None
@@ -67,7 +67,7 @@ class Blockwise(Operator):
     def _squared_norms(self) -> Array:
         """The exact diagonal of GᴴG."""
 
-        def some_terms(start: int, stop: int) -> Array:
+        def some_terms(start: int, stop: int) -> Any:
             blocks = (block for _, block in self._blocks(start, stop))
             return sum(np.einsum("ij,ij->j", block, block.conj()).real for block in blocks)
 
@@ -95,12 +95,6 @@ class Blockwise(Operator):
         return self._memoised(dtype, build)
 
 
-def _multiply(matrix: Array, values: Array, product: Callable[[Array, Array], Array]) -> Array:
-    if is_complex(values) and not is_complex(matrix):  # spares a complex copy of the matrix
-        return product(matrix, values.real.copy()) + 1j * product(matrix, values.imag.copy())
-    return product(matrix, values)
-
-
 def _serial(matrix: Array, values: Array) -> Array:
     """For one vector, leaves BLAS asleep: its threads would fight those that compute the rows."""
-    return np.einsum("ij,j", matrix, values) if values.ndim == 1 else matrix @ values
+    return np.einsum("ij,j", matrix, values) if values.ndim == 1 else multiply(matrix, values)

@@ -16,11 +16,13 @@ from ._stencil import BOUNDARIES, Stencil
 from ._stencil_methods import BySparseMatrix, Method, cheapest
 
 _LARGEST_SPARSE_FORM = 2**24  # entries, unless the kernel is as short as a derivative's
-_SHORT_KERNEL = 9
+_SHORT_KERNEL = 9  # taps: a 3 × 3 stencil
 
 
 class StencilOperator(Operator):
     """A `Stencil` as an operator: what convolutions and derivatives share."""
+
+    _takes_batches = True
 
     def __init__(self, stencil: Stencil) -> None:
         super().__init__(stencil.in_shape, stencil.out_shape, stencil.kernel.dtype)
@@ -31,9 +33,6 @@ class StencilOperator(Operator):
 
     def _rmatvec(self, data: Array) -> Array:
         return self._stencil.fold(self._convolve(data, adjoint=True))
-
-    _matmat = _matvec  # type: ignore[assignment]
-    _rmatmat = _rmatvec
 
     def _convolve(self, values: Array, adjoint: bool) -> Array:
         if is_complex(self._stencil.kernel) and not is_complex(values):

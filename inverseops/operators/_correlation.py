@@ -16,8 +16,8 @@ from ..core._threads import in_parallel
 from ._convolution import Convolution
 from ._grid import Grid
 
-_NEGLIGIBLE = 1e-17
-_ROUNDING = 1e-14
+_NEGLIGIBLE = 1e-17  # a correlation below double-precision rounding
+_ROUNDING = 1e-14  # of a sum of many correlations
 # The most cells for a dense matrix: where an FFT would serve too, and where none would.
 _DENSE_IS_FASTER = 512
 _DENSE_IS_AFFORDABLE = 4096
@@ -111,6 +111,8 @@ class Correlation:
 class _Pairwise(Operator):
     """A correlation between uneven cells, summed pair by pair."""
 
+    _takes_batches = True
+
     def __init__(self, centers: list[Array], gaussian: bool, reach: float) -> None:
         shape = tuple(values.size for values in centers)
         super().__init__(shape, shape)
@@ -127,7 +129,7 @@ class _Pairwise(Operator):
         in_parallel(lambda start, stop: sum_pairs(*arguments, start, stop), size, size * size)
         return sums.astype(columns.dtype, copy=False).view(model.dtype).reshape(model.shape)
 
-    _rmatvec = _matmat = _rmatmat = _matvec  # type: ignore[assignment]
+    _rmatvec = _matvec  # type: ignore[assignment]
 
 
 def _coordinates(centers: list[Array]) -> list[Array]:

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array, as_real_array, describe_entries
+from ..core._arrays import Array, along_rows, as_real_array, describe_entries
 from ..core._operator import Operator
 from ..core._parts import Diagonal
 from ..core._shapes import shapes_meet
@@ -20,6 +20,7 @@ class _Covariance(GridOperator):
     """diag(std) R diag(std), for a correlation R that is a Kronecker product of its factors."""
 
     _gaussian: ClassVar[bool]
+    _takes_batches = True
 
     def __init__(self, grid: Grid, std: ArrayLike, length: ArrayLike) -> None:
         require_grid(grid, type(self).__name__)
@@ -36,19 +37,12 @@ class _Covariance(GridOperator):
         )
 
     def _matvec(self, model: Array) -> Array:
-        std = self._recast("_std", model)
+        std = along_rows(self._recast("_std", model), model)
         data = self._correlation()._push(std * model)
         data *= std
         return data
 
-    def _matmat(self, models: Array) -> Array:
-        std = self._recast("_std", models)[..., None]
-        data = self._correlation()._push_batch(std * models)
-        data *= std
-        return data
-
     _rmatvec = _matvec  # type: ignore[assignment]
-    _rmatmat = _matmat  # type: ignore[assignment]
 
     def _make_adjoint(self) -> Operator:
         return self

@@ -13,18 +13,12 @@ class _Unitary(Operator):
     """Analysis into an orthonormal basis along some axes; the adjoint is the inverse."""
 
     _basis: ClassVar[Basis]
-    _isometry = True
+    _isometry = _takes_batches = True
 
     def __init__(self, shape: ShapeLike, axes: int | Sequence[int] | None = None) -> None:
         super().__init__(as_shape(shape), shape, complex if self._basis == "dft" else float)
         self._axes = tuple(sorted(as_axes(axes, self.model_shape)))
         self._analysis_basis = self._basis if len(self._axes) == len(self.model_shape) else None
-
-    def _matmat(self, models: Array) -> Array:
-        return self._matvec(models)
-
-    def _rmatmat(self, data: Array) -> Array:
-        return self._rmatvec(data)
 
     def _same_as(self, other: Operator) -> bool:
         if not isinstance(other, _Unitary) or type(other) is not type(self):
@@ -64,7 +58,7 @@ class DFT(_Unitary):
         return (_fft.ifft if inverse else _fft.fft)(model, self._axes)
 
     def _rmatvec(self, data: Array) -> Array:
-        return self._matvec(data, inverse=True)
+        return DFT._matvec(self, data, inverse=True)  # not a subclass's
 
 
 class DCT(_Unitary):
@@ -118,6 +112,7 @@ class RealDFT(Operator):
     array([ 0.5,  0. , -0.5,  0. ])
     """
 
+    _takes_batches = True
     _real_model = _refuses_complex = True
 
     def __init__(self, shape: ShapeLike, axes: int | Sequence[int] | None = None) -> None:
@@ -139,9 +134,6 @@ class RealDFT(Operator):
         if len(self._axes) > 1:
             weighted = _fft.ifft(weighted, self._axes[:-1], overwrite=True)
         return _fft.irfft(weighted, self._axes[-1:], self._lengths[-1:])
-
-    _matmat = _matvec  # type: ignore[assignment]
-    _rmatmat = _rmatvec
 
     def _norm_bound(self) -> float:
         return 1.0

@@ -11,7 +11,7 @@ from ._bases import Delegating
 from ._blockwise import Blockwise
 from ._grid import Grid, GridOperator, as_points, require_grid
 
-_MOST_STORED_ENTRIES = 2**21
+_MOST_STORED_ENTRIES = 2**21  # 16 MB
 
 
 class Fredholm(GridOperator, Delegating):

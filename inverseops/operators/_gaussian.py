@@ -20,7 +20,7 @@ from ._grid import Grid, GridOperator, as_points, require_grid
 from ._interpolation import separable_rows
 
 _NEGLIGIBLE = 37.0  # exp(−37) is below double-precision rounding
-_MOST_STORED_ENTRIES = 200_000
+_MOST_STORED_ENTRIES = 200_000  # beyond it, the compiled kernel is the faster
 
 
 class GaussianKernel(GridOperator, Delegating):

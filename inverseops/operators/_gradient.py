@@ -13,10 +13,9 @@ from ..core._arrays import Array, as_real_array, frozen
 from ..core._operator import Basis, Operator
 from ..core._shapes import Shape, ShapeLike, as_axes, as_shape
 from ..core._threads import in_parallel
+from ..core._vectors import _COMPILING_PAYS
 from ._derivatives import FirstDerivative
 from ._response import difference_power
-
-_COMPILING_PAYS = 30_000
 
 
 class Gradient(Operator):
@@ -42,6 +41,8 @@ class Gradient(Operator):
            [[1., 0.],
             [4., 0.]]])
     """
+
+    _takes_batches = True
 
     def __init__(
         self,
@@ -80,9 +81,6 @@ class Gradient(Operator):
             model[here] -= flux
             model[ahead] += flux
         return model
-
-    _matmat = _matvec  # type: ignore[assignment]
-    _rmatmat = _rmatvec
 
     def _compiled(self, name: str, values: Array, shape: Shape, weights: list[float]) -> Array:
         """Run a kernel, to which a batch or a complex number is one more axis of reals."""
@@ -125,6 +123,8 @@ class Gradient(Operator):
 class _SecondDifferences(Operator):
     """``sign`` times the Laplacian of a gradient."""
 
+    _takes_batches = True
+
     def __init__(self, gradient: Gradient, sign: int) -> None:
         super().__init__(gradient.model_shape, gradient.model_shape)
         self._gradient, self._sign = gradient, sign
@@ -136,7 +136,7 @@ class _SecondDifferences(Operator):
         data = self._gradient._rmatvec(self._gradient._matvec(model))
         return data if self._sign < 0 else np.subtract(0, data, out=data)
 
-    _rmatvec = _matmat = _rmatmat = _matvec  # type: ignore[assignment]
+    _rmatvec = _matvec  # type: ignore[assignment]
 
     def _make_adjoint(self) -> Operator:
         return self

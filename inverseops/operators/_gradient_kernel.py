@@ -9,7 +9,7 @@ import numpy as np
 from ..core._arrays import Array
 from ..core._compiled import compiled
 
-_BLOCK = 2048
+_BLOCK = 2048  # samples, so that each pass finds them in cache
 
 
 @compiled

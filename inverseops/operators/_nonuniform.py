@@ -17,8 +17,8 @@ from ._bases import Delegating
 from ._blockwise import Blockwise
 from ._grid import as_values
 
-_FEWEST_ENTRIES_FOR_FINUFFT = 2**17
-_MOST_STORED_BYTES = 2**26
+_FEWEST_ENTRIES_FOR_FINUFFT = 2**17  # below it, the direct sum beats making a plan
+_MOST_STORED_BYTES = 2**26  # 64 MiB
 
 
 class NonuniformDFT(Delegating):

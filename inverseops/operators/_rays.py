@@ -21,9 +21,9 @@ from ._bases import OnRealColumns
 from ._grid import Grid, GridOperator, as_points, as_values, require_grid, swapped_columns_hint
 from ._ray_segments import Segments, cut_segments, snap_to_lines
 
-_MOST_STORED_ENTRIES = 2_000_000
-_SLAB_BYTES = 2**22
-_FEWEST_SLAB_ROWS = 16
+_MOST_STORED_ENTRIES = 2_000_000  # 24 MB; beyond it, tracing is as quick as reading
+_SLAB_BYTES = 2**22  # so that a slab stays in the shared cache
+_FEWEST_SLAB_ROWS = 16  # thinner slabs spend their time on clipping rays
 
 
 class StraightRays(GridOperator, OnRealColumns):
@@ -235,7 +235,7 @@ class StraightRays(GridOperator, OnRealColumns):
         return matrix
 
     def _stored(self) -> Operator:
-        return self._memoised("matrix", lambda: Matrix(self._sparse_form()))
+        return self._memoised("matrix", lambda: Matrix(StraightRays._sparse_form(self)))
 
     def _scratch(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """Room for the cells and lengths of one segment."""

@@ -7,7 +7,7 @@ from ..core._arrays import Array
 from ..core._operator import Basis
 from ..core._shapes import Shape
 
-_LARGEST_TABLE = 2**21
+_LARGEST_TABLE = 2**21  # cosines; beyond it an FFT is the faster
 
 
 def wrapped(kernel: Array, axis: int, origin: int, period: int) -> Array:

@@ -13,7 +13,7 @@ from ..core._parts import Diagonal
 from ..core._shapes import Shape, ShapeLike, as_axis, as_shape
 from ..core._threads import in_parallel
 
-_LARGE = 20_000
+_LARGE = 20_000  # entries from which threads and gathers pay
 _UNCHECKED: Final = "wrap"  # the indices are in range, and this mode spends least on checking them
 
 

@@ -14,14 +14,14 @@ import numpy as np
 
 from ..core import _fft
 from ..core._arrays import Array, at_precision, frozen, is_complex
+from ..core._fft import _CACHE_BYTES
 from ..core._shapes import Shape
 from ..core._threads import in_parallel
 from ._response import wrapped
 from ._stencil import Stencil
 
-_CACHE_BYTES = 2**20
 _COMPILING_PAYS = 100_000  # matrix entries
-_COMPILING_PAYS_IN_BATCHES = 4_000_000
+_COMPILING_PAYS_IN_BATCHES = 4_000_000  # matrix entries × columns
 
 
 class Method(Protocol):

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, Seed, as_generator, as_positive, as_real_array
+from ..core._explicit import probed_column_squares
 from ..core._foreign import as_operator
 from ..core._operator import Operator
 from ..core._parts import Diagonal
 from ._grid import Grid, require_grid
 
-_PROBES = 256
-_ENTRIES_PER_BATCH = 2**22
+_PROBES = 256  # give each weight to about 2%
 
 
 def depth_weighting(
@@ -92,14 +92,4 @@ def _squared_column_norms(G: Operator, rng: np.random.Generator) -> Array:
     declared = G._approximate_gram_spectrum("identity")
     if declared is not None:
         return np.broadcast_to(declared, G.model_shape)
-    # For random signs s, and for unit vectors in turn, the mean of |Gᴴs|² is as the diagonal.
-    count, width = min(G.shape[0], _PROBES), max(_ENTRIES_PER_BATCH // max(G.shape), 1)
-    squares = np.zeros(G.model_shape)
-    for start in range(0, count, width):
-        size = G.shape[0], min(width, count - start)
-        probes = np.eye(*size, -start) if count == size[0] else rng.choice([-1.0, 1.0], size)
-        images = G._pull_batch(probes.reshape(*G.data_shape, -1))
-        if G.real_linear and not G._real_data:  # real probes miss the data's imaginary parts
-            images = np.hypot(abs(images), abs(G.H @ (1j * probes.reshape(*G.data_shape, -1))))
-        squares += (np.abs(images) ** 2).sum(axis=-1)
-    return squares
+    return probed_column_squares(G, _PROBES, rng)

@@ -10,8 +10,8 @@ from ..core._arrays import Array, as_real_array, is_complex
 from ..inversion._result import Result
 from ._canvas import axes_or_current, require
 
-_LONGEST_SERIES = 3000
-_MOST_DOTS = 20_000
+_LONGEST_SERIES = 3000  # points that a line can still show
+_MOST_DOTS = 20_000  # beyond it, dots only make drawing slow
 
 
 def data_fit(

@@ -1,142 +1,92 @@
 """The alternating direction method of multipliers, over-relaxed, with self-tuning steps.
 
-Each piece that is not a square gets its own copy z of its image v. The x-step is then least
+Each piece that is not a square gets its own copy z of its residual v. The x-step is then least
 squares, the z-step is a proximal map, and the multiplier ρ·u drives v and z together.
+
+References
+----------
+Boyd, Parikh, Chu, Peleato and Eckstein (2011), Distributed optimization and statistical learning
+via the alternating direction method of multipliers.
 """
 
-import itertools
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..core._arrays import Array, is_complex
 from ..core._stacks import split_flat
-from ..core._vectors import norm
-from ..objective._pieces import Box, Equality, Piece, summed, value_at, value_of
+from ..linalg._cg import Squares, cgls, descend
+from ..linalg._factorisation import Factorisation
+from ..objective._pieces import Piece, value_of
 from ._anderson import Anderson
-from ._driver import Iterate
-from ._gauges import negligible_value
-from ._inverses import Inverse
-from ._quadratic import Squares, improve
-from ._splits import Split, first_splits
+from ._iterate import Iterate
+from ._splits import Split, snapped, start_splits
 
-_INNER_STEPS = 30
+_INNER_STEPS = 30  # at most, for an x-step without exact factors
 _SECOND_STEP_PAYS = 0.2  # if it gains this share of what the first did
-_LEAST_DISTANCE = 3e-3  # relative: x can creep along a flat face for longer than it has so far
-_CHECK_EVERY, _REFRESH_EVERY = 10, 50
-_LARGEST_ACCELERATED = 50_000
+_REFRESH_EVERY = 50  # iterations, to shed the rounding that updates gather in the residuals
+_LARGEST_ACCELERATED = (
+    50_000  # entries of z; beyond it, Anderson's history costs more than it saves
+)
+_FIRST_PERIOD, _PERIOD_GROWTH = 3, 1.25  # ρ holds for ever longer, so that ADMM can converge
+_LAGGING = 0.01  # the share of all slack from which a split's ρ may rise, which slows the others
 
 
-def admm(
-    pieces: Sequence[Piece],
-    x: Array,
-    inverse: Inverse,
-    epsilon: float,
-    earlier: Sequence[Split] | None = None,
-) -> Iterator[Iterate]:
-    """``pieces`` lists the squares first. ``earlier`` holds the splits of a run at another mu."""
-    count = sum(piece.quadratic for piece in pieces)
-    squares, operators = pieces[:count], [piece.operator for piece in pieces]
-    images = [piece.image(x) for piece in pieces]
-    value = value_of(pieces, images)
-    exact_fit = isinstance(pieces[count].loss, Equality)
-    negligible = 1000 * epsilon * value if exact_fit else negligible_value(pieces, epsilon)
-    yield Iterate(x, value)
+def admm(pieces: Sequence[Piece], start: Iterate, factors: Factorisation) -> Iterator[Iterate]:
+    x, squares = start.x.copy(), [piece for piece in pieces if piece.quadratic]
+    r = [piece.residual(x) for piece in pieces]
+    yield Iterate(x, value_of(pieces, r), state=start.state)
 
-    if earlier is None:
-        splits, spell = first_splits(pieces, images, x), 3.0
-    else:
-        splits = list(map(Split.resumed, earlier, pieces[count:], images[count:]))
-        spell = float(_CHECK_EVERY)
-    del images[count:]  # the splits hold them now
-    accelerated = inverse.exact and sum(s.z.size for s in splits) <= _LARGEST_ACCELERATED
-    earlier_x, iteration, shortfall, retuned = x.copy(), 0, 0.0, True
+    splits = start_splits(pieces, factors.system, r, x, start.state)
+    r = [v for piece, v in zip(pieces, r, strict=True) if piece.quadratic]
+    accelerated = factors.exact and sum(s.z.size for s in splits) <= _LARGEST_ACCELERATED
+    period, iteration, retuned = _FIRST_PERIOD * (1.0 if start.state is None else 3.0), 0, True
     while True:
         if retuned:
-            weights = [piece.weight for piece in squares] + [s.rho / 2 for s in splits]
-            precondition, anderson = inverse.at(weights), Anderson() if accelerated else None
-        roughness = 50 / (100 + iteration)  # of the x-steps, whose errors must die away
-        earliest_x, earlier_x = earlier_x, x.copy()
-        steps = 1 if inverse.exact else _INNER_STEPS
-        for _ in range(int(spell)):
-            quadratic = Squares(operators, weights, images + [split.gap for split in splits], x)
-            gains = improve(quadratic, precondition, steps, roughness)
-            if len(gains) == 2 and gains[1] < _SECOND_STEP_PAYS * roughness * gains[0]:
-                steps = 1  # until the next spell
-            iteration, error = iteration + 1, math.inf
-            if iteration % _REFRESH_EVERY == 0:  # shed the rounding that the updates have gathered
-                images = [piece.image(x) for piece in squares]
+            rhos = iter(splits)
+            weights = [p.weight if p.quadratic else next(rhos).rho / 2 for p in pieces]
+            M, anderson = factors.inverse(weights), Anderson() if accelerated else None
+            A = Squares(
+                [piece.operator for piece in (*squares, *(split.piece for split in splits))],
+                [piece.weight for piece in squares] + [split.rho / 2 for split in splits],
+            )
+        accuracy = 50 / (100 + iteration)  # of the x-steps, whose errors must die away
+        steps = 1 if factors.exact else _INNER_STEPS
+        for _ in range(int(period)):
+            iteration += 1
+            gains = descend(cgls(A, x, r + [split.shifted for split in splits], M), steps, accuracy)
+            if len(gains) == 2 and gains[1] < _SECOND_STEP_PAYS * accuracy * gains[0]:
+                steps = 1
+            if iteration % _REFRESH_EVERY == 0:
+                r = [piece.residual(x) for piece in squares]
                 for split in splits:
-                    split.see(split.piece.image(x))
-            value = value_of(squares, images) + _advance(splits, anderson)
-            if iteration % _CHECK_EVERY == 0:
-                distance = max(norm(x - earliest_x), _LEAST_DISTANCE * norm(x))
-                shortfall, reached = _shortfall(pieces, images, splits, x, value, distance)
-                error = shortfall / reached if reached > negligible else 0.0
-                if exact_fit:
-                    unfitted = _infeasibility(pieces[count], _candidate(splits, x), epsilon)
-                    error = max(error, unfitted)
-            yield Iterate(_candidate(splits, x), value, error, {"splits": splits})
+                    split.shift(split.piece.residual(x))
+            value = value_of(squares, r) + _z_and_u_steps(splits, anderson)
+            yield Iterate(
+                snapped(splits, x), value, None, lambda: [s.multiplier() for s in splits], splits
+            )
 
-        # A stiffer ρ slows the rest down, so it is only for a split that holds convergence back.
-        retuned = sum(split.retune(split.slack() >= 0.01 * shortfall) for split in splits) > 0
-        spell *= 1.25  # ρ holds for ever longer, so that the iteration can converge under it
+        slacks = [split.slack() for split in splits]
+        floor = max(_LAGGING * sum(slacks), 1e-9 * value)
+        retuned = sum(s.retune(slack >= floor) for s, slack in zip(splits, slacks, strict=True)) > 0
+        period *= _PERIOD_GROWTH
 
 
-def _advance(splits: Sequence[Split], anderson: Anderson | None) -> float:
-    """The z- and u-steps. Returns the value of the pieces that were split."""
+def _z_and_u_steps(splits: Sequence[Split], anderson: Anderson | None) -> float:
+    """Returns the value of the pieces that were split."""
     if anderson is None:
         return sum(split.advance() for split in splits)
-    images = [split.image() for split in splits]
-    points = list(map(Split.relaxed, splits, images))
+    residuals = [split.residual() for split in splits]
+    points = list(map(Split.relaxed, splits, residuals))
     before = _joined(splits, [split.z + split.u for split in splits])
     guess = anderson.following(before, _joined(splits, points))
     parts = split_flat(guess, [t.shape for t in points])
     for t, split, part in zip(points, splits, parts, strict=True):
-        t[...] = (part if is_complex(t) else part.real) / math.sqrt(split.rho)
-    return sum(map(Split.settle, splits, points, images))
+        t[...] = (part if is_complex(t) else part.real) / np.sqrt(split.rho)
+    return sum(map(Split.settle, splits, points, residuals))
 
 
 def _joined(splits: Sequence[Split], points: Sequence[Array]) -> Array:
     """One vector, scaled so that the plain iteration never lengthens a difference of two."""
-    scales = (np.float64(split.rho) ** 0.5 for split in splits)
-    return np.concatenate([scale * t.ravel() for scale, t in zip(scales, points, strict=True)])
-
-
-def _candidate(splits: Sequence[Split], x: Array) -> Array:
-    """The best model on hand: with exact zeros if L1 acts on x itself, and within the bounds."""
-    for split in splits:
-        if split.piece.loss._power == 1 and split.piece.diagonal is not None:
-            x = np.where((split.z == 0) & (split.piece.diagonal != 0), 0, x)
-        elif split.piece.plain and isinstance(split.piece.loss, Box):
-            x = split.piece.loss.clip(x)
-    return x
-
-
-def _shortfall(
-    pieces: Sequence[Piece],
-    images: Sequence[Array],
-    splits: Sequence[Split],
-    x: Array,
-    value: float,
-    distance: float,
-) -> tuple[float, float]:
-    """A bound on J − J*, and J: the slack plus the dual residual times the distance still to go."""
-    reached = value
-    if (candidate := _candidate(splits, x)) is not x:
-        reached = value_at(pieces, candidate)
-    residual = summed(
-        itertools.chain(
-            map(Piece.gradient, pieces, images),
-            (split.piece.operator._pull(split.rho * split.u) for split in splits),
-        )
-    )
-    slack = sum(map(Split.slack, splits))
-    return abs(reached - value) + slack + norm(residual) * distance, reached
-
-
-def _infeasibility(piece: Piece, x: Array, epsilon: float) -> float:
-    """The relative residual of an exact fit, which is held to a hundredth of the tolerance."""
-    assert piece.target is not None
-    return 100 * (norm(piece.image(x)) / (norm(piece.target) or 1.0) - 30 * epsilon)
+    pairs = zip(splits, points, strict=True)
+    return np.concatenate([(np.sqrt(split.rho, dtype=float) * t).ravel() for split, t in pairs])

@@ -1,11 +1,16 @@
-"""Anderson acceleration of a fixed-point iteration t ← F(t)."""
+"""Anderson acceleration of a fixed-point iteration t ← F(t).
+
+References
+----------
+Walker and Ni (2011), Anderson acceleration for fixed-point iterations.
+"""
 
 import numpy as np
 
 from ..core._arrays import Array
 
-_MEMORY = 12
-_RIDGE = 1e-9
+_MEMORY = 12  # steps; more gains little, and makes the mixing ill-conditioned
+_RIDGE = 1e-9  # relative: keeps the mixing bounded when the steps line up
 
 
 class Anderson:

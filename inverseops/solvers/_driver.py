@@ -1,4 +1,4 @@
-"""One loop for every algorithm: stopping, history, callbacks and progress."""
+"""One loop for every algorithm: when to test, when to hand over, history, callbacks, progress."""
 
 from __future__ import annotations
 
@@ -6,23 +6,28 @@ import contextlib
 import enum
 import math
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Array
+from ..core._arrays import Array, at_precision
+from ..core._vectors import norm
+from ..linalg._null_space import least_norm
+from ..linalg._sizes import EPSILON, ROUNDING, krylov_limit
 from ..objective._pieces import value_at
 from ..objective._problem import Problem
+from ._iterate import Iterate, Method, Stage
+from ._optimality import examine
 
-# Where iterations are this cheap, a default solve goes on past its tolerance: for as many
-# iterations again, or until it has gained this much.
-_CHEAP_SIZE = 10_000
-_POLISH = 1e-5
-_MOST_POLISH = 500
-_TRIAL_ITERATIONS = 2000
+MODEL_RTOL = 1e-6  # for a quadratic, in the model and in J
+_OBJECTIVE_RTOL = 2e-5  # otherwise, in J
+_EXACT_FIT_RTOL = 2e-6  # basis pursuit is expected to recover a model, not just a value
+_TRIAL_ITERATIONS = 2000  # a search for mu makes dozens of solves, and needs none of them exact
+_WINDOW = 6  # progress is measured over the last 1/6 of a method's iterations
+_LONGEST_ITERATION = 10  # in steps: so that a method on exact factors has time to finish
+_FEWEST_TO_STALL = 20  # iterations: momentum and multipliers take a while to start moving
 
 
 class Status(enum.Enum):
@@ -35,24 +40,6 @@ class Status(enum.Enum):
     INCONSISTENT = "found no model that fits the data exactly"
     STOPPED = "stopped by the callback"
     INTERRUPTED = "interrupted"
-
-
-class Iterate(NamedTuple):
-    """What an algorithm yields, first for its start and then after each iteration."""
-
-    x: Array  # the algorithm may go on to change it
-    objective: float
-    error: float = math.inf  # relative, as estimated; infinite where it was not measured
-    notes: Mapping[str, Any] = MappingProxyType({})
-
-
-class Method(NamedTuple):
-    """An algorithm set up on a problem, with its default limits."""
-
-    name: str
-    iterates: Iterator[Iterate]
-    rtol: float = 0.0
-    max_iterations: int = 1
 
 
 @dataclass(frozen=True)
@@ -83,14 +70,17 @@ class Outcome:
     last: Iterate
     status: Status = Status.INTERRUPTED
     history: list[float] = field(default_factory=list)
-    error: float = math.inf
+    error: float = math.inf  # relative, and at least this, if the last iterate was tested
     rtol: float = 0.0
 
+    @property
+    def iterations(self) -> int:
+        return max(len(self.history) - 1, 0)
+
     def penalty(self, problem: Problem) -> float:
-        """The penalty of the last iterate. A Prior's is known only to the method that solved it."""
-        if problem.covariance is None:
-            return value_at(problem.penalty, self.last.x)
-        return self.last.notes.get("penalty", math.nan)
+        if self.last.penalty is not None:
+            return self.last.penalty
+        return math.nan if problem.covariance else value_at(problem.penalty, self.last.x)
 
 
 @dataclass(frozen=True)
@@ -101,6 +91,7 @@ class Driver:
     progress: bool | None = None
     patience: int = sys.maxsize  # a cap on each method's own limit of iterations
     latest: list[Outcome] = field(default_factory=list)  # at most one; it outlives an exception
+    least: bool = True  # whether it matters which of many least-squares solutions is found
 
     @property
     def expects_iterations(self) -> bool:
@@ -109,67 +100,176 @@ class Driver:
 
     def for_trials(self, rtol: float) -> Driver:
         """A driver for the rough, silent solves that a search for mu makes."""
-        return Driver(rtol, progress=False, latest=self.latest, patience=_TRIAL_ITERATIONS)
+        return Driver(rtol, self.max_iterations, None, False, _TRIAL_ITERATIONS, self.latest)
 
-    def run(self, method: Method, problem: Problem, mu: float) -> Outcome:
-        outcome = Outcome(method.name, mu, next(method.iterates))
-        self.latest[:] = [outcome]
-        if self.rtol is None:
-            outcome.rtol = max(method.rtol, 100 * problem.epsilon)
-        else:
-            outcome.rtol = max(self.rtol, 32 * problem.epsilon)
-        with progress_bar(method.name, self.progress) as advance:
-            outcome.status = self._iterate(method, problem, outcome, advance)
+    def tolerance(self, problem: Problem, mu: float) -> float:
+        epsilon = max(problem.epsilon, float(np.finfo(problem.precision).eps))
+        if self.rtol is not None:
+            return max(self.rtol, ROUNDING / 3 * epsilon)
+        rtol = _EXACT_FIT_RTOL if problem.exact_fit else _OBJECTIVE_RTOL
+        return max(MODEL_RTOL if problem.is_quadratic(mu) else rtol, ROUNDING * epsilon)
+
+    def run(self, stages: Sequence[Stage], problem: Problem, mu: float, first: Iterate) -> Outcome:
+        outcome = Outcome("", mu, first, rtol=self.tolerance(problem, mu))
+        with progress_bar("", self.progress) as advance:
+            outcome.status = _Run(self, problem, outcome, advance).through(list(stages))
+        outcome.last = outcome.last._replace(next_move=None)  # it holds the method's vectors
         return outcome
 
-    def _iterate(
-        self, method: Method, problem: Problem, outcome: Outcome, advance: Callable[[], Any]
-    ) -> Status:
-        limit = self.max_iterations
-        if limit is None:
-            limit = min(method.max_iterations, self.patience)
-        polish = self.rtol is None and max(problem.size, problem.data_size) <= _CHEAP_SIZE
-        polished = max(_POLISH * outcome.rtol, 32 * problem.epsilon)
-        polish_until, spent = None, problem.forward.products
-        for iteration in range(limit + 1):
-            if iteration:
-                if (following := next(method.iterates, None)) is None:
-                    return Status.STALLED if polish_until is None else Status.CONVERGED
-                outcome.last = following
-                advance()
-            x, objective, error, _ = outcome.last
-            outcome.history.append(objective)
-            if not math.isfinite(objective) or math.isnan(error):
-                return Status.NOT_FINITE
-            stop = iteration and self._asks_to_stop(problem, x, iteration, objective, outcome.mu)
-            if error < math.inf:
-                outcome.error = error
-            if error <= outcome.rtol:
-                if polish_until is None:
-                    polish_until = iteration + min(iteration, _MOST_POLISH)
-                    products = 2 * problem.forward.products - spent + _MOST_POLISH
-                enough = iteration >= polish_until or problem.forward.products > products
-                if not polish or error <= polished or enough:
-                    return Status.CONVERGED
-            if stop:
-                return Status.STOPPED
-        return Status.MAX_ITERATIONS if polish_until is None else Status.CONVERGED
 
-    def _asks_to_stop(self, problem: Problem, x: Array, *facts: Any) -> bool:
-        if self.callback is None:
+class _Run:
+    def __init__(
+        self, driver: Driver, problem: Problem, outcome: Outcome, advance: Callable[..., Any]
+    ) -> None:
+        self._driver, self._problem, self._outcome = driver, problem, outcome
+        self._advance, self._first, self._spent = advance, outcome.last, problem.forward.products
+        self._wait = self._work = 0.0
+        self._in_range = not outcome.last.x.any()
+
+    def through(self, stages: list[Stage]) -> Status:
+        """Each stage in turn. One that stalls has a second try, from fresh residuals in double."""
+        problem, outcome, status = self._problem, self._outcome, Status.STALLED
+        running, retry = None, None
+        while stages or running:
+            if stages:
+                stage = stages.pop(0)
+                start = outcome.last._replace(x=at_precision(outcome.last.x, problem.dtype))
+                if (method := stage.set_up(problem, outcome.mu, start)) is not None:
+                    running, retry = (
+                        self._follow(method, problem),
+                        None if stage is retry else stage,
+                    )
+            if running is None:
+                continue
+            single = problem is not problem.in_double()
+            with np.errstate(all="ignore") if single else contextlib.nullcontext():
+                for ended in running:
+                    if ended or (stages and self._work >= stages[0].after):
+                        break
+            if not ended:
+                continue
+            running, status = None, ended
+            if status is Status.NOT_FINITE and single:  # its units overflowed
+                outcome.history.pop()
+                outcome.last, status = self._first, Status.STALLED
+            out_of_patience = status is Status.MAX_ITERATIONS and self._steps_left() is None
+            if not (status is Status.STALLED or out_of_patience):
+                break
+            if status is Status.STALLED and retry and (single or not outcome.last.direct):
+                stages.insert(0, retry)
+            problem = problem.in_double()
+        return status
+
+    def _follow(self, method: Method, problem: Problem) -> Iterator[Status | None]:
+        """Yields None after each iteration, and in the end why it stopped."""
+        outcome, driver = self._outcome, self._driver
+        start = next(method.iterates)
+        outcome.method, driver.latest[:] = method.name, [outcome]
+        self._advance(0, method.name)
+        if not outcome.history:
+            outcome.last, outcome.history = start, [start.objective]
+        if not math.isfinite(start.objective):
+            yield Status.NOT_FINITE
+        self._in_range &= not method.leaves_range
+        limit = min(method.limit, driver.patience) if (left := self._steps_left()) is None else left
+        progress = _Progress(start.objective, outcome.rtol, problem.epsilon)
+        for count in range(1, limit + 1):
+            if (iterate := next(method.iterates, None)) is None:
+                break
+            outcome.last, outcome.error = iterate, math.inf
+            outcome.history.append(iterate.objective)
+            self._advance()
+            self._work += min(method.cost, _LONGEST_ITERATION)
+            if not math.isfinite(iterate.objective):
+                yield Status.NOT_FINITE
+            self._in_range |= iterate.direct
+            status = None
+            if progress.calls_for_test(iterate, last=count == limit):
+                status = self._test(method, final=iterate.direct or progress.stalled)
+                progress.wait(self._wait)
+            if self._callback_stops() and status is not Status.CONVERGED:
+                status = Status.STOPPED
+            yield status
+        else:
+            yield (limit == 0 and self._test(method, final=False)) or Status.MAX_ITERATIONS
+        yield self._test(method, final=True)
+
+    def _test(self, method: Method, final: bool) -> Status | None:
+        """``final`` says that the method can do no better."""
+        problem, outcome = self._problem.in_double(), self._outcome
+        work = max(outcome.iterations, (problem.forward.products - self._spent) // 4)
+        verdict = examine(problem, outcome.mu, outcome.last, outcome.rtol, work, final)
+        self._wait = verdict.cost / method.cost
+        in_range = (self._in_range and not problem.baseline) or problem.covariance or problem.remote
+        if (
+            verdict.passed
+            and self._driver.least
+            and not in_range
+            and problem.is_quadratic(outcome.mu)
+        ):
+            # Many models may fit equally well, and the one nearest to the reference is wanted.
+            outcome.last, left = verdict.iterate, self._steps_left()
+            system, x = problem.system(problem.pieces(float(outcome.mu > 0))), outcome.last.x
+            steps = krylov_limit(problem.size) if left is None else left
+            least = least_norm(problem.workspace, system, outcome.mu, x + problem.baseline, steps)
+            if least is None:
+                return Status.STALLED if left is None else Status.MAX_ITERATIONS
+            if norm((least := least - problem.baseline) - x) > EPSILON**0.5 * norm(x):
+                moved, final = outcome.last._replace(x=least), True
+                verdict = examine(problem, outcome.mu, moved, outcome.rtol, work, final)
+        outcome.error = verdict.error
+        if verdict.passed:
+            outcome.last, outcome.history[-1] = verdict.iterate, verdict.iterate.objective
+            return Status.CONVERGED
+        return Status.STALLED if final else None
+
+    def _steps_left(self) -> int | None:
+        limit = self._driver.max_iterations
+        return None if limit is None else limit - self._outcome.iterations
+
+    def _callback_stops(self) -> bool:
+        callback, outcome = self._driver.callback, self._outcome
+        if callback is None:
             return False
-        answer = self.callback(State(problem.model(x), *facts))
+        model = self._problem.model(outcome.last.x)
+        answer = callback(State(model, outcome.iterations, outcome.last.objective, outcome.mu))
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
 
-def direct(name: str, solve: Callable[[], Iterate], start: Iterate) -> Method:
-    """A direct solve, as a method of one iteration."""
+class _Progress:
+    """Slow progress says when to test. It is never the verdict, because a stall looks the same."""
 
-    def iterates() -> Iterator[Iterate]:
-        yield start
-        yield solve()._replace(error=0.0)
+    def __init__(self, objective: float, rtol: float, epsilon: float) -> None:
+        self._values, self._travel = [objective], [0.0]
+        self._rtol, self._epsilon, self._tested_at = rtol, epsilon, objective
+        self._next_test, self.stalled = 0, False
 
-    return Method(name, iterates())
+    def calls_for_test(self, iterate: Iterate, last: bool) -> bool:
+        values, travel, value = self._values, self._travel, iterate.objective
+        values.append(value)
+        travel.append(travel[-1] + (iterate.moved or 0.0))
+        count = len(values) - 1
+        window = count // _WINDOW + 1
+        if iterate.moved is not None:
+            change = travel[-1] - travel[-1 - (window + 1) // 2]
+        else:
+            earlier = values[-1 - window], values[-1 - (window + 1) // 2]
+            change = max(abs(earlier[0] - value), abs(earlier[1] - value)) / (value or 1.0)
+        self.stalled = change <= 4 * self._epsilon and count >= _FEWEST_TO_STALL
+        # J falls steadily to the end where the data can be fitted exactly.
+        settled = change <= self._rtol or value < self._rtol**2 * self._tested_at
+        if last and iterate.next_move is not None:
+            change = iterate.next_move()
+        if iterate.direct or (last and (settled or change <= _WINDOW * self._rtol)):
+            return True
+        if not (settled and count >= self._next_test):
+            return False
+        self._next_test, self._tested_at = count + window, value
+        return True
+
+    def wait(self, iterations: float) -> None:
+        """So that failed tests never cost more than the iterations between them."""
+        self._next_test = max(self._next_test, len(self._values) + int(iterations) - 1)
 
 
 @contextlib.contextmanager
@@ -179,9 +279,13 @@ def progress_bar(
     """Yields a function that advances the bar. By default only a watched, long job shows one."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     if not (watched if shown is None else shown):
-        yield lambda steps=1: None
+        yield lambda steps=1, label="": None
         return
     from tqdm import tqdm  # the text bar works in notebooks too, and needs no widgets
 
+    def advance(steps: int = 1, label: str = "") -> None:
+        bar.desc = label or bar.desc
+        bar.update(steps)
+
     with tqdm(desc=description, total=total, delay=0 if shown else 2, leave=bool(shown)) as bar:
-        yield bar.update
+        yield advance

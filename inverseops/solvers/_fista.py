@@ -1,77 +1,88 @@
-"""FISTA (Beck and Teboulle), with a step that adapts both ways and restarts of the momentum."""
+"""FISTA, with a step that adapts both ways and restarts of the momentum.
+
+References
+----------
+Beck and Teboulle (2009), A fast iterative shrinkage-thresholding algorithm.
+O'Donoghue and Candès (2015), Adaptive restart for accelerated gradient schemes.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
 
 from ..core._arrays import Array
 from ..core._vectors import combination, norm, update
+from ..linalg._cg import Weight
 from ..objective._pieces import Piece, gradient_of, value_of
-from ._driver import Iterate
-from ._gauges import MomentumError, negligible_value
-from ._separable import Separable
+from ._iterate import Iterate
+from ._separable import Separable, is_separable
 
-_GAP_EVERY = 5
-# The step lengthens quickly until it first proves too long, and slowly after that.
-_BOLD, _WARY, _RETREAT = 0.9, 0.98, 1.25
+# Factors on the Lipschitz estimate L: each iteration until a step first proves too long, each
+# iteration after that, and on the curvature that a failed step met.
+_FIRST_DECAY, _LATER_DECAY, _BACKTRACK = 0.9, 0.98, 1.25
 
 
-def fista(smooth: Sequence[Piece], h: Separable, x: Array, epsilon: float) -> Iterator[Iterate]:
-    """Minimise Σ smooth + h. Images are affine in x, so an iteration takes two products."""
-    negligible = negligible_value(smooth, epsilon)
-    progress = MomentumError(negligible, epsilon)
-    convex = all(piece.loss._convex for piece in smooth)
+def fista(
+    pieces: Sequence[Piece], x: Array, epsilon: float, metric: Weight = 1.0
+) -> Iterator[Iterate]:
+    """Minimise f + h, for a smooth f and a separable h. ``metric`` is each unknown's share of L.
 
-    x = h.prox(x, 0.0)
-    images = [piece.image(x) for piece in smooth]
-    y, images_y = x, images
-    momentum, lipschitz, easing, iteration, separable_value = 1.0, 0.0, _BOLD, 0, h.value(x)
+    Residuals are affine in x, so those at y follow from those at x: two products an iteration.
+    """
+    f = [piece for piece in pieces if not is_separable(piece)]
+    h = Separable([piece for piece in pieces if is_separable(piece)], x.dtype)
+    quadratic = all(piece.quadratic for piece in pieces)
+    rounding = sum(piece.rounding(16 * epsilon) for piece in f)
+
+    y = x = h.prox(x, 0.0)
+    r_y = r = [piece.residual(x) for piece in f]
+    t, L, decay = 1.0, 0.0, _FIRST_DECAY
+    yield Iterate(x, value_of(f, r) + h.value(x))
     while True:
-        gradient = gradient_of(smooth, images_y).astype(x.dtype, copy=False)
-        value = value_of(smooth, images) + separable_value
-        # Rounding, or a bound on one side only, can keep the gap open after J has settled.
-        error, notes = 10 * progress.after(value), {}
-        if convex and (iteration % _GAP_EVERY == 0 or error < 1e-4):
-            notes["dual"] = _dual_value(smooth, h, images_y, gradient)
-            error = min(error, (value - notes["dual"]) / value) if value else 0.0
-        yield Iterate(x, value, error, notes)
-
-        lipschitz = easing * lipschitz or _bending_along(smooth, y, images_y, gradient)
+        gradient = gradient_of(f, r_y).astype(x.dtype, copy=False)
+        L = decay * L or _first_lipschitz(f, y, r_y, gradient, metric)
         while True:
-            new, separable_value, length, uphill = h.step(y, gradient, 1 / lipschitz, x)
-            new_images = [piece.image(new) for piece in smooth]
-            bending = _bending(smooth, new_images, images_y) - 16 * negligible
-            if not length or not bending > lipschitz * length:
+            x_new, h_value, length, uphill = h.step(y, gradient, 1 / L, x, metric)
+            r_new = [piece.residual(x_new) for piece in f]
+            curvature = _curvature(f, r_new, r_y) - rounding
+            if not length or not curvature > L * length:
                 break
-            lipschitz, easing = _RETREAT * min(bending / length, 4 * lipschitz), _WARY
+            L, decay = _BACKTRACK * min(curvature / length, 4 * L), _LATER_DECAY
 
-        previous = 1.0 if uphill else momentum
-        momentum = (1 + math.sqrt(1 + 4 * previous**2)) / 2
-        beta = (previous - 1) / momentum
-        for image, new_image in zip(images, new_images, strict=True):
-            update(image, -beta, new_image, 1 + beta)
-        y = combination(1 + beta, new, -beta, x)
-        x, images, images_y = new, new_images, images
-        iteration += 1
-
-
-def _bending(smooth: Sequence[Piece], after: Sequence[Array], before: Sequence[Array]) -> float:
-    return sum(piece.bending(a, b) for piece, a, b in zip(smooth, after, before, strict=True))
+        t_old = 1.0 if uphill else t
+        t = (1 + math.sqrt(1 + 4 * t_old**2)) / 2
+        beta = (t_old - 1) / t
+        moved = norm(x_new - x) / (norm(x_new) or 1.0) if quadratic else None
+        y = combination(1 + beta, x_new, -beta, x)
+        for old, new in zip(r, r_new, strict=True):
+            update(old, -beta, new, 1 + beta)
+        x, r, r_y = x_new, r_new, r
+        yield Iterate(x, value_of(f, r) + h_value, moved)
 
 
-def _bending_along(
-    smooth: Sequence[Piece], x: Array, images: Sequence[Array], gradient: Array
+def _curvature(f: Sequence[Piece], after: Sequence[Array], before: Sequence[Array]) -> float:
+    return sum(piece.curvature_between(a, b) for piece, a, b in zip(f, after, before, strict=True))
+
+
+def _first_lipschitz(
+    f: Sequence[Piece], x: Array, r: Sequence[Array], gradient: Array, metric: Weight
 ) -> float:
-    """A first guess at the Lipschitz constant, from a step long enough to stand above rounding."""
-    direction = gradient if gradient.any() else x
-    length = norm(x) + value_of(smooth, images) / (norm(gradient) or math.inf)
-    moved = x - direction * (length / norm(direction))
-    return _bending(smooth, [piece.image(moved) for piece in smooth], images) / length**2 or 1.0
+    """The curvature along the gradient, over a step long enough to stand above rounding."""
+    root = metric**0.5
+    direction = gradient / root if gradient.any() else x * root
+    length = norm(x * root) + value_of(f, r) / (norm(gradient / root) or math.inf)
+    if not length:
+        return 1.0
+    moved = x - direction * (length / norm(direction) / root)
+    return _curvature(f, [piece.residual(moved) for piece in f], r) / length**2 or 1.0
 
 
-def _dual_value(
-    smooth: Sequence[Piece], h: Separable, images: Sequence[Array], gradient: Array
-) -> float:
-    """A lower bound on J: the dual function at the pieces' slopes, scaled to be feasible."""
-    s, separable_part = h.conjugate(-gradient)
-    parts = [piece.conjugate(image) for piece, image in zip(smooth, images, strict=True)]
-    return -sum(a * s**2 + b * s for a, b in parts) - separable_part
+def duality_gap(pieces: Sequence[Piece], x: Array) -> float | None:
+    """A proof that J − J* is no larger, from f's slopes scaled until they are dual feasible."""
+    f = [piece for piece in pieces if not is_separable(piece)]
+    if not all(piece.loss._convex for piece in f):
+        return None
+    h = Separable([piece for piece in pieces if is_separable(piece)], x.dtype)
+    r = [piece.residual(x) for piece in f]
+    s, conjugate = h.conjugate(-gradient_of(f, r))
+    dual = -sum(a * s**2 + b * s for a, b in map(lambda piece, v: piece.conjugate(v), f, r))
+    return max(value_of(f, r) + h.value(x) - dual + conjugate, 0.0)

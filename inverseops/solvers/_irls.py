@@ -1,51 +1,57 @@
-"""Iteratively reweighted least squares, around warm-started CGLS."""
+"""Iteratively reweighted least squares, around warm-started CGLS.
+
+References
+----------
+Scales, Gersztenkorn and Treitel (1988), Fast lp solution of large, sparse, linear systems.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
 
 from ..core._arrays import Array
-from ..core._vectors import norm
+from ..linalg._cg import Squares, cgls, descend
+from ..linalg._factorisation import Factorisation
 from ..objective._pieces import Piece, value_of
-from ._driver import Iterate
-from ._gauges import ObjectiveError, negligible_value
-from ._inverses import Inverse
-from ._quadratic import Squares, improve
-from ._reweighting import Schedule
+from ._iterate import Iterate
+from ._reweighting import Reweighting
 
-_INNER_STEPS = 500
-_INNER_FRACTION = 0.05
-_STATIONARITY = 10
+_INNER_STEPS = 500  # at most in a pass
+_LOOSEST = 0.05  # of a pass's gain, that it may leave; less as the floors sink and weights stiffen
+_BACKTRACK, _MOST_BACKTRACKS = 0.7, 60  # the factor on a step; 60 of them reach 1e-9
 
 
-def irls(pieces: Sequence[Piece], x: Array, inverse: Inverse, epsilon: float) -> Iterator[Iterate]:
+def irls(
+    pieces: Sequence[Piece], x: Array, factors: Factorisation, epsilon: float
+) -> Iterator[Iterate]:
     operators = [piece.operator for piece in pieces]
+    smooth = all(piece.loss._smooth for piece in pieces)
     overshoots = any((piece.loss._power or 0) > 2 for piece in pieces)
-    images = [piece.image(x) for piece in pieces]
-    value = value_of(pieces, images)
-    gauge = ObjectiveError(negligible_value(pieces, epsilon))
-    schedule = Schedule(pieces, value, gauge, epsilon, warm=bool(x.any()))
-    yield Iterate(x, value, schedule.error)
+    r = [piece.residual(x) for piece in pieces]
+    reweighting = Reweighting(pieces, value := value_of(pieces, r), epsilon, warm=bool(x.any()))
+    yield Iterate(x, value)
     while True:
-        weights = schedule.weights(images)
-        before = x.copy() if overshoots else None
-        squares = Squares(operators, weights, images, x)
-        # Stiff weights make steps gain little while x is still far off: only the gradient tells.
-        goal = _STATIONARITY * max(schedule.allowance, 1e-7 * value) / norm(x) if x.any() else None
-        gains = improve(squares, inverse.at(weights), _INNER_STEPS, _INNER_FRACTION, goal)
+        weights, before = reweighting.weights(r), x.copy() if overshoots else None
+        steps = cgls(Squares(operators, weights), x, r, factors.inverse(weights))
+        gains = descend(
+            steps, _INNER_STEPS, _LOOSEST if smooth else min(_LOOSEST, reweighting.distortion)
+        )
+        slopes = [
+            (w, v) for piece, w, v in zip(pieces, weights, r, strict=True) if not piece.quadratic
+        ]
         if before is not None:
             x = _shortened(pieces, before, x)
-        images = [piece.image(x) for piece in pieces]
-        value = value_of(pieces, images)
-        yield Iterate(x, value, schedule.after(value, images, solved=len(gains) < _INNER_STEPS))
+        r = [piece.residual(x) for piece in pieces]
+        reweighting.record(value := value_of(pieces, r), solved=len(gains) < _INNER_STEPS)
+        yield Iterate(x, value, None, lambda slopes=slopes: [2 * w * v for w, v in slopes])  # type: ignore[misc]
 
 
 def _shortened(pieces: Sequence[Piece], start: Array, end: Array) -> Array:
     """The best fraction of a step: above p = 2 the square does not bound the loss."""
-    first, last = ([piece.image(x) for piece in pieces] for x in (start, end))
+    first, last = ([piece.residual(x) for piece in pieces] for x in (start, end))
     best, fraction = math.inf, 1.0
-    for _ in range(60):
+    for _ in range(_MOST_BACKTRACKS):
         value = value_of(pieces, [a + fraction * (b - a) for a, b in zip(first, last, strict=True)])
         if value >= best:
             break
-        best, fraction = value, fraction * 0.7
-    return start + fraction / 0.7 * (end - start)
+        best, fraction = value, fraction * _BACKTRACK
+    return start + fraction / _BACKTRACK * (end - start)

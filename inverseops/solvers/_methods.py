@@ -1,208 +1,199 @@
-"""Each algorithm set up on a problem: its pieces, its preconditioner and its default limits."""
+"""Each algorithm set up on a problem: its pieces, its factors and its default limit."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
-import numpy as np
-
-from ..core._arrays import Array, is_complex
-from ..core._parts import Identity
-from ..core._vectors import dot
-from ..objective._coordinates import matrix, spaces
-from ..objective._pieces import Box, Equality, Piece, stacked
+from ..core._arrays import Array, at_precision, is_complex
+from ..core._parts import Matrix
+from ..linalg import _sizes as sizes
+from ..linalg._cg import Map, Weight
+from ..linalg._data_space import DataSpace
+from ..linalg._dense import Dense
+from ..linalg._factorisation import Expansion, Factorisation
+from ..linalg._krylov import Krylov
+from ..linalg._scaling import equilibrated
+from ..linalg._select import Purpose
+from ..objective._pieces import Piece
 from ..objective._problem import Problem
-from ..objective._remote import GramPiece
+from . import _least_squares as least_squares
+from ._active_set import active_set
 from ._admm import admm
-from ._cgls import cgls
-from ._data_space import data_space_cg
-from ._descent import steepest_descent
-from ._driver import Iterate, Method, direct
-from ._expansions import Expansion, fits_dense
 from ._fista import fista
-from ._gauges import ModelError, negligible_value
-from ._inverses import DenseInverse, FewDataInverse, Inverse, SparseInverse, SpectralInverse
 from ._irls import irls
-from ._multipliers import multipliers
+from ._iterate import Iterate, Method
+from ._newton import newton
 from ._pursuit import basis_pursuit, pursuit
-from ._qr import least_squares
-from ._quadratic import NormalEquations, Preconditioner, Quadratic, Squares
 from ._separable import Separable, is_separable
-from ._splits import Split
 
-_MODEL_RTOL = 1e-6
-_OBJECTIVE_RTOL = 2e-5
-_EXACT_FIT_RTOL = 2e-6
+# Default limits, by the cost of an iteration: a few products, an inner solve, several of those.
+_STEPS, _PASSES, _NEWTON_PASSES = 50_000, 5000, 60
 
 
-def by_cgls(problem: Problem, mu: float, x: Array, precondition: Preconditioner | None) -> Method:
-    name = "cgls" if precondition is None else "preconditioned cgls"
-    iterates = cgls(*_quadratic(problem, mu, x), precondition)
-    return Method(name, iterates, _MODEL_RTOL, _krylov_limit(problem))
+def by_cgls(problem: Problem, mu: float, start: Iterate, M: Map | None = None) -> Method:
+    algorithm = (
+        least_squares.normal_equations if problem.remote else least_squares.conjugate_gradients
+    )
+    iterates = algorithm(problem.pieces(mu), start.x.copy(), M, problem.epsilon)
+    name = "cgls" if M is None else "preconditioned cgls"
+    return Method(name, iterates, sizes.krylov_limit(min(problem.forward.shape)), M is not None)
 
 
-def by_descent(
-    problem: Problem, mu: float, x: Array, precondition: Preconditioner | None
-) -> Method:
-    iterates = steepest_descent(*_quadratic(problem, mu, x), precondition)
-    return Method("steepest descent", iterates, _MODEL_RTOL, 50_000)
+def by_descent(problem: Problem, mu: float, start: Iterate, M: Map | None = None) -> Method:
+    iterates = least_squares.steepest_descent(
+        problem.pieces(mu), start.x.copy(), M, problem.epsilon
+    )
+    return Method("steepest descent", iterates, _STEPS, M is not None)
 
 
-def by_data_space_cg(problem: Problem, mu: float) -> Method:
-    assert problem.covariance is not None
-    iterates = data_space_cg(*problem.least_squares(), problem.covariance, mu, problem.zeros())
-    return Method(
-        "conjugate gradients in data space", iterates, _MODEL_RTOL, _krylov_limit(problem)
+def by_scaled_cgls(problem: Problem, mu: float, start: Iterate) -> Method:
+    """With the best preconditioner that needs no factorisation."""
+    factors = problem.factorise("solve", 0, mu > 0)
+    return by_cgls(problem, mu, start, factors.inverse(factors.system.at(mu)))
+
+
+def by_factors(problem: Problem, mu: float, start: Iterate, effort: float) -> Method | None:
+    """A direct solve, or else CGLS on factors that need refining."""
+    factors = problem.factorise("solve", effort, mu > 0)
+    if type(factors) is Krylov and not factors.few_data:
+        return None
+    if not factors.direct or (start.direct and problem is problem.in_double()):
+        method = by_cgls(problem, mu, start, factors.inverse(factors.system.at(mu)))
+        return method._replace(name=f"cgls on {factors.name}", leaves_range=not factors.direct)
+    b = problem.least_squares()[1]
+    return _direct(factors.name, problem, lambda: Iterate(factors.solve(b, mu), 0.0))
+
+
+def by_spectrum(problem: Problem, mu: float, start: Iterate, effort: float) -> Method | None:
+    """By filter factors. At mu = 0 it gives the least penalty among the best fits."""
+    if (expansion := problem.expansion(effort)) is None:
+        return None
+    return _direct(expansion.name, problem, lambda: filtered(expansion, expansion.tikhonov(mu)))
+
+
+def filtered(expansion: Expansion, filters: Array) -> Iterate:
+    return Iterate(
+        expansion.solution(filters), 0.0, penalty=expansion.penalty(filters), direct=True
     )
 
 
-def by_qr(problem: Problem, mu: float) -> Method:
-    pieces = problem.pieces(mu)
-
-    def solve() -> Iterate:
-        (A, b), penalty = problem.least_squares(), pieces[len(problem.misfit) :]
-        operators = [A, stacked(penalty)] if penalty else [A]
-        unknowns, images = spaces(operators, problem.dtype, is_complex(b))
-        system = np.vstack([matrix(M, unknowns, s) for M, s in zip(operators, images, strict=True)])
-        right = np.pad(images[0].flatten(b), (0, len(system) - images[0].size))
-        solution = least_squares(system.astype(np.result_type(system, right), copy=False), right)
-        value = float(np.linalg.norm(system @ solution - right) ** 2)
-        return Iterate(unknowns.restore(solution), value)
-
-    return direct("scaled QR", solve, _at_zero(problem))
-
-
-def by_transform(problem: Problem, mu: float) -> Method | None:
-    """A division, where every piece is diagonal in one basis."""
-    pieces = problem.pieces(mu)
-    if problem.remote is not None:
+def by_data_space(problem: Problem, mu: float, start: Iterate, effort: float) -> Method | None:
+    """CG, on exact factors if ``effort`` affords them, or else on the data's scales."""
+    assert problem.covariance is not None
+    A, b = problem.least_squares()
+    factors, M = problem.factorise("solve", effort), None
+    if isinstance(factors, DataSpace):
+        M = factors.data_inverse(mu)
+    elif effort > sizes.FREE:
         return None
-    inverse = SpectralInverse.exactly([piece.operator for piece in pieces], problem.dtype)
-    if inverse is None:
-        return None
-
-    def solve() -> Iterate:
-        A, b = problem.least_squares()
-        right_side = A._pull(b)
-        x = inverse.at([piece.weight for piece in pieces])(right_side)
-        return Iterate(x, dot(b, b) - dot(right_side, x), notes={"rough objective": True})
-
-    return direct(f"direct in the {inverse.basis} basis", solve, _at_zero(problem))
+    elif len(problem.misfit) == 1 and (shares := factors.system.blocks[0].heavy_rows[0]).ndim:
+        M = at_precision(shares, b.dtype).__mul__
+    iterates = least_squares.in_data_space(A, b, problem.covariance, mu, start, M)
+    return Method(
+        "conjugate gradients in data space",
+        iterates,
+        sizes.krylov_limit(min(problem.forward.shape)),
+    )
 
 
-def by_filter(problem: Problem, mu: float, expansion: Expansion, factors: Array) -> Method:
-    return direct(expansion.name, lambda: expansion.iterate(factors, mu), _at_zero(problem))
+def by_fista(problem: Problem, mu: float, start: Iterate, scaled: bool = False) -> Method:
+    pieces = problem.all_pieces(mu)
+    metric: Weight = 1.0
+    if scaled and problem.remote is None:
+        curvatures = [
+            0.0 if is_separable(p) else p.weight * (p.loss._curvature or 0) for p in pieces
+        ]
+        metric = equilibrated(problem.system(pieces, weighted=False).diagonal(curvatures))
+        metric = (
+            1.0 if isinstance(metric, float) else at_precision(metric / metric.max(), problem.dtype)
+        )
+    return Method("fista", fista(pieces, start.x.copy(), problem.epsilon, metric), _STEPS, scaled)
 
 
-def by_fista(problem: Problem, mu: float, x: Array) -> Method:
-    pieces, box = problem.pieces(mu), problem.box()
-    bounds = box.loss if box is not None and isinstance(box.loss, Box) else None
-    h = Separable([piece for piece in pieces if is_separable(piece)], bounds, problem.dtype)
-    smooth = [piece for piece in pieces if not is_separable(piece)]
-    return Method("fista", fista(smooth, h, x, problem.epsilon), _OBJECTIVE_RTOL, 50_000)
-
-
-def by_irls(problem: Problem, mu: float, x: Array) -> Method:
-    pieces = problem.pieces(mu)
+def by_irls(problem: Problem, mu: float, start: Iterate, effort: float = sizes.QUICK) -> Method:
+    pieces, epsilon, x = problem.pieces(mu), problem.epsilon, start.x.copy()
 
     def general(x: Array) -> Iterator[Iterate]:
-        return irls(pieces, x, _reweighted_inverse(problem, pieces), problem.epsilon)
+        return irls(pieces, x, _factors(problem, pieces, "reweight", effort), epsilon)
 
-    *rest, last = pieces
-    if suits_pursuit(pieces[len(problem.misfit) :]) and all(piece.quadratic for piece in rest):
-        iterates = pursuit(_as_one_square(problem), last, x, problem.epsilon, otherwise=general)
-    else:
-        iterates = general(x)
-    return Method("irls", iterates, _OBJECTIVE_RTOL, 5000)
+    misfit, penalty = pieces[: len(problem.misfit)], pieces[len(problem.misfit) :]
+    if suits_pursuit(penalty) and (problem.exact_fit or all(p.quadratic for p in misfit)):
+        whole = Piece(misfit[0].loss, 1.0, *problem.least_squares())
+        if problem.exact_fit:
+            return Method("irls", basis_pursuit(whole, penalty[0], x, epsilon), _PASSES, cost=10)
+        return Method("irls", pursuit(whole, penalty[0], x, epsilon, general), _PASSES, cost=10)
+    return Method("irls", general(x), _PASSES, cost=10)
 
 
 def by_admm(
-    problem: Problem, mu: float, x: Array, earlier: Sequence[Split] | None = None
-) -> Method:
-    return _admm(problem, problem.pieces(mu), x, earlier)
+    problem: Problem, mu: float, start: Iterate, if_factored: bool = False
+) -> Method | None:
+    pieces = problem.all_pieces(mu)
+    factors = _factors(problem, pieces, "solve", sizes.MODERATE)
+    if if_factored and not (factors.exact or getattr(factors, "few_data", False)):
+        return None
+    return Method("admm", admm(pieces, start, factors), _STEPS)
 
 
-def by_exact_fit(problem: Problem, x: Array) -> Method:
-    """The least penalty subject to A x = b, from ``x``, the solution of least norm."""
-    misfit, penalty = problem.misfit, problem.penalty
-    if problem.is_quadratic():
-        iterates = multipliers(misfit, penalty, x, best_inverse(problem, [*misfit, *penalty]))
-        return Method("multipliers", iterates, 1e-8, 100)
-    if problem.bounds is None and suits_pursuit(penalty):
-        iterates = basis_pursuit(_as_one_square(problem), penalty[0], x, problem.epsilon)
-        return Method("irls", iterates, _EXACT_FIT_RTOL, 5000)
-    method = _admm(problem, [*(replace(p, loss=Equality()) for p in misfit), *penalty], x, None)
-    return method._replace(rtol=_EXACT_FIT_RTOL)
+def by_newton(problem: Problem, mu: float, start: Iterate, effort: float) -> Method | None:
+    """With exact factors, if ``effort`` affords them; with no effort, by products alone."""
+    problem = problem.in_double()
+    pieces, start = problem.all_pieces(mu), start._replace(x=at_precision(start.x, float))
+    factors = _factors(problem, pieces, "reweight", effort)
+    if effort and not (factors.exact and factors.effort <= effort):
+        return None
+    return Method("semismooth Newton", newton(pieces, start, factors), _NEWTON_PASSES, cost=1000)
+
+
+def by_active_set(problem: Problem, mu: float, start: Iterate) -> Method | None:
+    problem = problem.in_double()
+    squares = [piece for piece in problem.pieces(mu) if piece.quadratic]
+    rest = [piece for piece in problem.all_pieces(mu) if not piece.quadratic]
+    rows = sum(piece.operator.shape[0] for piece in squares)
+    if (
+        is_complex(problem)
+        or not all(map(is_separable, rest))
+        or min(rows, problem.size) > sizes.QUICK
+    ):
+        return None
+    if not sizes.is_small(
+        rows, problem.size, sizes.MODERATE if is_explicit(problem) else sizes.QUICK
+    ):
+        return None
+
+    def solve() -> Iterate:
+        factors, b = Dense(problem.system(squares)), problem.least_squares()[1]
+        l1, lower, upper = Separable(rest, problem.dtype).arrays(problem.shape)
+        if not l1.any():  # bounds that never bind must not change which minimum is found
+            x = factors.solve(b, 1.0)
+            if ((lower <= x.ravel()) & (x.ravel() <= upper)).all():
+                return Iterate(x, 0.0)
+        A, x = factors.stacked(factors.system.weights), at_precision(start.x, float).ravel()
+        x = active_set(A, factors.right_side(b), l1, lower, upper, x)
+        return Iterate(x.reshape(problem.shape), 0.0)
+
+    return _direct("active set", problem, solve)
 
 
 def suits_pursuit(penalty: Sequence[Piece]) -> bool:
     return len(penalty) == 1 and penalty[0].plain and (penalty[0].loss._power or 2) < 2
 
 
-def is_small(problem: Problem, pieces: Sequence[Piece], effort: float = 1.0) -> bool:
-    """Whether the stacked matrix of these pieces is cheap to build and to factor."""
-    rows = max(sum(piece.operator.shape[0] for piece in pieces), problem.size)
-    return problem.remote is None and fits_dense(rows, problem.size, effort)
+def is_explicit(problem: Problem) -> bool:
+    """Whether G holds a matrix, so that having its entries costs no products worth counting."""
+    return any(type(node) is Matrix for node in problem.forward._all_nodes())
 
 
-def has_few_data(problem: Problem, pieces: Sequence[Piece]) -> bool:
-    everything = [*pieces, *filter(None, [problem.box()])]
-    return problem.remote is None and FewDataInverse.of(everything, problem.dtype) is not None
+def _factors(
+    problem: Problem, pieces: Sequence[Piece], purpose: Purpose, effort: float
+) -> Factorisation:
+    return problem.factors_of(problem.system(pieces, weighted=False), purpose, effort)
 
 
-def best_inverse(problem: Problem, pieces: Sequence[Piece], dense: bool = True) -> Inverse:
-    """The best inverse of Σ weight · AᴴA on offer, for weights that are numbers."""
-    operators = [piece.operator for piece in pieces]
+def _direct(name: str, problem: Problem, solve: Callable[[], Iterate]) -> Method:
+    """A method of one iteration, whose J is left for the test of optimality to find."""
 
-    def choose() -> Inverse:
-        if problem.remote is not None:
-            return Inverse()
-        exact = SpectralInverse.exactly(operators, problem.dtype)
-        if exact is None and dense and is_small(problem, pieces):
-            return DenseInverse(operators, problem.dtype)
-        if exact is None and dense and (few := FewDataInverse.of(pieces, problem.dtype)):
-            return few
-        return exact or SpectralInverse.roughly(pieces, problem.dtype) or Inverse()
+    def iterates() -> Iterator[Iterate]:
+        targets = [(p, p.target) for p in problem.misfit if p.target is not None]
+        yield Iterate(problem.zeros(), sum(piece.value(target) for piece, target in targets))
+        yield solve()._replace(direct=True)
 
-    return problem.cached((best_inverse, dense, len(pieces)), choose)
-
-
-def _reweighted_inverse(problem: Problem, pieces: Sequence[Piece]) -> Inverse:
-    """The same, for weights that vary from entry to entry."""
-    small = is_small(problem, pieces, effort=0.05)
-    if not small and all(piece.quadratic for piece in pieces[len(problem.misfit) :]):
-        spectral = best_inverse(problem, pieces, dense=False)
-        if isinstance(spectral, SpectralInverse) and spectral.basis != "identity":
-            return spectral
-    kind, operators = DenseInverse if small else SparseInverse, [p.operator for p in pieces]
-    return problem.cached((kind, len(pieces)), lambda: kind(operators, problem.dtype))
-
-
-def _admm(problem: Problem, pieces: Sequence[Piece], x: Array, earlier: Any) -> Method:
-    ordered = sorted([*pieces, *filter(None, [problem.box()])], key=lambda p: not p.quadratic)
-    iterates = admm(ordered, x, best_inverse(problem, ordered), problem.epsilon, earlier)
-    return Method("admm", iterates, _OBJECTIVE_RTOL, 50_000)
-
-
-def _quadratic(problem: Problem, mu: float, x: Array) -> tuple[Quadratic, ModelError]:
-    first, *others = pieces = problem.pieces(mu)
-    error = ModelError(problem.epsilon, negligible_value(pieces, problem.epsilon))
-    if not isinstance(first, GramPiece):
-        return Squares.of(pieces, x), error
-    assert first.target is not None
-    H = first.weight * first.operator + (stacked(others).gram if others else 0 * Identity(x.shape))
-    c, constant = first.weight * first.target, first.weight * first.data_norm_squared
-    return NormalEquations(H, c, constant, x), ModelError(problem.epsilon, 0.0)
-
-
-def _as_one_square(problem: Problem) -> Piece:
-    return Piece(problem.misfit[0].loss, 1.0, *problem.least_squares())
-
-
-def _krylov_limit(problem: Problem) -> int:
-    return min(max(50 * min(problem.size, problem.data_size), 2000), 20_000)
-
-
-def _at_zero(problem: Problem) -> Iterate:
-    value = sum(piece.value(piece.target) for piece in problem.misfit if piece.target is not None)
-    return Iterate(problem.zeros(), value)
+    return Method(name, iterates())

@@ -1,24 +1,30 @@
 """IRLS for a penalty on x itself, down to the limit of an exact fit (basis pursuit).
 
 With weights q, the weighted solution is x = Aᴴy / q for some y that changes little from one pass to
-the next. Each pass runs CGLS on w = √q x, starting from the old y under the new weights. That keeps
-x in the same form, and needs only a few steps a pass, however small mu is.
+the next. Each pass starts from the old y under the new weights, and runs CGLS preconditioned by
+1 / q. That keeps x in the same form, and needs only a few steps a pass, however small mu is.
+
+References
+----------
+Gorodnitsky and Rao (1997), Sparse signal reconstruction from limited data using FOCUSS.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..core._arrays import Array
-from ..core._operator import Operator
-from ..core._vectors import dot, norm, update
-from ..objective._pieces import Piece, images_at
-from ._driver import Iterate
-from ._gauges import ConstrainedError, ObjectiveError, negligible_value
-from ._reweighting import Schedule
+from ..core._vectors import dot
+from ..linalg._cg import Squares, cgls, descend
+from ..linalg._sizes import ROUNDING
+from ..objective._pieces import Piece, residuals_at
+from ._iterate import Iterate
+from ._reweighting import Reweighting
 
-_INNER_STEPS = 300
-_QUICK, _THOROUGH = 0.3, 0.003
+_INNER_STEPS = 300  # at most in a pass
+_QUICK, _THOROUGH = 0.3, 0.003  # the share of its gain that a pass may leave
 
 
 def pursuit(
@@ -29,71 +35,52 @@ def pursuit(
     otherwise: Callable[[Array], Iterator[Iterate]],
 ) -> Iterator[Iterate]:
     """Minimise ‖A x − b‖² + penalty, handing over to ``otherwise`` if the shortcut stops paying."""
-    A, (r,) = misfit.operator, images_at([misfit], x)
-    fit = dot(r, r)
-    value, gauge = fit + penalty.value(x), ObjectiveError(negligible_value([misfit], epsilon))
-    schedule = Schedule([penalty], value, gauge, epsilon, warm=bool(x.any()))
-    yield Iterate(x, value, schedule.error)
-    dual: Array | None = None  # Aᴴy
+    (r,) = residuals_at([misfit], x)
+    value = (fit := dot(r, r)) + penalty.value(x)
+    reweighting, dual = Reweighting([penalty], value, epsilon, warm=bool(x.any())), None
+    yield Iterate(x, value)
     while True:
-        root = np.sqrt(schedule.weights([x])[0])
-        scale, w = 1 / root, root * x
-        to_beat = (1 + 100 * epsilon) * (fit + dot(w, w))
-        if dual is not None:
-            w = scale * dual
-            r = misfit.image(scale * w)
+        (q,) = reweighting.weights([x])
+        # NumPy would otherwise cast real weights for every product with a complex x.
+        q, inverse = (np.asarray(weights, x.dtype) for weights in (q, 1 / q))
+        A, M = Squares([misfit.operator], [1.0], q), inverse.__mul__
+        to_beat, last = (1 + ROUNDING * epsilon) * (fit + dot(x, q * x)), x
+        x = x.copy() if dual is None else M(dual)
+        r = r if dual is None else misfit.residual(x)
         for fraction in _QUICK, _THOROUGH:
-            _cgls(A, scale, w, r, 1.0, fraction)
-            if (fit := dot(r, r)) + dot(w, w) <= to_beat:
+            descend(cgls(A, x, [r], M), _INNER_STEPS, fraction)
+            dual = q * x  # Aᴴy
+            if (fit := dot(r, r)) + dot(x, dual) <= to_beat:
                 break
         else:
-            yield from otherwise(x)
-        x, dual = scale * w, root * w
-        value = fit + penalty.value(x)
-        yield Iterate(x, value, schedule.after(value, [x]))
+            yield from otherwise(last.copy())
+        reweighting.record(value := fit + penalty.value(x))
+        yield Iterate(x, value, None, partial(_slopes, dual))
 
 
 def basis_pursuit(misfit: Piece, penalty: Piece, x: Array, epsilon: float) -> Iterator[Iterate]:
     """Minimise the penalty subject to A x = b, from ``x``, the solution of least norm."""
-    assert misfit.target is not None
-    value = penalty.value(x)
-    schedule = Schedule([penalty], value, ConstrainedError(), epsilon, warm=False)
-    yield Iterate(x, value, schedule.error)
-    gain = norm(misfit.target) / norm(x)
-    dual: Array | None = None
-    while True:
-        q = np.asarray(schedule.weights([x])[0])
+    A, dual = Squares([misfit.operator], [1.0]), None
+    reweighting = Reweighting([penalty], value := penalty.value(x), epsilon, warm=False)
+    yield Iterate(x, value)
+    while value:
+        q = np.asarray(reweighting.weights([x])[0])
         # The least norm is the solution under any equal weights.
         x = x * (q.mean() / q) if dual is None else dual / q
-        scale = np.sqrt(q.min() / q) / gain  # any multiple will do, and this one keeps w in range
-        w = x / scale
-        _cgls(misfit.operator, scale, w, misfit.image(x), 0.0, _THOROUGH)
-        x = scale * w
-        value, dual = penalty.value(x), q * x
-        yield Iterate(x, value, schedule.after(value, [x]))
+        M = partial(np.multiply, q.min() / q)  # any multiple will do, and this one stays in range
+        descend(cgls(A, x, [misfit.residual(x)], M), _INNER_STEPS, _THOROUGH)
+        dual = q * x
+        reweighting.record(value := penalty.value(x))
+        yield Iterate(x, value, None, partial(_both_slopes, misfit, dual))
 
 
-def _cgls(A: Operator, scale: Array, w: Array, r: Array, damping: float, fraction: float) -> None:
-    """Lower ‖r‖² + damping · ‖w‖² in place, where r = A (scale · w) − b.
+def _slopes(dual: Any) -> list[Array]:
+    return [2 * dual]
 
-    It stops as `improve` does. On the short vectors of a sparse spectrum, that one's generality
-    would cost as much as the products.
-    """
-    direction, previous, gained = w, 1.0, 0.0
-    for step in range(1, _INNER_STEPS + 1):
-        gradient = scale * A._pull(r)
-        update(gradient, 1, w, damping)
-        gamma = dot(gradient, gradient)
-        if step > 1:
-            update(gradient, 1, direction, gamma / previous)
-        direction, previous = gradient, gamma
-        change = A._push(scale * direction)
-        curvature = dot(change, change) + damping * dot(direction, direction)
-        if not curvature > 0:
-            return
-        length = gamma / curvature
-        update(w, 1, direction, -length)
-        update(r, 1, change, -length)
-        gained += length * gamma
-        if step * length * gamma <= fraction * gained:
-            return
+
+def _both_slopes(misfit: Piece, dual: Array) -> list[Array]:
+    """The constraint's multiplier is −2y, for the y of Aᴴy = dual."""
+    assert misfit.target is not None
+    y = np.zeros_like(misfit.target)
+    descend(cgls(Squares([misfit.operator.H], [1.0]), y, [-dual]), _INNER_STEPS, _THOROUGH**4)
+    return [-2 * y, 2 * dual]

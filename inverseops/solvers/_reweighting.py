@@ -6,91 +6,55 @@ magnitudes also carry momentum, in their logarithm so that none is pushed throug
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..core._arrays import Array
+from ..linalg._cg import Weight
 from ..objective._pieces import Piece
-from ._gauges import ObjectiveError
-from ._quadratic import Weight
 
-_MOST_MOMENTUM = 0.95
-_FASTEST_SINKING = 10
+_MOST_MOMENTUM, _MOST_GROWTH = 0.95, 4  # the second is of a magnitude, for its momentum
+_FASTEST_SINKING = 10  # of the floors' effect on J, in one pass
+_WARM_DISTORTION = 1e-2  # a start is taken to be about this near
 _LIMITS = {code: (float(np.finfo(code).eps), float(np.finfo(code).tiny)) for code in "fd"}
 
 
-class Schedule:
-    """Floors, momentum and the estimate of the error, from one pass to the next."""
+class Reweighting:
+    """Floors and momentum, from one pass to the next."""
 
-    def __init__(
-        self,
-        pieces: Sequence[Piece],
-        value: float,
-        gauge: ObjectiveError,
-        epsilon: float,
-        warm: bool,
-    ) -> None:
-        self._reweightings = [_Reweighting(piece) for piece in pieces]
-        self._progress = gauge
-        self._value, self._epsilon = value, epsilon
-        self._distortion = 1e-2 if warm else 1.0  # the share of J that the floors may change
+    def __init__(self, pieces: Sequence[Piece], value: float, epsilon: float, warm: bool) -> None:
+        self._pieces, self._value, self._epsilon = pieces, value, epsilon
+        self.distortion = _WARM_DISTORTION if warm else 1.0  # the share of J that floors may change
         self._passes = self._gains_in_a_row = 0
-        self.error = self._progress.after(value)
-
-    @property
-    def allowance(self) -> float:
-        """By how much the floors may change J."""
-        return self._distortion * self._value
-
-    def weights(self, images: Sequence[Array]) -> list[Weight]:
-        momentum = min(self._gains_in_a_row / (self._gains_in_a_row + 3), _MOST_MOMENTUM)
-        return [
-            reweighting.weights(image, self.allowance, momentum)
-            for reweighting, image in zip(self._reweightings, images, strict=True)
+        self._magnitudes: list[Any] = [None] * len(pieces)
+        self._data = [
+            0.0 if p.target is None else float(np.median(np.abs(p.target))) for p in pieces
         ]
 
-    def after(self, value: float, images: Sequence[Array], solved: bool = True) -> float:
-        """Take in the outcome of a pass, and estimate (J − J*) / J."""
-        gain, self._value = (self._value - value) / self._value, value
+    def weights(self, residuals: Sequence[Array]) -> list[Weight]:
+        return [self._weights(index, v) for index, v in enumerate(residuals)]
+
+    def record(self, value: float, solved: bool = True) -> None:
+        """Take in the J that a pass reached."""
+        gain, self._value = (self._value - value) / (self._value or 1.0), value
         self._gains_in_a_row = self._gains_in_a_row + 1 if gain > 0 else 0
         self._passes += 1
         # A floor far below the error that is left would freeze entries that still have to move.
-        sunk = max(
-            abs(gain) * self._passes * 0.25, self._distortion / _FASTEST_SINKING, self._epsilon
-        )
-        self._distortion = min(self._distortion, sunk if solved else 1.0)
-        self.error = self._progress.after(value)
-        if 0 < self.error < 1:
-            # An entry that is still climbing from the floor costs about its growth squared.
-            growth = max(map(_Reweighting.growth, self._reweightings, images))
-            self.error = max(self.error, self._distortion, 0.01 * growth**2)
-        return self.error
+        sunk = max(abs(gain) * self._passes / 4, self.distortion / _FASTEST_SINKING, self._epsilon)
+        self.distortion = min(self.distortion, sunk if solved else 1.0)
 
-
-class _Reweighting:
-    def __init__(self, piece: Piece) -> None:
-        self._piece = piece
-        self._largest_datum = 0.0 if piece.target is None else float(np.abs(piece.target).max())
-        self._seen: Array | None = None
-        self._used: Array | None = None
-
-    def weights(self, image: Array, allowance: float, momentum: float) -> Weight:
-        piece = self._piece
+    def _weights(self, index: int, v: Array) -> Weight:
+        piece, previous = self._pieces[index], self._magnitudes[index]
         if piece.quadratic:
             return piece.weight
-        a = piece.loss._magnitudes(image)
+        a = piece.loss._magnitudes(v)
         eps, tiny = _LIMITS[a.dtype.char]
-        floor = piece.loss._smoothing(allowance / (piece.weight * a.size))
-        floor = max(floor, 10 * eps * max(a.max().item(), self._largest_datum), tiny)
-        previous, self._seen = self._seen, np.maximum(a, floor)
-        self._used = self._seen
+        floor = piece.loss._smoothing(self.distortion * self._value / (piece.weight * a.size))
+        floor = max(floor, 10 * eps * max(a.max().item(), self._data[index]), tiny**0.5)
+        a = self._magnitudes[index] = np.maximum(a, floor)
+        momentum = min(self._gains_in_a_row / (self._gains_in_a_row + 3), _MOST_MOMENTUM)
         if momentum and previous is not None and (piece.loss._power or 0) < 2:
-            growth = np.minimum(np.maximum(self._seen / previous, 0.25), 4) ** momentum
-            self._used = np.maximum(self._seen * growth, floor)
-        return piece.weight * piece.loss._weights(self._used)
-
-    def growth(self, image: Array) -> float:
-        """By what fraction the slope that the weights imply overshoots the loss's own."""
-        if self._used is None or (self._piece.loss._power or 2) >= 2:
-            return 0.0
-        return max(float((self._piece.loss._magnitudes(image) / self._used).max()) - 1, 0.0)
+            growth = np.minimum(np.maximum(a / previous, 1 / _MOST_GROWTH), _MOST_GROWTH)
+            a = np.maximum(a * growth**momentum, floor)
+        return piece.weight * piece.loss._weights(a)

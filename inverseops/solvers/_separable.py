@@ -8,28 +8,35 @@ import numpy as np
 from ..core._arrays import Array, at_precision, is_complex
 from ..core._threads import in_parallel
 from ..core._vectors import dot, suits_kernels
+from ..linalg._cg import Weight
 from ..objective._pieces import Box, Piece
 
 
 def is_separable(piece: Piece) -> bool:
+    if isinstance(piece.loss, Box):
+        return piece.plain
     return piece.loss._power in (1, 2) and piece.diagonal is not None
 
 
 class Step(NamedTuple):
     new: Array
     value: float  # of h
-    length: float  # ‖new − y‖²
+    length: float  # ‖new − y‖², in the metric
     uphill: bool  # the momentum that carried x to y is working against the descent
 
 
 class Separable:
     """h(x) = Σ l1·|x| + Σ l2·|x|², inside the box. Each weight is a number or one per unknown."""
 
-    def __init__(self, pieces: Sequence[Piece], box: Box | None, dtype: np.dtype[Any]) -> None:
+    def __init__(self, pieces: Sequence[Piece], dtype: np.dtype[Any]) -> None:
         self._l1, self._l2 = (_weights(pieces, power, dtype) for power in (1, 2))
         self._has_l1, self._has_l2 = np.any(self._l1), np.any(self._l2)
-        self._box = box
-        self._uniform = _as_numbers(self._l1, self._l2, box) if dtype.kind == "f" else None
+        box = next((piece.loss for piece in pieces if isinstance(piece.loss, Box)), Box())
+        self._lower, self._upper, self._bounded = box.lower, box.upper, box.bounded
+        parts = self._l1, self._l2, box.lower, box.upper
+        numbers = [float(np.min(part)) for part in parts]
+        uniform = dtype.kind == "f" and numbers == [np.max(part) for part in parts]
+        self._uniform = numbers if uniform else None
 
     def value(self, x: Array) -> float:
         total = 0.0
@@ -39,7 +46,7 @@ class Separable:
             total = dot(self._l1, np.abs(x))
         return total + dot(x, self._l2 * x) if self._has_l2 else total
 
-    def prox(self, x: Array, step: float) -> Array:
+    def prox(self, x: Array, step: Weight) -> Array:
         """The z that minimises step · h(z) + ‖z − x‖² / 2."""
         if self._has_l1:
             x = shrink(x, step * self._l1)
@@ -47,12 +54,36 @@ class Separable:
             x = x / (1 + 2 * step * self._l2)
         return self._clip(x)
 
-    def step(self, y: Array, gradient: Array, size: float, x: Array) -> Step:
+    def corners(self, z: Array) -> Array:
+        return (z == self._lower) | (z == self._upper) | ((z == 0) & (self._l1 > 0))
+
+    def subgradient(self, z: Array, near: Array) -> tuple[Array, Array]:
+        """The slope of h at z that is nearest to ``near``, and where it is ``near`` itself."""
+        size = np.abs(z)
+        slope = self._l1 * np.divide(z, size, out=np.zeros_like(z), where=size > 0)
+        left = np.where(size > 0, near - slope, shrink(near, self._l1)) - 2 * self._l2 * z
+        if self._bounded:
+            left[np.where(left > 0, z == self._upper, z == self._lower)] = 0
+        return near - left, left == 0
+
+    def within_segment(self, new: Array, z: Array) -> Array:
+        """``new``, stopped at any corner of h that lies on its way from z."""
+        return self._clip(np.where((self._l1 > 0) & ((new * z.conj()).real < 0), 0, new))
+
+    def arrays(self, shape: tuple[int, ...]) -> list[Array]:
+        """l1 and the two bounds, flat."""
+        parts = self._l1, self._lower, self._upper
+        return [np.broadcast_to(values, shape).ravel() for values in parts]
+
+    def step(self, y: Array, gradient: Array, size: float, x: Array, metric: Weight = 1.0) -> Step:
         """The proximal gradient step from ``y``, which momentum reached from ``x``."""
-        if self._uniform is None or not suits_kernels(y, gradient, x):
-            new = self.prox(y - size * gradient, size)
+        even = isinstance(metric, float)
+        if self._uniform is None or not (even and suits_kernels(y, gradient, x)):
+            steps = size if even else size / metric
+            new = self.prox(y - steps * gradient, steps)
             moved = new - y
-            return Step(new, self.value(new), dot(moved, moved), dot(moved, new - x) < 0)
+            weighted = moved if even else metric * moved
+            return Step(new, self.value(new), dot(weighted, moved), dot(weighted, new - x) < 0)
         from ._shrinkage_kernel import proximal_step
 
         l1, l2, lower, upper = self._uniform
@@ -67,25 +98,25 @@ class Separable:
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         """The largest s ≤ 1 at which sup ⟨s u, x⟩ − h(x) is finite, and that supremum."""
-        if self._uniform is not None and self._box is None and not self._has_l2:
+        if self._uniform is not None and not self._bounded and not self._has_l2:
             largest = max(float(u.max()), -float(u.min()))
             return self._l1 / largest if largest > self._l1 else 1.0, 0.0
         size = np.abs(u)
-        runs_away = (size > self._l1) & (self._l2 == 0)
-        if self._box is not None:
-            runs_away &= np.where(u > 0, _absent(self._box.upper), _absent(self._box.lower))
-        s = float(np.divide(self._l1, size, out=np.ones_like(size), where=runs_away).min())
-        if self._box is None and not self._has_l2:
+        unbounded = (size > self._l1) & (self._l2 == 0)
+        if self._bounded:
+            unbounded &= np.isinf(np.where(u > 0, self._upper, self._lower))
+        s = float(np.divide(self._l1, size, out=np.ones_like(size), where=unbounded).min())
+        if not self._bounded and not self._has_l2:
             return s, 0.0
         pull = shrink(s * u, self._l1)
-        pull[runs_away] = 0  # what the scaling left there is rounding
+        pull[unbounded] = 0  # what the scaling left there is rounding
         with np.errstate(divide="ignore"):
             best = np.divide(pull, 2 * self._l2, out=np.zeros_like(pull), where=pull != 0)
         best = self._clip(best)
         return s, s * dot(u, best) - self.value(best)
 
     def _clip(self, x: Array) -> Array:
-        return x if self._box is None else self._box.clip(x)
+        return np.clip(x, self._lower, self._upper) if self._bounded else x
 
 
 def shrink(x: Array, amount: float | Array) -> Array:
@@ -103,15 +134,3 @@ def _weights(pieces: Sequence[Piece], power: int, dtype: np.dtype[Any]) -> Any:
     if total.size == 1:
         return float(total.item())
     return at_precision(np.broadcast_to(total, alike[0].operator.model_shape), dtype).copy()
-
-
-def _as_numbers(l1: Any, l2: Any, box: Box | None) -> list[float] | None:
-    """The two weights and the two bounds, if each is the same for every unknown."""
-    lower, upper = (None, None) if box is None else (box.lower, box.upper)
-    values = l1, l2, -np.inf if lower is None else lower, np.inf if upper is None else upper
-    numbers = [float(np.min(value)) for value in values]
-    return numbers if numbers == [np.max(value) for value in values] else None
-
-
-def _absent(bound: Array | None) -> Array | bool:
-    return True if bound is None else np.isinf(bound)

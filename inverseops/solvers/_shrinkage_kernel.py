@@ -7,7 +7,7 @@ import numpy as np
 from ..core._arrays import Array
 from ..core._compiled import compiled_reordering
 
-_BLOCK = 512
+_BLOCK = 512  # columns, so that both passes find them in cache
 
 
 @compiled_reordering
@@ -30,21 +30,21 @@ def proximal_step(
 
 
 @compiled_reordering
-def advance_entries(gap: Array, z: Array, u: Array, relaxation: float, amount: float) -> float:
+def advance_entries(shifted: Array, z: Array, u: Array, relaxation: float, amount: float) -> float:
     """`Split.advance` for L1, in place. Returns Σ|v|."""
     total = 0.0
     for i in range(z.size):
-        v = gap[i] + z[i] - u[i]
+        v = shifted[i] + z[i] - u[i]
         t = u[i] + z[i] + relaxation * (v - z[i])
         held = min(max(t, -amount), amount)
-        gap[i], z[i], u[i] = v - t + held + held, t - held, held
+        shifted[i], z[i], u[i] = v - t + held + held, t - held, held
         total += abs(np.float64(v))
     return total
 
 
 @compiled_reordering
 def advance_groups(
-    gap: Array, z: Array, u: Array, relaxation: float, amount: float, start: int, stop: int
+    shifted: Array, z: Array, u: Array, relaxation: float, amount: float, start: int, stop: int
 ) -> float:
     """The same for TV, on columns ``start`` to ``stop``. Returns the sum of their lengths in v."""
     v_squares, share = np.empty(_BLOCK), np.empty(_BLOCK)
@@ -53,9 +53,9 @@ def advance_groups(
         width = min(_BLOCK, stop - left)
         v_squares[:], share[:] = 0, 0
         for row in range(len(z)):
-            gaps, zs, us = gap[row, left:], z[row, left:], u[row, left:]
+            shifts, zs, us = shifted[row, left:], z[row, left:], u[row, left:]
             for i in range(width):
-                gaps[i] = v = gaps[i] + zs[i] - us[i]
+                shifts[i] = v = shifts[i] + zs[i] - us[i]
                 us[i] = t = us[i] + zs[i] + relaxation * (v - zs[i])
                 v_squares[i] += np.float64(v) * np.float64(v)
                 share[i] += np.float64(t) * np.float64(t)
@@ -63,8 +63,8 @@ def advance_groups(
             total += math.sqrt(v_squares[i])
             share[i] = amount / max(math.sqrt(share[i]), amount)
         for row in range(len(z)):
-            gaps, zs, us = gap[row, left:], z[row, left:], u[row, left:]
+            shifts, zs, us = shifted[row, left:], z[row, left:], u[row, left:]
             for i in range(width):
                 held = share[i] * us[i]
-                gaps[i], zs[i], us[i] = gaps[i] - us[i] + held + held, us[i] - held, held
+                shifts[i], zs[i], us[i] = shifts[i] - us[i] + held + held, us[i] - held, held
     return total

@@ -1,47 +1,64 @@
-"""ADMM's state for one piece: a copy z of its image v, the scaled multiplier u, and the step ρ."""
+"""The augmented Lagrangian's state for a piece that is not a square.
+
+Such a piece gets a copy z of its residual v, a scaled multiplier u and a penalty parameter ρ.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Array, is_complex
+from ..core._arrays import Array, at_precision, is_complex
 from ..core._threads import in_parallel
 from ..core._vectors import dot, norm, suits_kernels, update
+from ..linalg._cg import Weight, cgls, descend
+from ..linalg._factorisation import System
+from ..linalg._scaling import UNEVEN, equilibrated, typical
 from ..objective._pieces import Box, Equality, Piece, value_of
-from ._quadratic import Squares, improve
+from ._least_squares import squares_of
+from ._separable import is_separable
 
-_RELAXATION = 1.8
-_LEAST_CHANGE, _MOST_CHANGE = 1.2, 5.0
+_RELAXATION = 1.8  # at the top of the range that Boyd et al. advise
+_LEAST_CHANGE, _MOST_CHANGE = 1.2, 5.0  # of ρ: less is not worth a new factor, more overshoots
 _DUAL_BIAS = 1.5  # measured: equal travel leaves ρ a little short on imaging problems
+_BOUND_RHO, _EXACT_RHO = 0.1, 1000  # first values, relative to the curvature of the rest of J
 
 
 class Split:
-    """The x-step sees a square of ``gap`` = v − (z − u), and keeps it up to date as x moves."""
+    """The x-step sees a square of ``shifted`` = v − z + u, and keeps it up to date as x moves."""
 
-    def __init__(self, piece: Piece, v: Array, z: Array, u: Array, rho: float) -> None:
+    def __init__(self, piece: Piece, v: Array, z: Array, u: Array, rho: Weight) -> None:
         self.piece, self.z, self.u, self.rho = piece, z, u, rho
         self._tuned_at = z.copy(), rho * u
-        self.see(v)
+        self.shift(v)
 
-    def see(self, v: Array) -> None:
-        self.gap = v - self.z + self.u
+    def shift(self, v: Array) -> None:
+        self.shifted = v - self.z + self.u
 
-    def image(self) -> Array:
-        return self.gap + self.z - self.u
+    def residual(self) -> Array:
+        return self.shifted + self.z - self.u
+
+    def multiplier(self) -> Array:
+        return self.rho * self.u
 
     def advance(self) -> float:
         """The z- and u-steps together. Returns the piece's value at v."""
-        gap, z, u, loss = self.gap, self.z, self.u, self.piece.loss
-        if loss._power != 1 or is_complex(z) or not suits_kernels(gap, z, u):
-            v = self.image()
+        shifted, z, u, loss = self.shifted, self.z, self.u, self.piece.loss
+        if (
+            loss._power != 1
+            or is_complex(z)
+            or np.ndim(self.rho)
+            or not suits_kernels(shifted, z, u)
+        ):
+            v = self.residual()
             return self.settle(self.relaxed(v), v)
         from . import _shrinkage_kernel as kernel
 
         numbers = z.dtype.type(_RELAXATION), z.dtype.type(self.piece.weight / self.rho)
-        rows = [array.reshape(len(z) if loss._grouped else 1, -1) for array in (gap, z, u)]
+        rows = [array.reshape(len(z) if loss._grouped else 1, -1) for array in (shifted, z, u)]
 
         def on_columns(start: int, stop: int) -> float:
             if loss._grouped:
@@ -61,59 +78,102 @@ class Split:
         """Part t into z and u by the proximal map. Returns the piece's value at v."""
         self.z = self.piece.loss._prox(t, self.piece.weight / self.rho)
         self.u = t - self.z
-        self.see(v)
+        self.shift(v)
         return self.piece.value(v)
 
-    def retune(self, may_stiffen: bool) -> bool:
-        """Move ρ toward the ratio at which the multiplier and z have lately travelled alike.
-
-        Returns whether it moved: a small change is not worth a new factorisation.
-        """
-        multiplier = self.rho * self.u
-        dual, primal = norm(multiplier - self._tuned_at[1]), norm(self.z - self._tuned_at[0])
+    def retune(self, may_rise: bool) -> bool:
+        """Move ρ toward the ratio at which the multiplier and z have lately travelled alike."""
+        root, multiplier = self.rho**0.5, self.multiplier()
+        dual = norm((multiplier - self._tuned_at[1]) / root)
+        primal = norm((self.z - self._tuned_at[0]) * root)
         self._tuned_at = self.z.copy(), multiplier
-        change = math.sqrt(_DUAL_BIAS * dual / (self.rho * primal)) if primal else math.inf
-        change = min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE if may_stiffen else 1.0)
+        change = math.sqrt(_DUAL_BIAS * dual / primal) if primal else math.inf
+        change = min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE if may_rise else 1.0)
         if not (dual or primal) or 1 / _LEAST_CHANGE < change < _LEAST_CHANGE:
             return False
-        self.rho *= change
-        update(self.gap, 1, self.u, 1 / change - 1)
+        self.rho = self.rho * change
+        update(self.shifted, 1, self.u, 1 / change - 1)
         self.u /= change
         return True
 
     def slack(self) -> float:
         """How far the piece's value at v lies from the tangent that the multiplier draws at z."""
-        v = self.image()
-        if _is_constraint(self.piece):
-            return self.rho * norm(self.u) * norm(v - self.z)
-        tangent = self.piece.value(self.z) + self.rho * dot(self.u, v - self.z)
+        v, root = self.residual(), self.rho**0.5
+        if self.piece.constraint:
+            return norm(root * self.u) * norm(root * (v - self.z))
+        tangent = self.piece.value(self.z) + dot(self.multiplier(), v - self.z)
         return abs(self.piece.value(v) - tangent)
 
     def resumed(self, piece: Piece, v: Array) -> Split:
         """The same state for the same piece at another weight."""
-        rho = self.rho * piece.weight / self.piece.weight
-        return Split(piece, v, self.z.copy(), self.u.copy(), rho)
+        z, u = (array.astype(v.dtype) for array in (self.z, self.u))
+        return Split(piece, v, z, u, self.rho * (piece.weight / self.piece.weight))
 
 
-def first_splits(pieces: Sequence[Piece], images: Sequence[Array], x: Array) -> list[Split]:
-    """Splits whose ρ suits the magnitudes that two steps of least squares would give."""
-    rough = Squares.of([piece for piece in pieces if piece.target is not None], x.copy())
-    improve(rough, None, 2, 0.0)
-    value = value_of(pieces, images) or 1.0
-    splits = []
-    for piece, v in zip(pieces, images, strict=True):
+def start_splits(
+    pieces: Sequence[Piece], system: System, residuals: Sequence[Array], x: Array, earlier: Any
+) -> list[Split]:
+    """Those of an ``earlier`` run, or with a ρ that suits a rough least-squares fit."""
+    pairs = [(piece, v) for piece, v in zip(pieces, residuals, strict=True) if not piece.quadratic]
+    if earlier is not None:
+        return [split.resumed(*pair) for split, pair in zip(earlier, pairs, strict=True)]
+    rough, value = rough_fit(pieces, system, x, 2), value_of(pieces, residuals) or 1.0
+    weights: list[Any] = []
+    for piece, v in zip(pieces, residuals, strict=True):
         if piece.quadratic:
+            weights.append(piece.weight)
             continue
-        size = max(norm(piece.image(rough.x)), norm(v))
-        if _is_constraint(piece) or not size:
-            size = size or norm(piece.operator._push(rough.x)) or 1.0
-            rho = (1000 if isinstance(piece.loss, Equality) else 0.1) * value / size**2
+        size = max(_length(piece, piece.residual(rough)), _length(piece, v))
+        if piece.constraint or not size:
+            size = size or norm(piece.operator._push(rough)) or 1.0
+            share = _EXACT_RHO if isinstance(piece.loss, Equality) else _BOUND_RHO
+            weights.append(share * value / size**2 / 2)
         else:
-            rho = 2 * piece.weight * float(piece.loss._weights(np.array(size / math.sqrt(v.size))))
-        z = piece.loss._prox(v, 1.0) if _is_constraint(piece) else v.copy()
-        splits.append(Split(piece, v, z, np.zeros_like(v), rho))
-    return splits
+            weights.append(piece.weight * float(piece.loss._weights(np.array(size / v.size**0.5))))
+
+    # Where the unknowns are in different units, a piece on each alone needs a ρ for each.
+    alone = [is_separable(piece) and not piece.quadratic for piece in pieces]
+    others = [0.0 if skipped else weight for skipped, weight in zip(alone, weights, strict=True)]
+    metric = equilibrated(system.diagonal(others, light=True)) if any(alone) else 1.0
+    for index in np.flatnonzero(alone).tolist():
+        if np.ndim(metric) or pieces[index].constraint:
+            squares = np.asarray(pieces[index].diagonal) ** 2
+            weight = at_precision(_BOUND_RHO * metric / np.where(squares > 0, squares, 1), x.dtype)
+            weights[index] = weight.item() if weight.size == 1 else np.broadcast_to(weight, x.shape)
+    rhos = [
+        2 * weight for piece, weight in zip(pieces, weights, strict=True) if not piece.quadratic
+    ]
+    return [
+        Split(p, v, p.loss._prox(v, 1.0) if p.constraint else v.copy(), np.zeros_like(v), rho)
+        for (p, v), rho in zip(pairs, rhos, strict=True)
+    ]
 
 
-def _is_constraint(piece: Piece) -> bool:
-    return isinstance(piece.loss, Box | Equality)
+def rough_fit(pieces: Sequence[Piece], system: System, x: Array, steps: int) -> Array:
+    """A few steps of least squares on the data, to show what sizes to expect."""
+    x, data = x.copy(), pieces[: system.count]
+    weights = [float(index < system.count) for index in range(len(system.blocks))]
+    metric = equilibrated(system.diagonal(weights))
+    M = None if isinstance(metric, float) else lambda g: (g / metric).astype(g.dtype)
+    A, r = squares_of(data, x)
+    descend(cgls(A, x, r, M), steps, 0.0)
+    return x
+
+
+def snapped(splits: Sequence[Split], x: Array) -> Array:
+    """x with exact zeros where L1 acts on it directly, and within its bounds."""
+    for split in splits:
+        loss = split.piece.loss
+        if loss._power == 1 and split.piece.diagonal is not None:
+            x = np.where((split.z == 0) & (split.piece.diagonal != 0), 0, x)
+        elif split.piece.plain and isinstance(loss, Box):
+            x = np.where(split.u != 0, split.z, loss.clip(x))
+    return x
+
+
+def _length(piece: Piece, v: Array) -> float:
+    """‖v‖, but for a few very precise data."""
+    if piece.target is None or piece.constraint:
+        return norm(v if piece.target is None else piece.target)
+    squares = np.abs(v).astype(float) ** 2
+    return math.sqrt(np.minimum(squares, UNEVEN * typical(squares)).sum())

@@ -12,7 +12,7 @@ from ..core._operator import Operator
 from ._structure import STRUCTURE_CHECKS
 from ._trial import Trial
 
-_BATCH = 3
+_BATCH = 3  # more than two, so that an order can be wrong
 
 
 def check_operator(G: Any, *, tolerance: float | None = None, rng: Seed = None) -> None:
@@ -125,7 +125,7 @@ def _batches(trial: Trial) -> None:
     for dtype, count in (np.float64, _BATCH), (np.complex64, _BATCH), (np.float32, 1):
         models = trial.model(dtype, (count,))
         given = models.copy()
-        result = G._push_batch(given)
+        result = G._push(given)
         trial.require(np.array_equal(given, models), "a batched product overwrites its input.")
         trial.require(
             result.real.dtype == models.real.dtype and not np.may_share_memory(result, given),

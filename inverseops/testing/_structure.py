@@ -15,7 +15,7 @@ _TRANSFORMS: dict[Basis, tuple[Callable[..., Array], Callable[..., Array]]] = {
     "dft": (_fft.fft, _fft.ifft),
     "dct": (_fft.dct, _fft.idct),
 }
-_POWER_STEPS = 15
+_POWER_STEPS = 15  # bring the estimate within a few percent of the norm
 
 
 def _adjoint_operator(trial: Trial) -> None:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core._arrays import Array
+from ..linalg import _sizes as sizes
 from ..objective._problem import Problem
 from ..solvers._driver import progress_bar
-from ..solvers._expansions import cheap_expansion
 from ._auto import auto
 from ._curve import Tradeoff
 from ._families import ExactFamily, Family
@@ -17,24 +18,26 @@ from ._rules import Choice, Trouble, discrepancy, gcv, lcurve
 from ._spectrum import Spectrum
 from ._subspace import SubspaceFamily
 
-_SETTLED, _MISFIT_SETTLED = 0.02, 0.005
-_MOST_PROBES = 12
+_SETTLED, _MISFIT_SETTLED = 0.02, 0.005  # relative changes that would not move mu noticeably
+_CORNER_WIDTH = 30  # in mu, from the corner of an L-curve to its steep leg
+_MOST_PROBES = 12  # each costs as much as the data do
 _PROBED_FREEDOM = 400  # probes × degrees of freedom, for a trace that is good to about 7%
 
 
 def choose_for_quadratic(
     problem: Problem, rule: str, rng: np.random.Generator, progress: bool | None
-) -> tuple[float, Tradeoff, Family]:
+) -> tuple[float, Tradeoff, Array | None]:
+    """mu, the curve, and an estimate of the solution if the search left one."""
     family = family_of(problem, rng)
     choice, spectrum = settle_on_mu(family, rule, problem.errors_known, progress)
     if choice.trouble is not None:
         choice.trouble.report(rule, choice.mu, spectrum.misfit(choice.mu) / spectrum.size)
     mu = float(choice.mu)
-    return mu, _curve(spectrum, rule, mu, exact=family.expansion is not None), family
+    return mu, _curve(spectrum, rule, mu, exact=family.expansion is not None), family.start(mu)
 
 
 def family_of(problem: Problem, rng: np.random.Generator) -> Family:
-    if (expansion := cheap_expansion(problem)) is not None:
+    if (expansion := problem.expansion(sizes.MODERATE)) is not None:
         return ExactFamily(problem, expansion)
     standard = all(piece.plain for piece in problem.penalty)
     return GolubKahanFamily(problem, rng) if standard else SubspaceFamily(problem, rng)
@@ -98,8 +101,9 @@ def _agree(earlier: Spectrum, later: Spectrum, choice: Choice, rule: str) -> boo
             return _stays_unfitted(earlier, later, mu)
         return change(lambda spectrum: spectrum.misfit(mu)) < 2e-5
     if rule == "lcurve":  # a corner is only known once the steep leg below it is
-        steep = choice.trouble is None and later.misfit(mu / 30) > mu / 30 * later.penalty(mu / 30)
-        return change(lambda spectrum: spectrum.penalty(mu / 300)) < (1e-3 if steep else 1e-9)
+        below = mu / _CORNER_WIDTH
+        steep = choice.trouble is None and later.misfit(below) > below * later.penalty(below)
+        return change(lambda spectrum: spectrum.penalty(below / 10)) < (1e-3 if steep else 1e-9)
     if earlier.counts is None:
         return False
     # Where the data are precise, the misfit goes on falling long after the model seems settled.

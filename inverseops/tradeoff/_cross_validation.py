@@ -10,9 +10,9 @@ from ..core._arrays import Array
 from ._path import MOST_STRIDES, ROUGH, STRIDE, Path
 from ._rules import Choice, Trouble
 
-_FOLDS = 5
-_HELD_OUT_ENOUGH = 1500
-_RISEN, _LEVEL, _PLUNGED = 1.1, 1e-3, 0.5
+_FOLDS = 5  # the usual balance of bias against cost
+_HELD_OUT_ENOUGH = 1500  # data; more would not change the choice
+_RISEN, _LEVEL, _PLUNGED = 1.1, 1e-3, 0.5  # of the score: a clear rise, no change, a steep fall
 
 
 class _Folds:
@@ -50,7 +50,7 @@ class _Folds:
     def _of(self, fold: int, step: int) -> Array:
         if (fold, step) not in self._losses:
             x = self._paths[fold].solve(self._first * STRIDE**step, ROUGH).last.x
-            left_out = self._misfit.image(x).ravel()[self._held_out[fold]]
+            left_out = self._misfit.residual(x).ravel()[self._held_out[fold]]
             self._losses[fold, step] = self._misfit.loss._loss(np.abs(left_out))
         return self._losses[fold, step]
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..core._arrays import Array, length
+from ..linalg._factorisation import Expansion
 from ..objective._problem import Problem
-from ..solvers._expansions import Expansion
 from ._spectrum import Measure, Spectrum
 
 
@@ -35,12 +35,12 @@ class Family:
         if x is None or closer is None:  # then the penalty stands in for the model's norm
             power, weight = self.spectrum().energy.finite()
             x, closer = (np.sqrt(weight * power) / (power + damping) for damping in (mu, lower))
-            images = [np.sqrt(power) * model for model in (x, closer - x)]
+            predictions = [np.sqrt(power) * model for model in (x, closer - x)]
         else:
             A, _ = self._problem.least_squares()
-            images = [A._push(model) for model in (x, closer - x)]
-        cost = length(images[1]) * length(x)
-        return length(images[0]) * length(closer - x) / cost if cost else math.inf
+            predictions = [A._push(model) for model in (x, closer - x)]
+        cost = length(predictions[1]) * length(x)
+        return length(predictions[0]) * length(closer - x) / cost if cost else math.inf
 
     def _solution(self, mu: float) -> Array | None:
         return self.start(mu)
@@ -54,7 +54,7 @@ class ExactFamily(Family):
         self.expansion = expansion
 
     def _solution(self, mu: float) -> Array:
-        return self.expansion.iterate(self.expansion.tikhonov(mu), mu).x
+        return self.expansion.solution(self.expansion.tikhonov(mu))
 
     def spectrum(self) -> Spectrum:
         power = self.expansion.power

@@ -12,7 +12,7 @@ from ..core._arrays import Array
 from ..objective._pieces import value_at
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome
-from ..solvers._quadratic import Squares, improve
+from ..solvers._splits import rough_fit
 from ._curve import Tradeoff
 
 # Solves a problem at mu, from an outcome at a nearby mu, to a tolerance.
@@ -21,7 +21,10 @@ Solver: TypeAlias = Callable[[Problem, float, Outcome | None, float], Outcome]
 ROUGH = 1e-3  # the rtol of a trial solve
 STRIDE, MOST_STRIDES = 2.5, 24  # the ratio of one mu to the next, and how far a search goes
 _OUTLIER = 3.5  # in standard deviations
-_NEIGHBOURS_KEPT = 3
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_NO_EFFECT = 1e-4  # of the misfit: a penalty this small no longer shapes the model
+_LEAST_NOISE = 1e-3  # of the data's energy, for a first guess that a few steps cannot better
+_NEIGHBOURS_KEPT = 3  # solves to start from; each is a few vectors
 
 
 class Point(NamedTuple):
@@ -32,13 +35,13 @@ class Point(NamedTuple):
     inlier_chi2: float  # what the discrepancy principle looks at
 
     @property
-    def pull(self) -> float:
+    def weighted_penalty(self) -> float:
         """mu · penalty. It peaks in mid-path, and dies away toward both ends."""
         return self.mu * self.penalty
 
     def is_top(self, below: Point) -> bool:
         """Whether a larger mu would change nothing, given a point at a smaller one."""
-        return self.pull <= min(below.pull, 1e-4 * self.misfit)
+        return self.weighted_penalty <= min(below.weighted_penalty, _NO_EFFECT * self.misfit)
 
 
 class Path:
@@ -70,13 +73,12 @@ class Path:
     def first_mu(self) -> float:
         """Where the penalty of a rough fit weighs as much as the misfit that noise would leave."""
         problem = self.problem
-        rough = Squares.of(problem.misfit, problem.zeros())
-        improve(rough, None, 10, 0.0)
+        rough = rough_fit(problem.misfit, problem.system(problem.misfit), problem.zeros(), 10)
         unfitted = value_at(problem.misfit, problem.zeros())
-        noise = max(value_at(problem.misfit, rough.x), 1e-3 * unfitted)
+        noise = max(value_at(problem.misfit, rough), _LEAST_NOISE * unfitted)
         if problem.errors_known:
             noise = min(noise, problem.data_size)
-        return noise / (value_at(problem.penalty, rough.x) or math.inf) or 1.0
+        return noise / (value_at(problem.penalty, rough) or math.inf) or 1.0
 
 
 def measure(problem: Problem, outcome: Outcome) -> Point:
@@ -85,7 +87,7 @@ def measure(problem: Problem, outcome: Outcome) -> Point:
     inliers = squares
     if not all(piece.quadratic for piece in problem.misfit):
         # A robust misfit is there to leave outliers unfitted, so they must not count against it.
-        variance = max(1.0, float(np.median(squares)) / 0.455)
+        variance = max(1.0, float(np.median(squares)) / _MEDIAN_SQUARE)
         inliers = squares[squares <= _OUTLIER**2 * variance]
     misfit, penalty = problem.misfit_of(residual), outcome.penalty(problem)
     return Point(outcome.mu, misfit, penalty, float(squares.mean()), float(inliers.mean()))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..linalg._sizes import LONG
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome, progress_bar
 from ._cross_validation import cross_validation
@@ -12,7 +13,9 @@ from ._curve import Tradeoff
 from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, Solver, as_tradeoff
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
 
-_LONG_STRIDE = 5.0
+_LONG_STRIDE = 5.0  # toward χ² = 1, which changes smoothly with mu
+# The rtol of the solves and the tolerance on χ²: where solves are cheap, and where they are not.
+_EXACTLY, _NEARLY = (1e-5, 5e-4), (3e-4, 5e-3)
 _HEAD_START = 15.0  # solves are cheap above the best mu and dear below it, so a search starts high
 
 
@@ -82,7 +85,7 @@ def _discrepancy(path: Path, target: float, first: float) -> Choice:
         earlier_gain, gain = gain, abs(point.inlier_chi2 - previous.inlier_chi2)
         gain /= math.log(stride, _LONG_STRIDE)
         levelling = gain <= 1.2 * earlier_gain and 6 * gain < point.inlier_chi2 - target
-        if levelling and point.pull < previous.pull:
+        if levelling and point.weighted_penalty < previous.weighted_penalty:
             break
         if not descending and point.is_top(previous):
             break
@@ -94,8 +97,7 @@ def _discrepancy(path: Path, target: float, first: float) -> Choice:
 
 def _crossing(path: Path, ratio: Callable[[Point], float], *ends: Point) -> float:
     """Where ``ratio`` is 1: regula falsi in log-log, with the Illinois rule for a stuck end."""
-    small = path.problem.data_size <= 10_000
-    rtol, close_enough = (1e-5, 5e-4) if small else (3e-4, 5e-3)
+    rtol, close_enough = _EXACTLY if path.problem.data_size <= 2 * LONG else _NEARLY
 
     def place(point: Point) -> tuple[float, float]:
         return math.log(point.mu), math.log(max(ratio(point), 1e-3))

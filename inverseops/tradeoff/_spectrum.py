@@ -10,9 +10,9 @@ import numpy as np
 
 from ..core._arrays import Array
 
-_POINTS_PER_DECADE = 10
-_MOST_NODES = 1500
-_BINS_PER_DECADE = 40
+_POINTS_PER_DECADE = 10  # of mu; the error changes by a percent or less between them
+_MOST_NODES = 1500  # beyond it, binning pays
+_BINS_PER_DECADE = 40  # moves no filter factor by more than 1.5%
 
 
 class Measure(NamedTuple):

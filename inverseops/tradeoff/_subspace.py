@@ -13,13 +13,16 @@ from ..core._arrays import Array, at_precision, dtype_at_precision, random_norma
 from ..core._vectors import dot
 from ..objective._pieces import stacked
 from ..objective._problem import Problem
-from ..solvers._methods import best_inverse
 from ._families import Family, pooled, random_signs
 from ._spectrum import Measure, Spectrum
 
-_BASIS_BYTES = 800e6
+_BASIS_BYTES = 800e6  # so that a 512² search stays under a gigabyte
+# Fewer cannot hold the solutions near mu; more slow each step.
 _FEWEST_VECTORS, _MOST_VECTORS = 24, 400
-_MOST_STEPS = 4000
+_MOST_STEPS = 4000  # then the search reports that it did not settle
+_RIDGE = 1e-15  # of the projected matrix: its rounding
+_LOST = 1e-12  # a share of a vector, or of a curvature, that is mostly rounding
+_LEAP = 30  # the most that mu may move between two growths
 _NEIGHBOURS = (1, 30, 0.3)  # multiples of mu that take turns, since a rule looks to both sides
 
 
@@ -31,11 +34,11 @@ class SubspaceFamily(Family):
         self._b = at_precision(b, float)  # the misfit will be a difference of large numbers
         self._dtype = dtype_at_precision(problem.dtype, float)
         self._data_gram, self._penalty_gram = self._A.gram, stacked(problem.penalty).gram
-        self._inverse = best_inverse(problem, problem.pieces(1.0), dense=False)
+        self._factors = problem.factorise("solve", 0)
 
         length = problem.size * self._dtype.itemsize // 8
         room = int(min(max(_BASIS_BYTES / (16 * length), _FEWEST_VECTORS), _MOST_VECTORS))
-        self._basis, self._images = np.empty((2, room, length))  # V and AᴴA V, by rows
+        self._basis, self._products = np.empty((2, room, length))  # V and AᴴA V, by rows
         self._grams = np.zeros((2, room, room))  # of A V and of W V
         self._sides = [self._flat(self._A._pull(self._b))]  # Aᴴb for the data, then the probes
         self._projections = np.zeros((1, room))
@@ -51,13 +54,15 @@ class SubspaceFamily(Family):
             self._mu = self._first_mu()
         elif mu is not None:
             # A rule on a young space can be wild, and steps at too small a mu gain little.
-            lowest = self._mu / 30 if self._objective() > 0.7 * self._objective_before else self._mu
-            self._mu = min(max(mu, lowest), self._mu * 30)
+            lowest = (
+                self._mu / _LEAP if self._objective() > 0.7 * self._objective_before else self._mu
+            )
+            self._mu = min(max(mu, lowest), self._mu * _LEAP)
         self._objective_before = self._objective()
         sides = len(self._sides)
         for _ in range(max(len(_NEIGHBOURS), self._steps // (5 * sides))):
             target = self._mu * next(self._neighbours)
-            precondition = self._inverse.at([p.weight for p in self._problem.pieces(target)])
+            precondition = self._factors.inverse(self._factors.system.at(target))
             for side in range(sides):
                 residual = self._shaped(self._residual(side, target))
                 self._append(residual if precondition is None else precondition(residual))
@@ -94,7 +99,7 @@ class SubspaceFamily(Family):
         """The solutions within the space, one column for each right side."""
         data, penalty = self._grams[:, : self._size, : self._size]
         H = data + mu * penalty
-        H[np.diag_indices_from(H)] += 1e-15 * H.trace()
+        H[np.diag_indices_from(H)] += _RIDGE * H.trace()
         return np.linalg.solve(H, self._projections[:, : self._size].T)
 
     def _residual(self, side: int, mu: float) -> Array:
@@ -102,8 +107,8 @@ class SubspaceFamily(Family):
             self._compress(mu)
         y = self._coefficients(mu)[:, side]
         x = self._shaped(y @ self._basis[: self._size])
-        pull = self._flat(self._penalty_gram._push(x))
-        return self._sides[side] - y @ self._images[: self._size] - mu * pull
+        penalised = self._flat(self._penalty_gram._push(x))
+        return self._sides[side] - y @ self._products[: self._size] - mu * penalised
 
     def _append(self, direction: Array) -> None:
         k, v = self._size, self._flat(direction)
@@ -113,13 +118,13 @@ class SubspaceFamily(Family):
             before, length = length, np.sqrt(v @ v)
             if length > 0.01 * before:  # little cancelled, so one pass was enough
                 break
-        if not length > 1e-12 * first:
+        if not length > _LOST * first:
             return
         v = np.divide(v, length, out=self._basis[k])
-        self._images[k] = self._flat(self._data_gram._push(self._shaped(v)))
-        pull = self._flat(self._penalty_gram._push(self._shaped(v)))
-        for gram, image in zip(self._grams, (self._images[k], pull), strict=True):
-            gram[k, : k + 1] = gram[: k + 1, k] = self._basis[: k + 1] @ image
+        self._products[k] = self._flat(self._data_gram._push(self._shaped(v)))
+        penalised = self._flat(self._penalty_gram._push(self._shaped(v)))
+        for gram, product in zip(self._grams, (self._products[k], penalised), strict=True):
+            gram[k, : k + 1] = gram[: k + 1, k] = self._basis[: k + 1] @ product
         self._projections[:, k] = [side @ v for side in self._sides]
         self._size += 1
 
@@ -129,7 +134,7 @@ class SubspaceFamily(Family):
         solutions /= np.linalg.norm(solutions, axis=0) + np.finfo(float).tiny
         kept = scipy.linalg.svd(solutions, full_matrices=False)[0][:, : 2 * self._size // 3]
         k = self._size = kept.shape[1]
-        for rows in (self._basis, self._images):
+        for rows in (self._basis, self._products):
             for start in range(0, rows.shape[1], 2**16):
                 rows[:k, start : start + 2**16] = kept.T @ rows[:, start : start + 2**16]
         self._grams[:, :k, :k] = kept.T @ self._grams @ kept
@@ -142,13 +147,13 @@ class SubspaceFamily(Family):
         if not self._size:
             return np.zeros(0), data
         values, vectors = scipy.linalg.eigh(data + self._mu * penalty)
-        seen = values > 1e-15 * values[-1]
+        seen = values > _RIDGE * values[-1]
         whitened = vectors[:, seen] / np.sqrt(values[seen])
         shares, directions = scipy.linalg.eigh(whitened.T @ data @ whitened)
-        kept = shares > 1e-12
+        kept = shares > _LOST
         shares, directions = shares[kept], whitened @ directions[:, kept]
         with np.errstate(divide="ignore"):
-            power = self._mu * shares / np.where(shares < 1 - 1e-12, 1 - shares, 0)
+            power = self._mu * shares / np.where(shares < 1 - _LOST, 1 - shares, 0)
         return power, directions / np.sqrt(shares)
 
     def _flat(self, x: Array) -> Array:

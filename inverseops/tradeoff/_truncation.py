@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..solvers._expansions import Expansion
+from ..linalg._factorisation import Expansion
 from ._curve import Tradeoff
 from ._rules import Choice, Trouble, least_chi2
 

@@ -8,22 +8,22 @@ import pytest
 
 import inverseops as iv
 from inverseops import problems
-from inverseops.appraisal import _posterior, _routes
+from inverseops.linalg import _sizes
 from inverseops.testing import check_operator
 from tests.oracles import DTYPES, bare, differences, error, random_array, random_problem
 
 OPERATORS = ["inverse", "resolution", "data_resolution", "covariance", "noise_covariance"]
 ROUTES = {
     "model space": {},
-    "data space": {"_TINY": 0},
-    "iterative": {"SMALL": 0, "MOST_ENTRIES": 0},
+    "data space": {"MODERATE": 0, "KEPT_ENTRIES": 0},
+    "iterative": {"LONG": 1, "MODERATE": 0, "KEPT_ENTRIES": 0},
 }
 
 
 @pytest.fixture(params=ROUTES)
 def route(request, monkeypatch):
     for name, value in ROUTES[request.param].items():
-        monkeypatch.setattr(_routes, name, value)
+        monkeypatch.setattr(_sizes, name, value)
     return request.param
 
 
@@ -112,7 +112,7 @@ def test_rank_deficient_least_squares(route, dtype, shape):
 
 
 def test_a_tall_problem_is_never_stored(monkeypatch):
-    monkeypatch.setattr(_posterior, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(_sizes, "MOST_ENTRIES", 0)
     powers = np.linspace(1, 2, 40)[:, None] ** np.arange(7)
     a = iv.appraise(iv.invert(powers, np.ones(40), mu=0, sigma=1))
     assert error(a.std(), np.linalg.norm(np.linalg.pinv(powers), axis=1)) < 1e-8
@@ -124,7 +124,8 @@ def test_a_tall_problem_is_never_stored(monkeypatch):
 @pytest.mark.parametrize("tiny", [0, 1000])
 @pytest.mark.parametrize("kind", ["plain", "gradient", "prior"])
 def test_minimum_norm(monkeypatch, tiny, kind):
-    monkeypatch.setattr(_routes, "_TINY", tiny)
+    monkeypatch.setattr(_sizes, "MODERATE", tiny)
+    monkeypatch.setattr(_sizes, "KEPT_ENTRIES", 0)
     G, d, D = random_array(0, (4, 9)), random_array(1, 4), differences(9)
     penalty, curvature = {
         "plain": (iv.L2(), np.eye(9)),
@@ -218,8 +219,8 @@ def test_draws_have_the_posterior_covariance(route, dtype, penalty):
 
 
 def test_a_prior_with_no_square_root(monkeypatch):
-    monkeypatch.setattr(_routes, "SMALL", 0)
-    monkeypatch.setattr("inverseops.objective._covariance._LARGEST_FACTORED", 0)
+    monkeypatch.setattr(_sizes, "KEPT_ENTRIES", 0)
+    monkeypatch.setattr(_sizes, "LONG", 1)
     G, d, C = random_array(0, (4, 6)), random_array(1, 4), np.eye(6) + 1
     a = iv.appraise(iv.invert(G, d, sigma=1, penalty=iv.Prior(C)))
     assert_matches(a, G, np.eye(4), *posterior(G, np.eye(4), np.linalg.inv(C)))

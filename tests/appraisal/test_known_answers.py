@@ -50,7 +50,7 @@ def test_precise_data_under_a_smooth_prior_keep_their_digits(monkeypatch):
     a = iv.appraise(iv.invert(p.operator, p.data, sigma=1e-7, penalty=prior))
     check_operator(a.inverse)
     check_operator(a.covariance)
-    monkeypatch.setattr("inverseops.appraisal._routes._TINY", 0)  # in data space
+    monkeypatch.setattr("inverseops.linalg._sizes.MODERATE", 0)  # in data space
     assert_allclose(iv.appraise(a.result).std(), a.std(), rtol=1e-5)
 
 

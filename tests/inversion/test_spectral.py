@@ -4,16 +4,14 @@ import scipy.linalg
 
 import inverseops as iv
 from inverseops import problems
-from inverseops.inversion import _spectral
-from inverseops.solvers import _expansions
+from inverseops.linalg import _sizes
 from tests.oracles import bare, damped, differences, error, random_array, random_problem
 
 
 @pytest.fixture(params=["dense", "krylov"])
 def route(request, monkeypatch):
     if request.param == "krylov":
-        for module in _spectral, _expansions:
-            monkeypatch.setattr(module, "fits_dense", lambda *sizes, **effort: False)
+        monkeypatch.setattr(_sizes, "MODERATE", 1)
 
 
 @pytest.mark.parametrize("shape", [(50, 30), (30, 50)])

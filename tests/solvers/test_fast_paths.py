@@ -41,12 +41,13 @@ def test_vector_operations(size, dtype):
 
 @pytest.mark.parametrize("dtype", "fd")
 @pytest.mark.parametrize("size", SIZES)
-@pytest.mark.parametrize("bounds", [(None, None), (0.0, None), (-0.5, 0.1)])
+@pytest.mark.parametrize("bounds", [(None, None), (0.0, np.inf), (-0.5, 0.1)])
 def test_the_proximal_step(size, dtype, bounds):
     y, gradient, x = normal(3, size, dtype)
     pieces = [Piece(iv.L1(), 0.8, iv.Identity(size)), Piece(iv.L2(), 0.3, iv.Identity(size))]
     box = None if bounds[0] is None else Box(*bounds)
-    step = Separable(pieces, box, np.dtype(dtype)).step(y, gradient, 0.5, x)
+    pieces += [Piece(box, 1.0, iv.Identity(size))] if box else []
+    step = Separable(pieces, np.dtype(dtype)).step(y, gradient, 0.5, x)
     t = y - 0.5 * gradient.astype(float)
     new = np.sign(t) * np.maximum(abs(t) - 0.4, 0) / 1.3
     new = new if box is None else np.clip(new, *bounds)
@@ -67,9 +68,9 @@ def test_the_split_step(size, dtype, rows, isotropic):
     piece = Piece(iv.TV(isotropic=isotropic), 2e-9, iv.Identity(v.shape))
     fast, plain = (Split(piece, v, z.copy(), u.copy(), rho=1.5) for _ in range(2))
     close(fast.advance(), plain.settle(plain.relaxed(v), v), dtype, v.size)
-    for name in "z", "u", "gap":
+    for name in "z", "u", "shifted":
         close(getattr(fast, name), getattr(plain, name), dtype)
-    close(fast.image(), v, dtype)
+    close(fast.residual(), v, dtype)
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])

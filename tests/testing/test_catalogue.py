@@ -97,3 +97,40 @@ def test_no_exported_operator_is_missing():
     exported = [getattr(iv, name) for name in iv.__all__]
     classes = {kind for kind in exported if isinstance(kind, type)}
     assert {kind for kind in classes if issubclass(kind, iv.Operator)} == {iv.Operator, *CATALOGUE}
+
+
+@pytest.mark.parametrize("kind", CATALOGUE, ids=lambda kind: kind.__name__)
+def test_a_subclass_with_other_products_inherits_no_structure(kind):
+    class Doubled(kind):
+        def _matvec(self, model):
+            return 2 * super()._matvec(model)
+
+        def _rmatvec(self, data):
+            return 2 * super()._rmatvec(data)
+
+    for arguments in CATALOGUE[kind][-2:]:
+        G, plain = (make(*arguments, **KEYWORDS.get(kind, {})) for make in (Doubled, kind))
+        check_operator(G)
+        batch = rng.normal(size=(*G.model_shape, 2))
+        np.testing.assert_allclose(G.H @ G @ batch, 4 * (plain.gram @ batch), atol=1e-9)
+        assert not hasattr(G, "_square_root")
+
+
+def test_a_subclass_keeps_what_it_declares_itself():
+    class Doubled(iv.Diagonal):
+        def _matvec(self, model):
+            return 2 * super()._matvec(model)
+
+        def _matmat(self, models):
+            return 2 * super()._matmat(models)
+
+        def _norm_bound(self):
+            return 2 * super()._norm_bound()
+
+        _rmatvec, _rmatmat = _matvec, _matmat
+
+    class Renamed(Doubled):
+        pass
+
+    check_operator(Renamed([1, 3]))
+    assert Renamed([1, 3])._norm_bound() == 6

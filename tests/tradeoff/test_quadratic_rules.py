@@ -6,9 +6,10 @@ from scipy.optimize import brentq
 
 import inverseops as iv
 from inverseops import problems
-from inverseops.objective._problem import state_problem
-from inverseops.solvers import _expansions
-from inverseops.tradeoff import _choice, _subspace
+from inverseops.linalg._data_space import DataSpace
+from inverseops.objective._problem import Problem
+from inverseops.objective._statement import state_problem
+from inverseops.tradeoff import _subspace
 from tests.oracles import bare, damped, differences, error, random_array, random_problem
 
 PENALTIES = {"none": None, "first": differences(100), "second": iv.SecondDerivative(100)}
@@ -18,7 +19,7 @@ MUS = np.logspace(-4, 8, 241)
 @pytest.fixture(params=["exact", "krylov"])
 def exact(request, monkeypatch):
     if request.param == "krylov":
-        monkeypatch.setattr(_choice, "cheap_expansion", lambda problem: None)
+        monkeypatch.setattr(Problem, "expansion", lambda problem, effort: None)
     return request.param == "exact"
 
 
@@ -160,7 +161,7 @@ def test_a_subspace_that_runs_out_of_room(monkeypatch):
     problem = problems.deblurring(24)
     options = {"sigma": problem.sigma, "penalty": iv.L2(bare(iv.Gradient((24, 24)).to_dense()))}
     expected = iv.invert(problem.operator, problem.data, mu="discrepancy", **options).mu
-    monkeypatch.setattr(_choice, "cheap_expansion", lambda problem: None)
+    monkeypatch.setattr(Problem, "expansion", lambda problem, effort: None)
     monkeypatch.setattr(_subspace, "_BASIS_BYTES", 0)
     fit = iv.invert(problem.operator, problem.data, mu="discrepancy", **options)
     assert fit.mu == pytest.approx(expected, rel=2e-3)
@@ -185,11 +186,11 @@ def test_a_transform_gives_the_dense_choice(rule):
 def test_data_space_gives_the_dense_solution(dtype, W):
     A, d = random_problem(11, 28, dtype)
     problem = state_problem(bare(A) @ iv.Reshape((4, 7), 28), d, misfit=iv.L2(), penalty=iv.L2(W))
-    expansion = _expansions.in_data_space(problem)
-    found = expansion.iterate(expansion.tikhonov(2.0), 2.0)
+    expansion = DataSpace.of(problem.system(problem.pieces(1.0))).expansion(d)
+    filters = expansion.tikhonov(2.0)
     expected = damped(A, d, 2.0, W.to_dense())
-    assert error(found.x, expected) < 1e-9
-    assert found.notes["penalty"] == pytest.approx(np.linalg.norm(W @ expected) ** 2)
+    assert error(expansion.solution(filters), expected) < 1e-9
+    assert expansion.penalty(filters) == pytest.approx(np.linalg.norm(W @ expected) ** 2)
 
 
 @pytest.mark.parametrize("options", [{}, {"max_iterations": 1000}])
@@ -205,7 +206,7 @@ def test_tradeoff_curve_keeps_the_order_given(options):
 
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_krylov_space_is_grown_until_precise_data_are_not_overfitted(smooth, monkeypatch):
-    monkeypatch.setattr(_choice, "cheap_expansion", lambda problem: None)
+    monkeypatch.setattr(Problem, "expansion", lambda problem, effort: None)
     rng, G = np.random.default_rng(0), iv.Integration(iv.Grid(4000), np.linspace(1, 3999, 1500))
     d = G @ (1 + 0.2 * np.repeat(rng.normal(size=20), 200)) + 0.3 * rng.normal(size=1500)
     fit = iv.invert(G, d, sigma=0.3, penalty=iv.L2(iv.Gradient(4000) if smooth else None))

@@ -1,45 +1,69 @@
-"""Square roots of covariances that users supply, for priors and for whitening."""
+"""Covariances that users supply: checking them, and their square roots."""
+
+import itertools
 
 import numpy as np
 import scipy.linalg
-from numpy.polynomial import Chebyshev
 
+from ..core._algebra import Scaled
 from ..core._arrays import Array, as_generator, at_precision, is_complex, random_normal
 from ..core._multiplier import BASES, Multiplier
 from ..core._operator import Operator
 from ..core._parts import Matrix
 from ..core._shapes import Shape
 from ..core._vectors import dot, norm
+from . import _sizes as sizes
+from ._cg import cg
+from ._chebyshev import Polynomial
 
-_LARGEST_FACTORED = 5000
-_HIGHEST_DEGREE = 4096
+PRIOR = "The covariance of the Prior"
+NEGATIVE = 1e-6  # of the largest eigenvalue: more than single precision's rounding explains
+_ASYMMETRY = 1e-4  # likewise, for the two sides of ⟨y, C x⟩ = ⟨C y, x⟩
+_CURVATURE_STEPS = 20  # enough to meet a negative eigenvalue that stands apart
+_ROOT_DEGREE = 300  # near zero, the square of this series errs by 1e-6 of the norm of C
+_HIGHEST_DEGREE = 4096  # reaches a condition number of about 1e5
 
 
 def require_covariance(C: Operator, name: str) -> None:
-    """Refuse an operator that random probes show not to be Hermitian and non-negative."""
+    """Refuse an operator that probes show not to be Hermitian, or to curve downward."""
     if hasattr(C, "_square_root"):
         return
     x, y = random_normal(as_generator(None), (2, *C.model_shape), _kind(C))
     Cx, Cy = C._push(x), C._push(y)
-    if abs(dot(y.ravel(), Cx.ravel()) - dot(x.ravel(), Cy.ravel())) > 1e-4 * norm(Cx):
+    if abs(dot(y.ravel(), Cx.ravel()) - dot(x.ravel(), Cy.ravel())) > _ASYMMETRY * norm(Cx):
         raise ValueError(f"{name} is not symmetric (Hermitian), so it is not a covariance.")
-    if dot(x.ravel(), Cx.ravel()) < 0:
-        raise ValueError(_not_positive(name))
+
+    def shifted(v: Array) -> Array:
+        Cv = C._push(v).reshape(v.shape) + NEGATIVE * norm(Cx) * v
+        if dot(v, Cv) < 0:
+            raise not_positive(name)
+        return Cv
+
+    for _ in itertools.islice(cg(shifted, x, y), _CURVATURE_STEPS):
+        pass
 
 
 def square_root(C: Operator) -> Operator | None:
     """S with C = S Sᴴ, or None where none is affordable."""
     if hasattr(C, "_square_root"):
         return C._square_root()
+    if isinstance(C, Scaled) and C._factor.real > 0:
+        root = square_root(C._inner)
+        return root and C._factor.real**0.5 * root
     for basis in BASES:
         if (spectrum := C._diagonal_form(basis)) is not None:
             return Multiplier(C.model_shape, basis, _roots(spectrum.real), not is_complex(C))
-    if C.shape[0] > _LARGEST_FACTORED:
+    if C.shape[0] > sizes.LONG:
         return None
     values, vectors = scipy.linalg.eigh(_dense(C))
     roots = _roots(values)
-    kept = roots >= 1e-8 * roots.max()
+    kept = roots >= sizes.EPSILON**0.5 * roots.max()
     return Matrix(vectors[:, kept] * roots[kept])
+
+
+def root_for_draws(C: Operator) -> Operator:
+    """`square_root`, or else a polynomial that is good enough to draw samples with."""
+    return square_root(C) or Polynomial(C, np.sqrt, 0, _ROOT_DEGREE)
 
 
 def inverse_square_root(C: Operator, name: str) -> Operator:
@@ -47,14 +71,14 @@ def inverse_square_root(C: Operator, name: str) -> Operator:
     for basis in BASES:
         if (spectrum := C._diagonal_form(basis)) is not None:
             if not spectrum.real.min() > 0:
-                raise ValueError(_not_positive(name))
+                raise not_positive(name)
             return Multiplier(C.model_shape, basis, spectrum.real**-0.5, not is_complex(C))
-    if C.shape[0] > _LARGEST_FACTORED:
-        return _PolynomialInverseRoot(C, name)
+    if C.shape[0] > sizes.LONG:
+        return _polynomial_inverse_root(C, name)
     try:
         return _InverseTriangle(scipy.linalg.cholesky(_dense(C), lower=True))
     except scipy.linalg.LinAlgError:
-        raise ValueError(_not_positive(name)) from None
+        raise not_positive(name) from None
 
 
 def require_size(C: Operator, shape: Shape, name: str, subject: str) -> None:
@@ -78,19 +102,21 @@ def _dense(C: Operator) -> Array:
 
 
 def _roots(eigenvalues: Array) -> Array:
-    if eigenvalues.min() < -1e-6 * eigenvalues.max():
-        raise ValueError(_not_positive("The covariance of the Prior"))
+    if eigenvalues.min() < -NEGATIVE * eigenvalues.max():
+        raise not_positive(PRIOR)
     return np.sqrt(np.maximum(eigenvalues, 0))
 
 
-def _not_positive(name: str) -> str:
-    return (
+def not_positive(name: str) -> ValueError:
+    return ValueError(
         f"{name} is not positive definite. If it is singular only to rounding, add the variance of "
         "the uncorrelated errors to its diagonal."
     )
 
 
 class _InverseTriangle(Operator):
+    _takes_batches = True
+
     def __init__(self, lower: Array) -> None:
         super().__init__(len(lower), len(lower), lower.dtype)
         self._lower = lower
@@ -107,42 +133,16 @@ class _InverseTriangle(Operator):
     def _rmatvec(self, data: Array) -> Array:
         return self._solve(data, "C")
 
-    _matmat = _matvec  # type: ignore[assignment]
-    _rmatmat = _rmatvec
 
-
-class _PolynomialInverseRoot(Operator):
-    """C^(−1/2) as a Chebyshev series in C: unlike an inner solve, it is exactly linear."""
-
-    def __init__(self, C: Operator, name: str) -> None:
-        super().__init__(C.model_shape, C.model_shape, _kind(C))
-        self._covariance = C
-        self._top = 1.02 * C.norm()
-        probe = random_normal(as_generator(None), C.model_shape, _kind(C))
-        # The smallest eigenvalue is unknown: widen the interval until a probe comes out white.
-        degree = 32
-        while degree <= _HIGHEST_DEGREE:
-            self._bottom = self._top * (11 / degree) ** 2
-            interval = [self._bottom, self._top]
-            self._series = Chebyshev.interpolate(lambda t: t**-0.5, degree, interval).coef.tolist()
-            with np.errstate(all="ignore"):
-                whitened = self._matvec(C._push(self._matvec(probe)).reshape(probe.shape))
-                if norm(whitened - probe) <= max(1e-8, 100 * C._roundoff) * norm(probe):
-                    return
-            degree *= 2
-        raise ValueError(_not_positive(name))
-
-    def _matvec(self, model: Array) -> Array:
-        middle, radius = (self._top + self._bottom) / 2, (self._top - self._bottom) / 2
-
-        def mapped(v: Array) -> Array:
-            return (self._covariance._push(v).reshape(v.shape) - middle * v) / radius
-
-        previous, current = model, mapped(model)
-        result = self._series[0] * previous + self._series[1] * current
-        for coefficient in self._series[2:]:
-            previous, current = current, 2 * mapped(current) - previous
-            result += coefficient * current
-        return result
-
-    _rmatvec = _matvec  # type: ignore[assignment]
+def _polynomial_inverse_root(C: Operator, name: str) -> Operator:
+    """The smallest eigenvalue is unknown, so the interval widens until a probe comes out white."""
+    probe, degree = random_normal(as_generator(None), C.model_shape, _kind(C)), 32
+    while degree <= _HIGHEST_DEGREE:
+        # The series errs by exp(−2 · degree · √bottom), which this makes 3e-10.
+        S = Polynomial(C, lambda t: t**-0.5, (11 / degree) ** 2, degree)
+        with np.errstate(all="ignore"):
+            error = norm(S._push(C._push(S._push(probe)).reshape(probe.shape)) - probe)
+        if error <= max(sizes.EPSILON**0.5, sizes.ROUNDING * C._roundoff) * norm(probe):
+            return S
+        degree *= 2
+    raise not_positive(name)

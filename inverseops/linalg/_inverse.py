@@ -1,0 +1,111 @@
+"""Inverses as operators: each product is a solve by conjugate gradients, a batch at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..core._arrays import Array, is_complex
+from ..core._errors import ConvergenceWarning, warn
+from ..core._operator import Operator
+from ._cg import Map, cg, column_dots
+from ._factorisation import Factorisation
+from ._lanczos import two_norm
+from ._sizes import EPSILON, batch_width, krylov_limit
+
+
+class Inverse(Operator):
+    """H⁻¹, to a relative error of about ``rtol``, preconditioned by ``factors`` at ``mu``."""
+
+    _takes_batches = True
+
+    def __init__(
+        self, H: Operator, rtol: float, factors: Factorisation | None = None, mu: float = 1.0
+    ) -> None:
+        super().__init__(H.shape[0], H.shape[0], H.dtype)
+        self._H, self._rtol, self._factors, self._mu = H, rtol, factors, mu
+        self._operands = (H,)
+
+    def _matvec(self, model: Array) -> Array:
+        factors, shape = self._factors, self._H.model_shape
+        M: Any = factors and self._memoised(
+            "M", lambda: factors.inverse(factors.system.at(self._mu))
+        )
+        on_columns: Any = M and (lambda r: M(r.reshape(*shape, -1)).reshape(r.shape))
+        return _in_batches(lambda r: _solve(self._H, r, on_columns, self._rtol), model, self.dtype)
+
+    _rmatvec = _matvec  # type: ignore[assignment]
+
+    def _make_adjoint(self) -> Operator:
+        return self
+
+
+class PseudoInverse(Operator):
+    """A⁺ = (AᴴA)⁺Aᴴ. Its adjoint is (Aᴴ)⁺, so that system too is sure to have a solution."""
+
+    _takes_batches = True
+
+    def __init__(self, A: Operator, rtol: float) -> None:
+        super().__init__(A.shape[0], A.shape[1], A.dtype)
+        self._A, self._rtol = A, rtol
+        self._operands = (A,)
+
+    def _least_squares(self, A: Operator, batch: Array) -> Array:
+        rounding = 4 * A._roundoff * self._memoised("norm", lambda: two_norm(A, rtol=1e-2))
+
+        def solve(b: Array) -> Array:
+            noise = rounding**2 * column_dots(b, b)  # in Aᴴb, where no x can fit it
+            return _solve(A.gram, A.rmatmat(b), None, self._rtol, noise)
+
+        return _in_batches(solve, batch, self.dtype)
+
+    def _matvec(self, model: Array) -> Array:
+        return self._least_squares(self._A, model)
+
+    def _rmatvec(self, data: Array) -> Array:
+        return self._least_squares(self._A.H, data)
+
+
+def _in_batches(solve: Callable[[Array], Array], columns: Array, dtype: np.dtype) -> Array:
+    if columns.ndim == 1:
+        return _in_batches(solve, columns[:, None], dtype).ravel()
+    if is_complex(columns) and dtype.kind != "c":
+        return _in_batches(solve, np.ascontiguousarray(columns).view(float), dtype).view(complex)
+    width = batch_width(len(columns))
+    parts = (columns[:, start : start + width] for start in range(0, columns.shape[1], width))
+    return np.hstack([solve(part.astype(dtype, order="C")) for part in parts])
+
+
+def _solve(H: Operator, r: Array, M: Map | None, rtol: float, noise: Array | float = 0.0) -> Array:
+    """The error is judged as the residual over the least curvature that any column has met.
+
+    These right sides are probes and spikes, which reach the weak directions, where the variance is.
+    """
+    x = np.zeros_like(r)
+    steps = cg(H.matmat, x, r, M, batch=True)
+    _, gamma, _ = next(steps)
+    rounding = (4 * H._roundoff) ** 2 * gamma + noise
+    active, least, length, size = gamma > rounding, np.inf, gamma.copy(), 0.0
+    greatest = 0.0
+    for _ in range(krylov_limit(len(r))):
+        gamma *= active
+        if not active.any():
+            return x
+        previous, (alpha, gamma, _) = gamma, next(steps, (None, gamma, None))
+        if alpha is None:
+            break
+        # `length` is pᴴM⁻¹p, and `size` no more than xᴴM⁻¹x.
+        least = min(least, (previous[active] / (alpha * length)[active]).min())
+        if least < EPSILON * (greatest := max(greatest, least)):  # H is singular
+            break
+        size += alpha**2 * length
+        active &= gamma > np.maximum((rtol * least) ** 2 * size, rounding)
+        length = gamma + (gamma / (previous + ~active)) ** 2 * length * active
+    warn(
+        "A solve inside the appraisal did not converge, so its figures are unreliable. The data "
+        "and the penalty leave some models almost free: raise mu, or add a little L2() damping.",
+        ConvergenceWarning,
+    )
+    return x

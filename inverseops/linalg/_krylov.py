@@ -1,0 +1,205 @@
+"""Preconditioners for an H that is too large to factor, from its scales and rough spectra."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ..core._arrays import (
+    Array,
+    along_rows,
+    as_generator,
+    dtype_at_precision,
+    is_complex,
+    random_normal,
+)
+from ..core._multiplier import BASES, Multiplier, analyse, varying_axes
+from ..core._operator import Basis
+from ..core._vectors import norm
+from ..operators._sampling import Sampling
+from ._cg import Map, Weight
+from ._coordinates import Coordinates, matrix
+from ._factorisation import Factorisation, System, reciprocal
+from ._scaling import UNEVEN, Block, diagonal_of, equilibrated, is_even, typical
+from ._sizes import EPSILON, ROUNDING, batch_width
+from ._transform import summed_spectra
+from ._triangular import Triangular
+
+_SPECTRUM_BINS = 64  # few enough to average the probes, and enough to follow a ramp
+_PROBED_ENTRIES = 120_000  # probes × unknowns, which leaves every bin enough to average
+# A preconditioner may round to single precision from this size, and up to this condition number.
+_SINGLE_PAYS, _SINGLE_HOLDS = 50_000, 1e4
+
+
+class Krylov(Factorisation):
+    """The heavy rows of A are inverted exactly, and the rest roughly."""
+
+    name = "the data's rows"
+
+    def __init__(self, system: System, few_data: bool = False) -> None:
+        """With ``few_data``, every row of A counts as heavy."""
+        super().__init__(system)
+        self.few_data = few_data
+
+    def inverse(self, weights: Sequence[Weight]) -> Map | None:
+        blocks, weights, left = list(self.system.blocks), list(weights), []
+        for index, (shares, light) in enumerate(self._parted):
+            if shares.min() < 1:
+                spread = self.images[index].spread
+                left.append(spread(weights[index] * (1 - shares))[spread(shares) < 1])
+            blocks[index], weights[index] = light, 0.0 if self.few_data else weights[index]
+        M = self._light_inverse(blocks, weights)
+        if not left:
+            return M
+        M = M or partial(np.multiply, 1 / typical(diagonal_of(blocks, weights)))
+        return _with_rows(M, self._heavy_rows, np.sqrt(np.concatenate(left)), self.unknowns)
+
+    @cached_property
+    def _parted(self) -> list[tuple[Array, Block]]:
+        blocks = self.system.blocks[: self.system.count]
+        return [(np.zeros(()), block) if self.few_data else block.heavy_rows for block in blocks]
+
+    @cached_property
+    def _heavy_rows(self) -> Array:
+        rows = []
+        for (shares, _), A, side in zip(
+            self._parted, self.system.operators, self.images, strict=False
+        ):
+            if (heavy := np.broadcast_to(shares < 1, side.shape)).any():
+                picked = replace(side, shape=(int(heavy.sum()),))
+                rows.append(matrix(Sampling(side.shape, heavy) @ A, self.unknowns, picked))
+        return np.ascontiguousarray(np.vstack(rows))
+
+    def _light_inverse(self, blocks: list[Block], weights: list[Weight]) -> Map | None:
+        """The penalty's spectrum where it has one, and Jacobi's diagonal where that rules."""
+        smooth = self.guide[2] if self.guide else []
+        if not all(is_even(np.asarray(weights[index])) for index in smooth):
+            smooth = []
+        rest = [0.0 if index in smooth else weight for index, weight in enumerate(weights)]
+        d = diagonal_of(blocks, rest)
+        if not smooth:
+            metric = equilibrated(d)
+            return None if isinstance(metric, float) else partial(_scaled, 1 / metric)
+        only_smooth = [
+            float(np.mean(weight)) * (index in smooth) for index, weight in enumerate(weights)
+        ]
+        p = float(diagonal_of(blocks, only_smooth).max())
+        local = any(
+            np.any(w) and b.spectrum("identity") is not None
+            for b, w in zip(blocks, rest, strict=True)
+        )
+        if d.max() <= UNEVEN * (p + (d.min() if local else typical(d, 0.1))):
+            return _at_best_precision(self.multiplier(blocks, weights), self.few_data)
+
+        # Cells that their own diagonal pins down are left to it, and they damp the smooth modes.
+        M = self.multiplier(blocks, only_smooth, float(np.minimum(d, p).mean()))
+        root, jacobi = np.sqrt(p / (p + d)), d / (p + d) ** 2
+        return lambda g: _scaled(root, M._matvec(_scaled(root, g))) + _scaled(jacobi, g)
+
+    def multiplier(
+        self, blocks: Sequence[Block], weights: Sequence[Weight], damping: float = 0.0
+    ) -> Multiplier:
+        """H⁻¹ as if every block were diagonal in the penalty's basis; without one, the identity."""
+        shape, dtype = self.system.shape, self.system.dtype
+        if self.guide is None:
+            return Multiplier(shape, "identity", np.ones((1,) * len(shape)))
+        basis, guide, _ = self.guide
+        used = [index for index, weight in enumerate(weights) if np.any(weight)]
+        spectra = [_any_spectrum(blocks[index], basis, guide, dtype) for index in used]
+        power = summed_spectra(spectra, [weights[index] for index in used])
+        values = reciprocal(power + damping if damping else power)
+        # A guess must not hide any direction from the iteration.
+        values[values == 0] = values.max() if self.few_data else 1 / power.max()
+        return Multiplier(shape, basis, values, dtype.kind != "c")
+
+    @cached_property
+    def guide(self) -> tuple[Basis, Array, list[int]] | None:
+        """The penalty's best basis, the shape of its spectrum, and the blocks that gave it."""
+        blocks, options = self.system.blocks, []
+        for basis in BASES[1:]:
+            spectra = {
+                index: power / power.max()
+                for index, block in enumerate(blocks[self.system.count :], self.system.count)
+                if (power := block.rough_spectrum(basis)) is not None and np.ptp(power) > 0
+            }
+            if spectra:
+                exact = [block.spectrum(basis) is not None for block in blocks]
+                options.append((exact, (basis, np.asarray(sum(spectra.values())), list(spectra))))
+        return max(options, key=lambda option: option[0])[1] if options else None
+
+
+def _scaled(factors: Array, g: Array) -> Array:
+    return (along_rows(factors, g) * g).astype(g.dtype, copy=False)
+
+
+def _with_rows(M: Map, V: Array, roots: Array, unknowns: Coordinates) -> Map:
+    """(M⁻¹ + VᴴSV)⁻¹ for S = diag(roots²), by Woodbury's identity."""
+
+    def flat_M(g: Array) -> Array:
+        return unknowns.flatten(M(unknowns.restore(g)))
+
+    def back(c: Array) -> Array:
+        return (c.conj().T @ V).conj().T
+
+    width = batch_width(V.shape[1])
+    K = np.hstack([V @ flat_M(V[i : i + width].conj().T) for i in range(0, len(V), width)])
+    factor = Triangular.by_cholesky(K, pivoted=True)
+    assert factor is not None
+    T = factor.lift(np.eye(len(factor.R)))  # the rows of TᴴV are orthonormal under M
+    if not T.size:
+        return M
+    core = Triangular.by_qr(np.vstack([roots[:, None] * K @ T, np.eye(T.shape[1])]), EPSILON)
+    stiff = roots**2 @ K.diagonal().real > EPSILON**-0.5
+
+    def inverse(g: Array) -> Array:
+        flat = unknowns.flatten(g)
+        u = flat_M(flat)
+        left = c = T.conj().T @ (V @ u)
+        if stiff:  # the difference below would cancel, so the rows' span is projected out first
+            u = flat_M(flat - back(T @ c))
+            left = T.conj().T @ (V @ u)
+        return unknowns.restore(u - flat_M(back(T @ (left - core.lift(core.project(c))))), g.dtype)
+
+    return inverse
+
+
+def _at_best_precision(M: Multiplier, exact: bool) -> Map:
+    """In single, at half the cost, if that will do. Both factors are scaled, so any units fit."""
+    top = float(M._values.max())
+    if exact or M.shape[0] < _SINGLE_PAYS or top > _SINGLE_HOLDS * M._values.min():
+        return M._matvec
+    scaled = Multiplier(M.model_shape, M._basis, M._values / top, not is_complex(M))
+
+    def precondition(g: Array) -> Array:
+        if g.dtype.char in "fF":
+            return M._matvec(g)
+        size = norm(g) or 1.0
+        single = np.empty_like(g, dtype_at_precision(g.dtype, np.float32))
+        np.multiply(g, 1 / size, out=single, casting="same_kind")
+        return np.multiply(scaled._matvec(single), size * top, dtype=g.dtype)
+
+    return precondition
+
+
+def _any_spectrum(block: Block, basis: Basis, guide: Array, dtype: Any) -> Array:
+    """What the block declares, or its probed diagonal, averaged where ``guide`` is alike."""
+
+    def probed() -> Array:
+        A, rng, axes = block.operator, as_generator(None), varying_axes(guide)
+        others = tuple(axis for axis in range(guide.ndim) if axis not in axes)
+        count = int(np.clip(_PROBED_ENTRIES // A.shape[1], 2, 6))
+        power = np.zeros(guide.shape)
+        for _ in range(count):
+            probe = random_normal(rng, A.data_shape, np.result_type(dtype, A.dtype))
+            power += (np.abs(analyse(A._pull(probe), basis, axes)) ** 2).mean(others, keepdims=True)
+        levels = np.log(np.maximum(guide, guide[guide > ROUNDING * EPSILON].min() / 4))
+        bins = ((levels - levels.min()) * (_SPECTRUM_BINS / (np.ptp(levels) or 1))).astype(int)
+        means = np.bincount(bins.ravel(), power.ravel()) / np.maximum(np.bincount(bins.ravel()), 1)
+        return means[bins] / count
+
+    declared = block.rough_spectrum(basis)
+    return block.memoised(("probed", basis, guide.shape), probed) if declared is None else declared

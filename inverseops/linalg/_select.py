@@ -1,0 +1,115 @@
+"""The one place that picks a factorisation, and keeps it for whoever asks next."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+from ..core._arrays import dtype_at_precision
+from ..core._operator import Operator
+from ..core._parts import Identity
+from ..core._shapes import Shape
+from . import _sizes as sizes
+from ._data_space import DataSpace
+from ._dense import Dense, damped
+from ._factorisation import Factorisation, System
+from ._krylov import Krylov
+from ._scaling import Block
+from ._sparse import Sparse
+from ._transform import Transform
+
+# What it is for: solves with one weight a block; with one weight a row; a rule; error bars.
+Purpose = Literal["solve", "reweight", "spectrum", "covariance"]
+
+_FEW_DATA = 10  # unknowns for each datum, from which the data's rows are worth inverting exactly
+_PRODUCT_COST = 25  # operations for each unknown in a product, in units of a factorisation's
+
+
+class Workspace:
+    """What has been learnt about the operators of one problem. It is not pickled."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[Operator, Block] = {}
+        self._identities: dict[Shape, Operator] = {}
+        self._made: dict[tuple[Any, ...], Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Workspace, ()
+
+    def identity(self, shape: Shape) -> Operator:
+        """Always the same one, so that a system with it in is recognised."""
+        return self._identities.setdefault(shape, Identity(shape))
+
+    def system(
+        self,
+        operators: Sequence[Operator],
+        weights: Sequence[float],
+        count: int,
+        dtype: Any,
+        covariance: Operator | None = None,
+    ) -> System:
+        blocks = tuple(self._blocks.setdefault(A, Block(A)) for A in operators)
+        return System(blocks, tuple(weights), count, dtype_at_precision(dtype, float), covariance)
+
+    def trimmed(self) -> Workspace:
+        """Itself if it holds direct factors of modest size, and otherwise an empty one."""
+        made = [found for found in self._made.values() if found is not None]
+        direct = any(isinstance(found, Dense | DataSpace) for found in made)
+        modest = sum(found.entries for found in made) <= sizes.KEPT_ENTRIES
+        return self if direct and modest else Workspace()
+
+    def factorise(self, system: System, purpose: Purpose, effort: float) -> Factorisation:
+        """The best that is made already or that ``effort`` affords; with none, a rough one."""
+
+        def once(make: Callable[..., Any], *arguments: Any) -> Any:
+            if (key := (make, system, *arguments)) not in self._made:
+                self._made[key] = found = make(system, *arguments)
+                if isinstance(found, Dense | Sparse):
+                    found.effort = sizes.QUICK if quick else effort
+            return self._made[key]
+
+        unknowns, rows = math.prod(system.shape), [A.shape[0] for A in system.operators]
+        data = sum(rows[: system.count])
+        # A penalty's few diagonals add little to a Gram, however many rows they have.
+        height = max(data, unknowns) if system.penalised and purpose != "spectrum" else sum(rows)
+        quick = sizes.is_small(height, unknowns, sizes.QUICK)
+        spectral = purpose in ("spectrum", "covariance")
+        if not effort:
+            return once(Krylov)
+        for found in [found for key, found in self._made.items() if key[1] == system and found]:
+            if isinstance(found, Dense) or (
+                isinstance(found, Sparse) and found.exact and not spectral
+            ):
+                return found
+        if system.covariance is not None:
+            return once(DataSpace.of) if data <= effort else once(Krylov)
+        if purpose != "reweight" and (transform := once(Transform.of)):
+            return transform
+
+        if purpose == "spectrum":  # an SVD needs no rows for damping; a generalised one, more
+            height = data if damped(system) else height + unknowns
+        # With the time for it, Grams will do where the matrix itself would not fit.
+        small = sizes.is_small(height, unknowns, effort) or unknowns <= effort >= sizes.LONG
+        if not spectral:
+            if not quick and (sparse := once(Sparse.of, effort)):
+                return sparse
+            if small:
+                return once(Dense)
+            few_data = _FEW_DATA * data <= unknowns and sizes.is_small(data, unknowns, effort)
+            if few_data and system.penalised:
+                return once(Krylov, True)
+        else:
+            # Data space squares the condition number, so it is for when it saves much.
+            slow = purpose == "covariance" and unknowns > sizes.MODERATE and system.penalised
+            saves = not small or (slow and not system.stiff)
+            cheap = data <= min(effort, unknowns) and data * unknowns <= effort**3 / _PRODUCT_COST
+            if saves and cheap and (found := once(DataSpace.of)):
+                return found
+            if small:
+                return once(Dense)
+        krylov = once(Krylov)
+        coupled = any(block.diagonal is None for block in system.blocks[system.count :])
+        if coupled and (purpose == "reweight" or (purpose == "covariance" and not krylov.guide)):
+            return once(Sparse.of, min(effort, sizes.MODERATE), True) or krylov
+        return krylov

@@ -1,0 +1,150 @@
+"""A rank-revealing triangular factor of a matrix B, whatever the units of its rows and columns.
+
+References
+----------
+Björck (1996), Numerical Methods for Least Squares Problems, chapters 2 and 4.
+Cox and Higham (1998), Stability of Householder QR factorization for weighted least squares.
+"""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+import scipy.linalg
+
+from ..core._arrays import Array, along_rows
+from ._factorisation import reciprocal
+from ._sizes import EPSILON
+
+_WORST_GRAM = 1e-12  # the reciprocal condition at which Cholesky still leaves four digits
+
+
+class Triangular:
+    """X = Z R⁻¹, such that B X has orthonormal columns and X Xᴴ = (BᴴB)⁺.
+
+    At full rank, Z only orders and scales the unknowns. Below it, Z maps the independent ones to
+    the least model that gives the same B x.
+    """
+
+    Q: Array | None = None  # B X, where the factorisation gave it
+    rcond = 0.0  # of the scaled Gram, where it was estimated
+
+    def __init__(self, R: Array, order: Array, scale: Array, rounding: float = 0.0) -> None:
+        """(B · scale)[:, order] = Q R, where R has a row for each independent column."""
+        rank = len(R)
+        self.R, self._order, self._scale = np.asfortranarray(R[:, :rank]), order, scale
+        self._Z = None
+        if rank < len(order):
+            rows = np.empty((len(order), rank), R.dtype)
+            rows[order] = echelon(R, rounding).conj().T
+            self._Z = least_norm_inverse(rows / scale[:, None])
+
+    def lift(self, c: Array) -> Array:
+        """X c."""
+        y = divide(self.R, c, 0)
+        if self._Z is not None:
+            return self._Z @ y
+        x = np.empty_like(y)
+        x[self._order] = y
+        return along_rows(self._scale, x) * x
+
+    def project(self, g: Array) -> Array:
+        """Xᴴg."""
+        if self._Z is not None:
+            return divide(self.R, (g.conj().T @ self._Z).conj().T, 2)
+        return divide(self.R, (along_rows(self._scale, g) * g)[self._order], 2)
+
+    @classmethod
+    def by_cholesky(cls, gram: Array, pivoted: bool = False) -> Triangular | None:
+        """Quick, but it squares the condition number: None if that would lose too much.
+
+        With ``pivoted``, what would be lost counts as the null space instead.
+        """
+        scale = scales(np.sqrt(gram.diagonal().real))
+        gram, empty = gram * scale * scale[:, None], gram.diagonal() == 0
+        gram[empty, empty] = 1
+        potrf, pocon, pstrf = scipy.linalg.get_lapack_funcs(("potrf", "pocon", "pstrf"), (gram,))
+        R, failed = potrf(gram)
+        if not failed and (rcond := pocon(R, np.abs(gram).sum(axis=0).max())[0]) > _WORST_GRAM:
+            factor = cls(R, np.arange(len(R)), scale * ~empty)
+            factor.rcond = rcond
+            return factor
+        if not pivoted:
+            return None
+        gram[empty, empty] = 0
+        R, order, rank, _ = pstrf(gram)
+        return cls(np.triu(R[:rank]), order - 1, scale, EPSILON * len(R))
+
+    def reweighted(self, gram: Array) -> Triangular | None:
+        """By Cholesky, for other weights on the rows, which leave the same columns independent."""
+        kept = self._order[: len(self.R)]
+        part = self.by_cholesky(gram[np.ix_(kept, kept)] * np.outer(*[self._scale[kept]] * 2))
+        if part is None or not part._scale.all():
+            return None
+        factor = copy.copy(self)
+        factor.R, factor.Q = part.R / part._scale, None
+        return factor
+
+    @classmethod
+    def by_qr(cls, B: Array, epsilon: float) -> Triangular:
+        """Householder's, with the heaviest rows first and pivoted columns."""
+        scale, rounding = scales(np.linalg.norm(B, axis=0)), rank_tolerance(B.shape, epsilon)
+        Q, R, order = sorted_qr(B * scale)
+        rank = _rank(R, rounding)
+        lengths = np.linalg.norm(B * scale, axis=1)
+        if rank < len(R) and lengths.max() * rounding**0.5 > lengths[lengths > 0].min(initial=1):
+            # Very precise data make the rest look like rounding. Rank does not depend on weights.
+            even = B * reciprocal(np.abs(B).max(axis=1))[:, None]
+            even *= scales(np.linalg.norm(even, axis=0))
+            rank = max(rank, _rank(scipy.linalg.qr(even, mode="r", pivoting=True)[0], rounding))
+        rank = min(rank, int(np.count_nonzero(R.diagonal())))
+        factor = cls(R[:rank], order, scale, rounding)
+        factor.Q = Q[:, :rank]
+        return factor
+
+
+def rank_tolerance(shape: tuple[int, ...], epsilon: float = EPSILON) -> float:
+    """The share of the largest singular value that is rounding, for entries good to epsilon."""
+    return max(EPSILON * max(shape), 4 * epsilon)
+
+
+def echelon(R: Array, rounding: float) -> Array:
+    """[I T], which has the rows of the trapezoid R, with the rounding in T set to zero.
+
+    Left in, it would tie an unknown to others that it does not depend on, and the difference of
+    their units would magnify the tie.
+    """
+    inverse = divide(R[:, : len(R)], np.eye(len(R)), 0)
+    T = divide(R[:, : len(R)], R[:, len(R) :], 0)
+    noise = np.minimum(rounding * np.linalg.norm(inverse, axis=1), rounding**0.5 / 100)
+    return np.hstack([np.eye(len(R)), np.where(np.abs(T) > noise[:, None], T, 0)])
+
+
+def least_norm_inverse(N: Array) -> Array:
+    """N (NᴴN)⁻¹, for independent columns."""
+    scale = scales(np.linalg.norm(N, axis=0))
+    Q, R, order = sorted_qr(N * scale)
+    return divide(R, Q.conj().T, 0)[np.argsort(order)].conj().T * scale
+
+
+def sorted_qr(B: Array) -> tuple[Array, Array, Array]:
+    rows = np.argsort(-np.abs(B).max(axis=1, initial=0), kind="stable")
+    Q, R, order = scipy.linalg.qr(B[rows], mode="economic", pivoting=True, check_finite=False)
+    return Q[np.argsort(rows)], R, order
+
+
+def _rank(R: Array, rounding: float) -> int:
+    return int(np.count_nonzero(np.abs(R.diagonal()) > rounding * abs(R[0, 0])))
+
+
+def scales(lengths: Array) -> Array:
+    """Near 1 / lengths, in powers of two, which change no digits."""
+    return np.ldexp(1.0, -np.frexp(lengths)[1])
+
+
+def divide(R: Array, c: Array, trans: int) -> Array:
+    """R⁻¹c, or R⁻ᴴc with ``trans`` = 2."""
+    if c.ndim == 1 and c.size:  # for one vector, BLAS has far less overhead
+        return scipy.linalg.get_blas_funcs("trsv", (R, c))(R, c, trans=trans)
+    return scipy.linalg.solve_triangular(R, c, trans, check_finite=False)
