@@ -12,6 +12,7 @@ NAMES = (
     "physics",
     "reconstruction",
     "solvers",
+    "convergence",
     "scale",
     "rules",
     "appraisal",
