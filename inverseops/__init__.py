@@ -8,6 +8,8 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import _wiring  # noqa: F401
+from . import nonlinear as _nonlinear
+from . import operators as _operators
 from .appraisal._appraisal import Appraisal, appraise
 from .appraisal._backus_gilbert import LocalAverage, backus_gilbert
 from .appraisal._continuous import ContinuousFredholm
@@ -27,9 +29,11 @@ from .inversion._minimum_norm import minimum_norm
 from .inversion._result import Result
 from .inversion._solvers import admm, cgls, fista, invert, irls, steepest_descent, tikhonov
 from .inversion._spectral import SVD, svd, tsvd
+from .nonlinear import *  # noqa: F403
 from .objective._terms import L1, L2, TV, Cauchy, Huber, Lp, Prior, Term
+from .operators import *  # noqa: F403
 from .operators._convolution import Convolution
-from .operators._covariance import ExponentialCovariance, GaussianCovariance
+from .operators._covariance import ExponentialCovariance, GaussianCovariance, MaternCovariance
 from .operators._derivatives import FirstDerivative, SecondDerivative
 from .operators._fourier import DCT, DFT, RealDFT
 from .operators._fredholm import Fredholm
@@ -82,6 +86,7 @@ __all__ = [
     "Laplacian",
     "LocalAverage",
     "Lp",
+    "MaternCovariance",
     "Matrix",
     "MisfitReport",
     "NonuniformDFT",
@@ -123,6 +128,7 @@ __all__ = [
     "tradeoff_curve",
     "tsvd",
 ]
+__all__ += [*_nonlinear.__all__, *_operators.__all__]
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -2,17 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ._algebra import Composite, Sum, total
+from ._algebra import Adjoint, Composite, Product, Sum, total
 from ._arrays import Array, as_array
 from ._foreign import as_operator, is_operator_like
 from ._operator import Basis, Operator
+from ._parts import Diagonal, RealPart
 from ._shapes import Shape, require_option, shape_advice, shapes_meet
 
 
@@ -20,8 +21,13 @@ class _Stack(Composite):
     """Blocks that either share a side or lie end to end along it."""
 
     def __init__(self, ops: Iterable[Any], stacks_model: bool, stacks_data: bool) -> None:
+        self._names = list(ops) if isinstance(ops, Mapping) else None
+        if isinstance(ops, Mapping):
+            ops = list(ops.values())
         if is_operator_like(ops) or not (blocks := [as_operator(op) for op in ops]):
-            raise ValueError(f"{type(self).__name__} takes a list of one or more operators.")
+            raise ValueError(
+                f"{type(self).__name__} takes a list or dict of one or more operators."
+            )
         self._stacks_model, self._stacks_data = stacks_model, stacks_data
         self._model_shapes = [block.model_shape for block in blocks]
         self._data_shapes = [block.data_shape for block in blocks]
@@ -33,6 +39,10 @@ class _Stack(Composite):
         self._real_model = all(block._real_model for block in blocks)
         self._real_data = all(block._real_data for block in blocks)
         self._refuses_complex = self._real_model and any(b._refuses_complex for b in blocks)
+
+    def _split(self, vector: ArrayLike, shapes: Sequence[Shape]) -> Any:
+        parts = split_copies(vector, shapes)
+        return parts if self._names is None else dict(zip(self._names, parts, strict=True))
 
     def _side(self, blocks: list[Operator], side: str, stacked: bool) -> Shape:
         shapes = [getattr(block, side) for block in blocks]
@@ -79,6 +89,12 @@ class _Stack(Composite):
 class VStack(_Stack):
     """[A; B; ...]: one model, and the data of each block laid end to end.
 
+    Parameters
+    ----------
+    ops : list or dict of operators
+        A dict names the blocks. `split` then gives a dict, and a solver takes ``d``, ``sigma`` and
+        ``misfit`` as dicts.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -90,9 +106,9 @@ class VStack(_Stack):
     def __init__(self, ops: Iterable[Any]) -> None:
         super().__init__(ops, stacks_model=False, stacks_data=True)
 
-    def split(self, vector: ArrayLike) -> list[Array]:
+    def split(self, vector: ArrayLike) -> Any:
         """Copies of each block's part of a data vector, in that block's ``data_shape``."""
-        return split_copies(vector, self._data_shapes)
+        return self._split(vector, self._data_shapes)
 
     def _gram_form(self) -> Operator:
         grams = [block.gram for block in self._operands]
@@ -111,6 +127,12 @@ class VStack(_Stack):
 class HStack(_Stack):
     """[A, B, ...]: the models of each block laid end to end, and their data added.
 
+    Parameters
+    ----------
+    ops : list or dict of operators
+        A dict names the blocks. `split` and ``Result.parts`` then give dicts, and a solver takes
+        ``penalty``, ``bounds``, ``reference``, ``start`` and ``mu`` as dicts.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -121,9 +143,9 @@ class HStack(_Stack):
     def __init__(self, ops: Iterable[Any]) -> None:
         super().__init__(ops, stacks_model=True, stacks_data=False)
 
-    def split(self, vector: ArrayLike) -> list[Array]:
+    def split(self, vector: ArrayLike) -> Any:
         """Copies of each block's part of a model vector, in that block's ``model_shape``."""
-        return split_copies(vector, self._model_shapes)
+        return self._split(vector, self._model_shapes)
 
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         return self._from_all(lambda block: block._sparse_form(), scipy.sparse.hstack)
@@ -131,6 +153,11 @@ class HStack(_Stack):
 
 class BlockDiagonal(_Stack):
     """diag(A, B, ...): each block maps its own part of the model to its own part of the data.
+
+    Parameters
+    ----------
+    ops : list or dict of operators
+        A dict names the blocks of the model, as in `HStack`, and of the data, as in `VStack`.
 
     Examples
     --------
@@ -142,7 +169,7 @@ class BlockDiagonal(_Stack):
     def __init__(self, ops: Iterable[Any]) -> None:
         super().__init__(ops, stacks_model=True, stacks_data=True)
 
-    def split(self, vector: ArrayLike, side: Literal["model", "data"] | None = None) -> list[Array]:
+    def split(self, vector: ArrayLike, side: Literal["model", "data"] | None = None) -> Any:
         """Copies of each block's shaped part of a model or data vector.
 
         ``side`` is needed only when the length of the vector does not tell which it is.
@@ -155,7 +182,7 @@ class BlockDiagonal(_Stack):
                 )
             side = "model" if np.shape(vector)[:1] == self.model_shape else "data"
         require_option(side, ("model", "data"), "side")
-        return split_copies(vector, self._model_shapes if side == "model" else self._data_shapes)
+        return self._split(vector, self._model_shapes if side == "model" else self._data_shapes)
 
     def _gram_form(self) -> Operator:
         return BlockDiagonal([block.gram for block in self._operands])
@@ -240,3 +267,18 @@ def _along_second(product: Callable[[Array], Array], values: Array) -> Array:
 
 def _outer(pair: list[Array]) -> Array:
     return np.multiply.outer(*pair)
+
+
+def named_blocks(G: Operator, side: Literal["model", "data"]) -> dict[Any, Shape] | None:
+    """The names and shapes of the blocks along that side of G, if a stack there names them."""
+    if isinstance(G, _Stack) and getattr(G, f"_stacks_{side}") and G._names is not None:
+        return dict(zip(G._names, getattr(G, f"_{side}_shapes"), strict=True))
+    parts = G._operands
+    if isinstance(G, Product):  # only the outermost factor on that side, past any weights
+        parts = parts[::-1] if side == "model" else parts
+        parts = tuple(A for A in parts if type(A) not in (Diagonal, RealPart))[:1]
+    elif isinstance(G, Adjoint):
+        return named_blocks(G._inner, "data" if side == "model" else "model")
+    elif isinstance(G, Kronecker) or getattr(G, f"_stacks_{side}", False):
+        return None
+    return next(filter(None, (named_blocks(part, side) for part in parts)), None)

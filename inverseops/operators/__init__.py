@@ -1,1 +1,3 @@
 """Internal: the forward models, one to a file, each compiled kernel beside its operator."""
+
+__all__: list[str] = []

@@ -13,6 +13,7 @@ from ..core._multiplier import Multiplier
 from ..core._operator import Operator
 from ..core._parts import Matrix, Pad
 from ..core._threads import in_parallel
+from ._blockwise import Blockwise
 from ._convolution import Convolution
 from ._grid import Grid
 
@@ -25,26 +26,42 @@ _LARGEST_EMBEDDING = 2**23  # samples, unless that is less than ...
 _LARGEST_ENLARGEMENT = 16  # ... this many times the grid
 
 
+def matern(r: Array, nu: float) -> Array:
+    """The correlation at distances r, which are in correlation lengths."""
+    if nu == math.inf:
+        return np.exp(-(r**2) / 2)
+    t = math.sqrt(2 * nu) * r
+    if nu in (0.5, 1.5, 2.5):
+        return np.exp(-t) * (1 + (nu > 1) * t + (nu > 2) * t**2 / 3)
+    from scipy.special import kve
+
+    with np.errstate(all="ignore"):  # near zero the Bessel function overflows, and the limit is 1
+        values = np.exp(nu * np.log(t / 2) - t - math.lgamma(nu) + np.log(2 * kve(nu, t)))
+    return np.where(np.isfinite(values), values, 1.0)
+
+
 class Correlation:
-    """exp(−r²/2) or exp(−r) over some axes of a grid, with r in correlation lengths."""
+    """Matérn's, of smoothness ``nu``, over some axes of a grid, with r in correlation lengths."""
 
     def __init__(
-        self, grid: Grid, axes: Sequence[int], lengths: Sequence[float], gaussian: bool
+        self, grid: Grid, axes: Sequence[int], lengths: Sequence[float], nu: float
     ) -> None:
         self._centers = [(grid.centers[a] - grid.centers[a][0]) / lengths[a] for a in axes]
         self._shape = tuple(grid.shape[a] for a in axes)
         self._size = math.prod(self._shape)
         self._steps = [step / lengths[a] for a in axes if (step := grid._steps[a]) is not None]
         self._even = len(self._steps) == len(axes)
-        self._gaussian = gaussian
-        decay = -math.log(_NEGLIGIBLE)
-        self._reach = math.sqrt(2 * decay) if gaussian else decay
+        distances = np.geomspace(1, 1e4, 400)
+        self._nu, self._reach = nu, distances[np.argmax(matern(distances, nu) < _NEGLIGIBLE)]
 
     def matrix(self) -> Operator:
         if self._size <= (_DENSE_IS_FASTER if self._even else _DENSE_IS_AFFORDABLE):
             return Product([Matrix(self._dense())], self._shape, self._shape)
+        if not self._even and self._nu in (0.5, math.inf):
+            return _Pairwise(self._centers, self._nu == math.inf, self._reach)
         if not self._even:
-            return _Pairwise(self._centers, self._gaussian, self._reach)
+            rows = Blockwise(self._dense, (self._size,) * 2, float, max_bytes=0)
+            return Product([rows], self._shape, self._shape)
         sides = zip(self._shape, self._steps, strict=True)
         halves = [int(min(n - 1, self._reach / step)) for n, step in sides]
         return Convolution(self._shape, self._at_lags([np.arange(-h, h + 1) for h in halves]))
@@ -59,18 +76,17 @@ class Correlation:
 
     def _profile(self, squared: Array) -> Array:
         """The correlation at squared distances, cut off before it turns denormal and slow."""
-        exponent = squared / 2 if self._gaussian else np.sqrt(squared)
-        return np.exp(-exponent, out=np.zeros(squared.shape), where=squared <= self._reach**2)
+        r = np.sqrt(squared)
+        return matern(np.minimum(r, self._reach), self._nu) * (r <= self._reach)
 
     def _at_lags(self, lags: Sequence[Array]) -> Array:
         offsets = [lag * step for lag, step in zip(lags, self._steps, strict=True)]
         return self._profile(sum((offset**2 for offset in np.ix_(*offsets)), np.zeros(())))
 
-    def _dense(self) -> Array:
-        squared = np.zeros((self._size, self._size))
-        for coordinate in _coordinates(self._centers):
-            squared += np.subtract.outer(coordinate, coordinate) ** 2
-        return self._profile(squared)
+    def _dense(self, start: int = 0, stop: int | None = None) -> Array:
+        """Those rows of the matrix."""
+        pairs = (np.subtract.outer(x[start:stop], x) for x in _coordinates(self._centers))
+        return self._profile(np.asarray(sum(offsets**2 for offsets in pairs)))
 
     def _cholesky_root(self) -> Operator:
         """Pivoting stops at the numerical rank, so a singular matrix gives a thin factor."""

@@ -1,7 +1,8 @@
 """Stationary covariances between the cells of a grid."""
 
 import functools
-from typing import ClassVar
+import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +20,7 @@ from ._grid import Grid, GridOperator, require_grid
 class _Covariance(GridOperator):
     """diag(std) R diag(std), for a correlation R that is a Kronecker product of its factors."""
 
-    _gaussian: ClassVar[bool]
+    _nu: float
     _takes_batches = True
 
     def __init__(self, grid: Grid, std: ArrayLike, length: ArrayLike) -> None:
@@ -28,8 +29,10 @@ class _Covariance(GridOperator):
         self._std = _as_std(std, grid)
         lengths = per_axis(length, grid.ndim, "length")
         # A Gaussian of the distance is a product of Gaussians, one an axis.
-        groups = [[a] for a in range(grid.ndim)] if self._gaussian else [list(range(grid.ndim))]
-        self._factors = [Correlation(grid, axes, lengths, self._gaussian) for axes in groups]
+        groups = (
+            [[a] for a in range(grid.ndim)] if self._nu == math.inf else [list(range(grid.ndim))]
+        )
+        self._factors = [Correlation(grid, axes, lengths, self._nu) for axes in groups]
 
     def _correlation(self) -> Operator:
         return self._memoised(
@@ -89,7 +92,7 @@ class GaussianCovariance(_Covariance):
     array([4.   , 2.426, 0.541])
     """
 
-    _gaussian = True
+    _nu = math.inf
 
 
 class ExponentialCovariance(_Covariance):
@@ -115,7 +118,47 @@ class ExponentialCovariance(_Covariance):
     array([4.   , 1.472, 0.541])
     """
 
-    _gaussian = False
+    _nu = 0.5
+
+
+class MaternCovariance(_Covariance):
+    """C_jk = std_j · std_k · 2^(1−ν)/Γ(ν) · tᵛ K_ν(t), with t = √(2ν) · r / length.
+
+    This is scikit-learn's convention. ν = ½ is `ExponentialCovariance`, and ν = ∞ is
+    `GaussianCovariance`. To fit the parameters to the data, use the penalty `Matern`.
+
+    Parameters
+    ----------
+    grid : Grid
+    std : float or array_like
+        The standard deviation: one number, or one for each cell.
+    length : float or sequence of float
+        The correlation length in the grid's units: one number, or one for each axis.
+    nu : float
+        The smoothness, from 0.1 to 50, or infinite. Fields have derivatives of order below it.
+
+    References
+    ----------
+    Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> (iv.MaternCovariance(iv.Grid(3), std=2, length=1, nu=1.5) @ [1, 0, 0]).round(3)
+    array([4.   , 1.933, 0.559])
+    """
+
+    def __init__(self, grid: Grid, std: ArrayLike, length: ArrayLike, nu: float = 0.5) -> None:
+        self._nu = read_nu(nu)
+        super().__init__(grid, std, length)
+
+
+def read_nu(nu: Any) -> float:
+    if not (isinstance(nu, int | float | np.number) and (0.1 <= nu <= 50 or nu == math.inf)):
+        raise ValueError(
+            f"nu must be from 0.1 to 50, or inf for a Gaussian covariance; not {nu!r}."
+        )
+    return float(nu)
 
 
 def _kronecker(factors: list[Operator]) -> Operator:

@@ -105,3 +105,20 @@ def test_bad_input(kind, std, length, message):
 def test_a_shape_is_not_a_grid():
     with pytest.raises(TypeError, match="GaussianCovariance needs a Grid"):
         iv.GaussianCovariance((2, 3), 1, 1)
+
+
+@pytest.mark.parametrize("nu", [0.3, 0.5, 1, 1.5, 2.5, 7, np.inf])
+@pytest.mark.parametrize(
+    "grid",
+    [iv.Grid((5, 4), 0.7), iv.Grid((31, 23), 0.7), iv.Grid.from_edges(np.arange(4200) ** 1.1)],
+    ids=["dense", "convolved", "uneven"],
+)
+def test_matern_follows_scikit_learn(grid, nu):
+    from sklearn.gaussian_process.kernels import Matern
+
+    C, cell = iv.MaternCovariance(grid, 3, 2, nu), grid.size // 2
+    expected = 9 * Matern(2, nu=nu)(grid.points[[cell]], grid.points)[0]
+    if grid.ndim == 2 or nu in (0.5, 1.5):
+        column = C.matvec(np.eye(1, grid.size, cell)[0])
+        np.testing.assert_allclose(column, expected, atol=1e-7)
+    assert C._variances().max() == 9

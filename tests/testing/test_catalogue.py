@@ -74,6 +74,7 @@ CATALOGUE = {
     ],
     iv.GaussianCovariance: [(PLANE, 2, (1, 3)), (UNEVEN, abs(REAL[:3, :4]), 1)],
     iv.ExponentialCovariance: [(PLANE, 2, (1, 3)), (UNEVEN, abs(REAL[:3, :4]), 1)],
+    iv.MaternCovariance: [(PLANE, 2, (1, 3), 1.5), (UNEVEN, abs(REAL[:3, :4]), 1, 0.8)],
     iv.GaussianKernel: [(PLANE,), (UNEVEN, ON_PLANE), (LINE, ON_LINE)],
     iv.StraightRays: [(UNEVEN, ON_PLANE, ON_PLANE[::-1]), (BOX, IN_BOX, IN_BOX[::-1])],
     iv.Fredholm: [(wave, LINE, ON_LINE), (np.minimum, LINE, ON_LINE)],

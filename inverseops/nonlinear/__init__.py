@@ -1,0 +1,3 @@
+"""Forward models that are only locally linear."""
+
+__all__: list[str] = []
