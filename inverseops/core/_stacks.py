@@ -25,9 +25,7 @@ class _Stack(Composite):
         if isinstance(ops, Mapping):
             ops = list(ops.values())
         if is_operator_like(ops) or not (blocks := [as_operator(op) for op in ops]):
-            raise ValueError(
-                f"{type(self).__name__} takes a list or dict of one or more operators."
-            )
+            raise ValueError(f"{type(self).__name__} takes a list of one or more operators.")
         self._stacks_model, self._stacks_data = stacks_model, stacks_data
         self._model_shapes = [block.model_shape for block in blocks]
         self._data_shapes = [block.data_shape for block in blocks]

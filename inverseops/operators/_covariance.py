@@ -155,9 +155,7 @@ class MaternCovariance(_Covariance):
 
 def read_nu(nu: Any) -> float:
     if not (isinstance(nu, int | float | np.number) and (0.1 <= nu <= 50 or nu == math.inf)):
-        raise ValueError(
-            f"nu must be from 0.1 to 50, or inf for a Gaussian covariance; not {nu!r}."
-        )
+        raise ValueError(f"nu must be from 0.1 to 50, or inf for a Gaussian; not {nu!r}.")
     return float(nu)
 
 
