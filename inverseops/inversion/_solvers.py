@@ -45,6 +45,8 @@ def invert(
     >>> round(fit.mu, 6), round(fit.chi2, 6)
     (0.5, 1.0)
     """
+    if hasattr(G, "_gauss_newton"):
+        return G._gauss_newton(d, mu=mu, misfit=misfit, penalty=penalty, **options)
     return _run("invert", routes.best_route, G, d, mu, misfit, penalty, options)
 
 
