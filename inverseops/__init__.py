@@ -30,6 +30,7 @@ from .inversion._result import Result
 from .inversion._solvers import admm, cgls, fista, invert, irls, steepest_descent, tikhonov
 from .inversion._spectral import SVD, svd, tsvd
 from .nonlinear import *  # noqa: F403
+from .objective._matern import Matern
 from .objective._terms import L1, L2, TV, Cauchy, Huber, Lp, Prior, Term
 from .operators import *  # noqa: F403
 from .operators._convolution import Convolution
@@ -86,6 +87,7 @@ __all__ = [
     "Laplacian",
     "LocalAverage",
     "Lp",
+    "Matern",
     "MaternCovariance",
     "Matrix",
     "MisfitReport",

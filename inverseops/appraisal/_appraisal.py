@@ -16,21 +16,29 @@ from ..core._shapes import as_count
 from ..inversion._result import Result
 from ..linalg._coordinates import Coordinates
 from ..linalg._covariance import root_for_draws
+from ..tradeoff._noise import robust_variance
+from ._calibration import calibrated, read_calibrate
 from ._diagonals import Estimate, Survey
 from ._geometry import checkerboard, coverage
 from ._linearisation import Gaussian, Linearisation, linearise
 from ._misfit import MisfitReport, diagnose
 from ._notes import notes_on, require_problem
 from ._posterior import Posterior
+from ._quantities import Quantity
 from ._routes import filtered, posterior_of
 from ._spaces import Derived, read_index
+from ._spread import Spread
 
 _PROBES_FOR_A_TRACE = 32  # good to a percent or so at the sizes that need probes
-_MAD_TO_STD = 1.4826  # for Gaussian errors
 
 
 def appraise(
-    result: Result, *, samples: int = 400, rng: Seed = None, progress: bool | None = None
+    result: Result,
+    *,
+    calibrate: bool | None = None,
+    samples: int = 400,
+    rng: Seed = None,
+    progress: bool | None = None,
 ) -> Appraisal:
     """The resolution and the error bars of a result. Each is computed when first asked for.
 
@@ -38,6 +46,10 @@ def appraise(
     ----------
     result : Result
         From any solver.
+    calibrate : bool, optional
+        True makes the covariance, the std and the samples describe the error of the model under
+        the prior and the noise that the data support. False takes them from H⁻¹, at the result's
+        mu. By default they are calibrated if a rule chose mu.
     samples : int
         How many rough solves a diagonal may take where it cannot be exact. The relative error of
         `Appraisal.std` is then at most about 1 / √(2 · samples).
@@ -55,7 +67,7 @@ def appraise(
     >>> a.std()
     array([0.05, 0.05, 0.1 ])
     """
-    return Appraisal(result, samples=samples, rng=rng, progress=progress)
+    return Appraisal(result, calibrate=calibrate, samples=samples, rng=rng, progress=progress)
 
 
 class Appraisal:
@@ -67,9 +79,16 @@ class Appraisal:
     """
 
     def __init__(
-        self, result: Result, *, samples: int = 400, rng: Seed = None, progress: bool | None = None
+        self,
+        result: Result,
+        *,
+        calibrate: bool | None = None,
+        samples: int = 400,
+        rng: Seed = None,
+        progress: bool | None = None,
     ) -> None:
         self._result, self._problem = result, require_problem(result)
+        self._calibrated = read_calibrate(calibrate, result, self._problem)
         seed = int(as_generator(rng).integers(2**63))
         self._survey = Survey(as_count(samples, "samples", minimum=16), seed, progress)
 
@@ -79,13 +98,18 @@ class Appraisal:
         return self._result
 
     @property
+    def calibrated(self) -> bool:
+        """Whether the error bars come from the prior that the data support, and not from mu."""
+        return self._calibrated
+
+    @property
     def linearised(self) -> bool:
         """Whether a reweighted least-squares problem stands in for one that is not quadratic."""
         return not self._problem.is_quadratic(self._result.mu or self._result._exact_fit)
 
     @property
     def held(self) -> Array:
-        """True in the cells on a bound or at an exact zero of `L1`. Their std is 0."""
+        """True in the cells on a bound or at an exact zero of `L1`, which H⁻¹ holds there."""
         return self._linear.held.copy()
 
     @cached_property
@@ -106,8 +130,8 @@ class Appraisal:
 
     @cached_property
     def covariance(self) -> Operator:
-        """The posterior covariance H⁻¹: the noise, and also what the data leave unresolved."""
-        return self._operator("covariance", self._scales[0] * self._posterior.covariance)
+        """The posterior covariance: the noise, and also what the data leave unresolved."""
+        return self._operator("covariance", self._spread.covariance)
 
     @cached_property
     def noise_covariance(self) -> Operator:
@@ -115,13 +139,32 @@ class Appraisal:
         root = self._posterior.gain @ self._linear.weighting
         return self._operator("noise_covariance", self._scales[1] * (root @ root.H))
 
-    def std(self, return_error: bool = False) -> Any:
-        """The posterior standard deviation of each cell: the root of `covariance`'s diagonal."""
-        return self._deviations(self._scales[0], self._variances, return_error)
+    def std(self, return_error: bool = False, *, of: Any = None) -> Any:
+        """The posterior standard deviation of each cell: the root of `covariance`'s diagonal.
+
+        With ``of=T``, that of each entry of ``T @ model``: a total, a layer's mean, a prediction.
+        T is an operator or a matrix, or an array of the model's shape for one weighted sum.
+        """
+        return self._std(self._spread, Quantity.read(of, self._linear.models), return_error)
+
+    def interval(self, level: float = 0.95, *, of: Any = None) -> tuple[Any, Any]:
+        """``(lower, upper)``, which hold the true value with probability ``level``.
+
+        They respect bounds. ``of`` is as in `std`. Where the problem is not quadratic they rest
+        on re-solves with fresh noise, so they have a width on a bound and at a zero of `L1` too.
+        """
+        quantity, spread = Quantity.read(of, self._linear.models), self._spread
+        if self.linearised:
+            spread = self._calibrated_spread
+        return quantity.interval(
+            self._result.model, self._std(spread, quantity, False), level, self._problem.bounds
+        )
 
     def noise_std(self, return_error: bool = False) -> Any:
         """The root of `noise_covariance`'s diagonal. It is small wherever nothing is resolved."""
-        return self._deviations(self._scales[1], self._noise_variances, return_error)
+        return self._deviations(
+            self._noise_variances, self._linear.models, return_error, self._scales[1]
+        )
 
     def resolution_diagonal(self, return_error: bool = False) -> Any:
         """How much of each cell's true value is recovered in that cell."""
@@ -154,7 +197,7 @@ class Appraisal:
 
     def sample(self, n: int = 1, rng: Seed = None) -> Array:
         """Draws from the Gaussian posterior, of shape ``(n, *model_shape)``. They ignore bounds."""
-        return self._result.model + self._draws(self._posterior.root, n, rng)
+        return self._result.model + self._draws(self._spread.root, n, rng)
 
     def sample_prior(self, n: int = 1, rng: Seed = None) -> Array:
         """Draws from the prior that the penalty states, about ``reference``.
@@ -168,7 +211,9 @@ class Appraisal:
             raise ValueError("This result has no prior: that takes a penalty with mu above 0.")
         else:
             root = posterior_of(Gaussian(gaussian.W, basis=gaussian.basis)).root
-        return self._draws(root, n, rng) + (0 if reference is None else reference)
+        return self._draws(self._scales[0] ** 0.5 * root, n, rng) + (
+            0 if reference is None else reference
+        )
 
     def misfit(self) -> MisfitReport:
         """The rms, χ² beside its expected range, a verdict, and the standardised residuals."""
@@ -178,7 +223,10 @@ class Appraisal:
 
     def __repr__(self) -> str:
         model, count = self._result.model, self._problem.data_size
-        lines = [repr(self.misfit()), *notes_on(self._result, self._linear, self.linearised)]
+        lines = [
+            repr(self.misfit()),
+            *notes_on(self._result, self._linear, self.linearised, self._calibrated),
+        ]
         title = f"Appraisal{' (linearised)' * self.linearised} of a {model.shape} model"
         wrap = textwrap.TextWrapper(90, initial_indent="  ", subsequent_indent="    ").fill
         return "\n".join([f"{title} from {count:,} data", *map(wrap, lines)])
@@ -203,8 +251,16 @@ class Appraisal:
         return self._posterior.gain @ self._to_b
 
     @cached_property
-    def _variances(self) -> Estimate:
-        return self._posterior.variances(self._survey)
+    def _spread(self) -> Spread:
+        return (
+            self._calibrated_spread
+            if self._calibrated
+            else Spread([(self._scales[0], self._posterior)], self._survey)
+        )
+
+    @cached_property
+    def _calibrated_spread(self) -> Spread:
+        return calibrated(self._result, self._problem, self._linear, self._survey)
 
     @cached_property
     def _noise_variances(self) -> Estimate:
@@ -222,7 +278,7 @@ class Appraisal:
     def _scales(self) -> tuple[float, float]:
         """The factors on H⁻¹ and on the noise's covariance, for errors that were not given."""
         if self._problem.errors_known:
-            return 1.0, 1.0
+            return self._linear.share_of_a_part
         result, count = self._result, self._linear.data.size
         if self._posterior.most_units or count <= self._survey.samples:
             resolved = self._resolved
@@ -237,23 +293,27 @@ class Appraisal:
             )
         if all(piece.quadratic for piece in self._problem.misfit):
             return result.misfit / spare, result.chi2 * result.residual.size / spare
-        typical = _MAD_TO_STD * np.median(np.abs(self._linear.data.flatten(result.residual)))
-        variance = float(typical**2 * count / spare)  # outliers must not set the scale
+        variance = robust_variance(self._linear.data.flatten(result.residual)) * count / spare
         return variance * self._linear.full_weight, variance
 
     def _operator(self, name: str, matrix: Operator, *sides: Coordinates) -> Operator:
         source, target = sides or (self._linear.models,) * 2
         return Derived(name, matrix, source, target, self._linear.real_linear)
 
-    def _deviations(self, scale: float, variances: Estimate, return_error: bool) -> Any:
-        values, errors = _by_entry(variances, self._linear.models, 1.0)
-        std = np.sqrt(scale * np.maximum(values, 0))
+    def _std(self, spread: Spread, quantity: Quantity, return_error: bool) -> Any:
+        return self._deviations(spread.variances(quantity.matrix), quantity.side, return_error)
+
+    def _deviations(
+        self, variances: Estimate, side: Coordinates, return_error: bool, scale: float = 1.0
+    ) -> Any:
+        values, errors = _by_entry(variances, side, 1.0)
+        std = np.asarray(np.sqrt(scale * np.maximum(values, 0)))
         errors = np.divide(scale * errors, 2 * std, out=np.zeros(std.shape), where=std > 0)
         return self._shown((std, errors), return_error)
 
     def _shown(self, estimate: tuple[Array, Array], return_error: bool) -> Any:
         dtype = dtype_at_precision(float, self._result.model.dtype)
-        values, errors = (array.astype(dtype) for array in estimate)
+        values, errors = (np.asarray(array, dtype)[()] for array in estimate)
         return (values, errors) if return_error else values
 
     def _spike(self, index: Any) -> Array:
@@ -269,7 +329,7 @@ class Appraisal:
             shape = len(part), root.shape[1]
             noise = random_normal(generator, shape, float if models.pairs else models.dtype)
             draws[part] = np.moveaxis(models.restore(root.matmat(noise.T)), -1, 0)
-        return draws * self._scales[0] ** 0.5
+        return draws
 
 
 def _by_entry(estimate: Estimate, side: Coordinates, share: float) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,12 @@ class Survey:
             for start in range(0, count, width):
                 yield (part := range(start, min(start + width, count)))
                 advance(len(part))
+
+    def each(self, items: Array, task: str) -> Iterator[Any]:
+        with progress_bar(task, self.progress, len(items)) as advance:
+            for item in items:
+                yield item
+                advance()
 
     def exact_diagonal(self, left: Operator, right: Operator | None = None) -> Estimate:
         """Of left @ right, or of left @ leftᴴ, from unit vectors on the shorter side of left."""

@@ -83,7 +83,19 @@ class Linearisation:
     data: Coordinates
     real_linear: bool
     held: Array  # the cells that stay where they are
+    prior_of_a_real_model: bool
     full_weight: float  # of a datum that a robust misfit trusts
+
+    @property
+    def share_of_a_part(self) -> tuple[float, float]:
+        """The factors on H⁻¹ and on the noise's covariance, where sigma is known.
+
+        sigma is the error of a complex datum as a whole, so each of its two parts has half the
+        variance. A Prior on a real model keeps all of its own, and H⁻¹ is then an upper bound.
+        """
+        if not self.data.pairs:
+            return 1.0, 1.0
+        return 1.0 if self.prior_of_a_real_model else 0.5, 0.5
 
 
 def linearise(result: Result, problem: Problem) -> Linearisation:
@@ -95,7 +107,7 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
     if is_complex(problem.forward) != is_complex(G):  # only its products showed that it is complex
         G = problem.forward
     whitened = problem.whitening._push(np.asarray(result.residual))
-    weighting, full_weight = _misfit_weighting(problem, whitened, result._exact_fit)
+    weighting, full_weight = misfit_weighting(problem, whitened, result._exact_fit)
     A = weighting @ problem.whitening @ G
     held = _held_cells(result, problem, penalty, x)
     basis, penalty = problem.basis, [_reweighted(piece, x) for piece in penalty]
@@ -132,15 +144,16 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
         result._exact_fit,
         (problem, mu) if as_fitted else None,
     )
+    real_prior = not models.pairs and (problem.covariance or problem.basis) is not None
     ties = (
         as_matrix(G, models, data),
         as_matrix(problem.whitening, data),
         as_matrix(weighting, data),
     )
-    return Linearisation(gaussian, *ties, models, data, real_linear, held, full_weight)
+    return Linearisation(gaussian, *ties, models, data, real_linear, held, real_prior, full_weight)
 
 
-def _misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tuple[Operator, float]:
+def misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tuple[Operator, float]:
     pieces, full_weight = [], 0.0
     for weight, loss in problem.misfit_terms:
         W = loss._operator_on(whitened.shape, "d") or Identity(whitened.shape)
@@ -193,17 +206,28 @@ def _without_cell_weights(penalty: list[Piece]) -> tuple[Operator | None, list[P
 def _held_cells(result: Result, problem: Problem, penalty: list[Piece], x: Array) -> Array:
     """Those on a bound or at the corner of a sparse penalty, which small changes do not move."""
     model, held = result.model, np.zeros(result.model.shape, bool)
-    # A constraint on the root of a Prior is met only in the limit.
-    nearly = _FLAT * ("admm" in result.method or problem.basis is not None)
+    cornered = [
+        p.diagonal > 0 for p in penalty if (p.loss._power or 2) <= 1 and p.diagonal is not None
+    ]
+    if problem.bounds is None and not cornered:
+        return held
+    # Some algorithms get there only in the limit. A gap must be small in any units of the cells.
+    gains = [np.ones(())]
+    if problem.basis is None:
+        system = problem.system(problem.misfit)
+        gains.append(np.sqrt(system.diagonal(system.weights, light=True)))
+    changes = np.abs(model if problem.basis is not None else x)
+
+    def negligible(gap: Array) -> Array:
+        return np.all([gain * gap <= _FLAT * np.max(gain * changes) for gain in gains], axis=0)
+
     if problem.bounds is not None:
         size = np.abs(model if problem.reference is None else problem.reference)
-        slack = 8 * np.finfo(model.dtype).eps * size + nearly * np.abs(model).max()
-        for bound in problem.bounds.lower, problem.bounds.upper:
-            held |= np.abs(model - bound) <= slack
-    for piece in penalty:
-        if (piece.loss._power or 2) <= 1 and problem.basis is None and piece.diagonal is not None:
-            weighted = piece.diagonal * np.abs(x)
-            held |= (weighted <= nearly * weighted.max()) & (piece.diagonal > 0)
+        gap = np.minimum(model - problem.bounds.lower, problem.bounds.upper - model)
+        held |= gap <= 8 * np.finfo(model.dtype).eps * size
+        held |= negligible(np.minimum(gap, np.finfo(np.float32).max))
+    for penalised in cornered if problem.basis is None else ():
+        held |= negligible(np.abs(x)) & penalised
     return held
 
 

@@ -27,25 +27,34 @@ def require_problem(result: Any) -> Problem:
     return result._problem
 
 
-def notes_on(result: Result, linear: Linearisation, linearised: bool) -> Iterator[str]:
+def notes_on(
+    result: Result, linear: Linearisation, linearised: bool, calibrated: bool
+) -> Iterator[str]:
+    if calibrated:
+        yield (
+            "The error bars are calibrated: they describe the error of the model under the prior "
+            "and the noise that the data support. The resolution is that of the result's own mu."
+        )
+    elif linear.gaussian.penalised and result.rank is None and not result._exact_fit:
+        yield (
+            "The error bars are not calibrated: they take the penalty, at this mu, for the true "
+            "prior. If mu was only tuned, use calibrate=True."
+        )
     if linearised:
         yield (
-            "This is a linearisation at the solution: each term that is not L2 is replaced by the "
-            "weighted square of the same slope. It holds for small changes only."
+            f"{'The resolution' if calibrated else 'This'} is a linearisation at the solution: each "
+            "term that is not L2 is replaced by the weighted square of the same slope. It holds "
+            "for small changes only; interval() does not rest on it."
         )
-    if count := int(linear.held.sum()):
+    if (count := int(linear.held.sum())) and not calibrated:
         yield f"{count:,} cells on a bound or at an exact zero are held there, with a std of 0."
-    if result.rank is not None or result._exact_fit or not linear.gaussian.penalised:
+    priorless = result.rank is not None or result._exact_fit or not linear.gaussian.penalised
+    if priorless and not calibrated:
         yield (
             "There is no prior, so the covariance spans only what the solution is built from. Any "
             "part of the model that the resolution loses is unknown, however small the std."
         )
     if result._problem is not None and not result._problem.errors_known:
         yield "No sigma was given, so the covariances take the noise level from the residual."
-    elif linear.data.pairs:
-        yield (
-            "G is linear over the reals only, so sigma counts for the real and the imaginary part "
-            "of a datum each. If it is the error of their modulus, divide the std by √2."
-        )
     if not result.converged:
         yield f"The solver {result.status.value}; this appraises the minimum that it was after."

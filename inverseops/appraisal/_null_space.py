@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ..core._arrays import as_positive, is_complex
 from ..core._foreign import as_operator
@@ -11,6 +10,7 @@ from ..core._operator import Operator
 from ..core._parts import Identity, Matrix
 from ..linalg import _sizes as sizes
 from ..linalg._coordinates import dense, spaces
+from ..linalg._dense import thin_svd
 from ..linalg._transform import Transform
 from ..linalg._triangular import rank_tolerance
 from ._linearisation import Gaussian
@@ -57,7 +57,7 @@ def _projector(A: Operator, rtol: float | None) -> Operator:
     if not sizes.is_small(rows, columns, sizes.LONG):
         damping = None if rtol is None else rtol * A.norm() * identity
         return identity - posterior_of(Gaussian(A, damping)).gain @ A
-    _, s, Vh = scipy.linalg.svd(dense(A), full_matrices=False)
+    _, s, Vh = thin_svd(dense(A))
     seen = s > (rtol or rank_tolerance(A.shape, A._roundoff)) * s[0]
     # Where the null space is known itself, it need not be had as a difference.
     vectors = Vh[~seen] if rows >= columns else Vh[seen]

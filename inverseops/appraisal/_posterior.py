@@ -40,6 +40,11 @@ class Posterior:
     def variances(self, survey: Survey) -> Estimate:
         return self._squares(self.root, self.root, survey)
 
+    def variances_of(self, T: Operator, survey: Survey) -> Estimate:
+        if T.shape[0] <= min(self._affordable(survey), T.shape[1]):
+            return survey.exact_diagonal(T, self.covariance @ T.H)
+        return self._squares(T @ self.root, T @ self.root, survey)
+
     def noise_variances(self, weighting: Operator, survey: Survey) -> Estimate:
         return self._squares(self.gain @ weighting, self.rough_gain @ weighting, survey)
 

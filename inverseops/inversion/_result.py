@@ -16,6 +16,8 @@ from ..objective._problem import Problem
 from ..solvers._driver import Outcome, Status
 from ..solvers._fista import duality_gap
 from ..tradeoff._curve import Tradeoff
+from ..tradeoff._matern import FittedPrior
+from ..tradeoff._noise import Noise
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -57,6 +59,11 @@ class Result:
         From `tsvd`: s in descending order, their factors, and ``abs(Uᴴ d / sigma)``.
     local : bool
         True if a term is not convex, so that the minimum may be only a local one.
+    noise : float or None
+        The noise level that the data show, in the units of d, where ``mu="auto"`` or a fitted
+        prior has measured it.
+    prior : FittedPrior or None
+        Under `Matern`: its ``std``, ``length``, ``nu`` and ``mean``.
     """
 
     model: Array
@@ -80,7 +87,10 @@ class Result:
     filter_factors: Array | None = None
     picard: Array | None = None
     local: bool = False
+    noise: float | None = None
+    prior: FittedPrior | None = None
     # For the appraisal.
+    _noise: Noise | None = None
     _problem: Problem | None = field(default=None)
     _x: Array | None = field(default=None)
     _exact_fit: bool = False
@@ -98,6 +108,7 @@ class Result:
     def _summary(self) -> list[tuple[str, str]]:
         known = self._problem is None or self._problem.errors_known
         chosen = f" (by {self.tradeoff.rule!r})" if self.tradeoff and self.tradeoff.rule else ""
+        chosen += ", poorly determined" * bool(self.tradeoff and self.tradeoff.poorly_determined)
         values = np.abs(self.model) if np.iscomplexobj(self.model) else self.model
         status = self.status.value + ", to a local minimum" * (self.local and self.converged)
         choice = ("mu", f"{self.mu:.5g}") if self.rank is None else ("rank", str(self.rank))
@@ -107,11 +118,18 @@ class Result:
             ("model", f"{self.model.shape} {self.model.dtype}"),
             ("range", f"{values.min():.5g} to {values.max():.5g}"),
             (choice[0], choice[1] + chosen),
-            ("χ²", f"{self.chi2:.5g}") if known else ("rms residual", f"{self.chi2**0.5:.5g}"),
+            ("chi2", f"{self.chi2:.5g}") if known else ("rms residual", f"{self.chi2**0.5:.5g}"),
             ("objective", f"{self.objective:.7g}"),
             ("work", f"{_count(self.iterations, 'iteration')}, {_count(self.products, 'product')}"),
         ]
-        return rows + ([] if self.gap is None else [("duality gap", f"{self.gap:.2g}")])
+        optional = (
+            ("duality gap", self.gap, ".2g"),
+            ("noise", self.noise, ".3g"),
+            ("prior", self.prior, ""),
+        )
+        return rows + [
+            (name, f"{value:{form}}") for name, value, form in optional if value is not None
+        ]
 
     def __getitem__(self, index: Any) -> NoReturn:
         raise TypeError("A Result is not a tuple or an array. The solution is its .model.")

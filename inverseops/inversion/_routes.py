@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..solvers import _methods as methods
 from ..solvers._driver import Driver, Outcome
 from ..solvers._iterate import Iterate, Stage
 from ..solvers._separable import is_separable
+from ..tradeoff._path import Solver
 
 # The iterations that cost about as much as a factorisation of each effort. Waiting so long for
 # one at most doubles the time, whichever way turns out to be the better.
@@ -33,6 +34,7 @@ class Task:
     start: Array | None = None
     precondition: Map | None = None
     earlier: Outcome | None = None  # a solve at a nearby mu
+    fitted: dict[str, Any] = field(default_factory=dict)  # for the result: the prior, the noise
 
     def first(self) -> Iterate:
         if self.earlier is not None:
@@ -42,6 +44,18 @@ class Task:
 
     def run(self, route: Route, mu: float) -> Outcome:
         return self.driver.run(route(self, mu), self.problem, mu, self.first())
+
+    def trials(self, route: Route | None = None) -> Solver:
+        """Quiet, rough solves of this problem or a variant of it."""
+
+        def trial(problem: Problem, mu: float, earlier: Outcome | None, rtol: float) -> Outcome:
+            driver = self.driver.for_trials(rtol)
+            if problem is not self.problem:  # its iterates are no answer to an interrupted user
+                driver = replace(driver, latest=[])
+            task = Task(problem, driver, self.start, None, earlier)
+            return task.run(route or best_route, mu)
+
+        return trial
 
     def divides(self) -> bool:
         """Whether a transform will solve it outright."""

@@ -23,19 +23,24 @@ from ..solvers._driver import Driver, Outcome, Status
 from ..tradeoff._choice import choose_for_quadratic
 from ..tradeoff._curve import Tradeoff
 from ..tradeoff._path_rules import choose_on_path
-from ..tradeoff._rules import RULES
+from ..tradeoff._rules import RULES, Choice
 from ._options import Options
+from ._priors import with_fitted_prior
 from ._result import Result, finish, unfinished
 from ._routes import Route, Task
 
 
-def begin(G: Any, d: Any, misfit: Term, penalty: Term, options: Options) -> Task:
+def begin(
+    G: Any, d: Any, misfit: Term, penalty: Term, options: Options, as_stated: bool = False
+) -> Task:
+    """``as_stated`` says that no mu will scale a Prior, so the noise needs its true size."""
     driver = Driver(
         rtol=_read_rtol(options.get("rtol")),
         max_iterations=_read_limit(options.get("max_iterations")),
         callback=_read_callback(options.get("callback")),
         progress=options.get("progress"),
     )
+    G, penalty, options, fitted = with_fitted_prior(G, d, penalty, options, as_stated)
     problem = state_problem(
         G,
         d,
@@ -48,9 +53,8 @@ def begin(G: Any, d: Any, misfit: Term, penalty: Term, options: Options) -> Task
         check_adjoint=options.get("check_adjoint", True),
     )
     start = problem.unknowns(options.get("start"))
-    return Task(
-        problem, driver, start, _read_preconditioner(options.get("preconditioner"), problem)
-    )
+    precondition = _read_preconditioner(options.get("preconditioner"), problem)
+    return Task(problem, driver, start, precondition, fitted=fitted)
 
 
 def solve(task: Task, route: Route, mu: float | str, rng: Any, **extras: Any) -> Result:
@@ -59,25 +63,33 @@ def solve(task: Task, route: Route, mu: float | str, rng: Any, **extras: Any) ->
             require_local(task.problem, f"mu={mu!r}")
             require_errors(task.problem, mu)
             choose = _by_spectrum if task.problem.is_quadratic() else _by_path
-            task, mu, extras["tradeoff"] = choose(task, route, mu, as_generator(rng))
+            task, choice, extras["tradeoff"] = choose(task, route, mu, as_generator(rng))
+            mu, extras["_noise"] = float(choice.mu), choice.noise
+            if choice.noise is not None:
+                extras["noise"] = choice.noise.level(task.problem)
         return conclude(task, task.run(route, mu), **extras)
 
 
 def _by_spectrum(
     task: Task, route: Route, rule: str, rng: np.random.Generator
-) -> tuple[Task, float, Tradeoff]:
-    mu, tradeoff, start = choose_for_quadratic(task.problem, rule, rng, task.driver.progress)
-    return task if start is None else replace(task, start=start), mu, tradeoff
+) -> tuple[Task, Choice, Tradeoff]:
+    found = choose_for_quadratic(task.problem, task.trials(), rule, rng, task.driver.progress)
+    found.report(rule)
+    start = found.family.start(found.choice.mu)
+    return task if start is None else replace(task, start=start), found.choice, found.curve(rule)
 
 
 def _by_path(
     task: Task, route: Route, rule: str, rng: np.random.Generator
-) -> tuple[Task, float, Tradeoff]:
-    def trial(problem: Problem, mu: float, earlier: Outcome | None, rtol: float) -> Outcome:
-        return Task(problem, task.driver.for_trials(rtol), task.start, None, earlier).run(route, mu)
-
-    mu, tradeoff, earlier = choose_on_path(task.problem, trial, rule, rng, task.driver.progress)
-    return replace(task, earlier=earlier), mu, tradeoff
+) -> tuple[Task, Choice, Tradeoff]:
+    if rule == "evidence":
+        raise ValueError(
+            'The rule "evidence" needs a Gaussian model: L2 terms or a Prior, and no bounds. For '
+            'this problem, use "auto".'
+        )
+    solver, progress = task.trials(route), task.driver.progress
+    choice, tradeoff, earlier = choose_on_path(task.problem, solver, rule, rng, progress)
+    return replace(task, earlier=earlier), choice, tradeoff
 
 
 def centred(task: Task) -> Task:
@@ -87,7 +99,7 @@ def centred(task: Task) -> Task:
 
 
 def conclude(task: Task, outcome: Outcome, solver: str = "invert", **extras: Any) -> Result:
-    result = finish(task.problem, outcome, **extras)
+    result = finish(task.problem, outcome, **(task.fitted | extras))
     if (complaint := _complaint(result, outcome, task.problem, solver)) is not None:
         warn(complaint, ConvergenceWarning)
     return result

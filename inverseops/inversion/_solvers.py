@@ -34,7 +34,7 @@ def invert(
     ----------
     G : operator, matrix, or a SciPy or PyLops operator
     d : array
-    mu : float, "auto", "discrepancy", "gcv" or "lcurve"
+    mu : float, "auto", "discrepancy", "evidence", "gcv" or "lcurve"
         The default is "auto", or 1 with a `Prior`. For plain least squares, use 0.
     misfit, penalty : term
 
@@ -228,19 +228,20 @@ def _run(
     options: Options,
     default_mu: float | str = "auto",
 ) -> Result:
+    given = penalty is not None and penalty is not _SPARSE and penalty is not _SQUARES
     if penalty is None:
         penalty = _SPARSE if name in ("fista", "irls", "admm") else _SQUARES
-    task = begin(G, d, _SQUARES if misfit is None else misfit, penalty, options)
+    task = begin(G, d, _SQUARES if misfit is None else misfit, penalty, options, mu is None)
     problem = task.problem
     if mu is None:
         mu = 1.0 if problem.covariance is not None or problem.basis is not None else default_mu
-        if mu == 0 and not all(piece.plain for piece in problem.penalty):
+        if mu == 0 and given:
             warn(
                 f"In {name}, mu defaults to 0, so {penalty!r} has no effect. Set mu, or mu='auto'."
             )
     mu = read_mu(mu)
     if name == "fista" and problem.covariance is not None:
-        task = routes.Task(problem.with_square_root(), task.driver)
+        task = routes.Task(problem.with_square_root(), task.driver, fitted=task.fitted)
     can.require_able(name, task, mu, f"the misfit {misfit!r} with the penalty {penalty!r}")
     if name in ("invert", "tikhonov") and mu != 0 and (isinstance(mu, str) or not task.divides()):
         task = centred(task)

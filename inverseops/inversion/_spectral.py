@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, Seed, as_array, as_generator, as_real_array
@@ -13,7 +12,7 @@ from ..core._foreign import as_operator
 from ..core._shapes import as_count, require_option
 from ..linalg import _sizes as sizes
 from ..linalg._coordinates import matrix, spaces
-from ..linalg._dense import Dense, damped, require_room
+from ..linalg._dense import Dense, damped, require_room, thin_svd
 from ..linalg._factorisation import Expansion
 from ..linalg._lanczos import leading_triplets
 from ..objective._pieces import value_at
@@ -21,13 +20,14 @@ from ..objective._problem import Problem
 from ..objective._terms import L2, Term
 from ..solvers._driver import Outcome, Status
 from ..solvers._methods import filtered
-from ..tradeoff._choice import family_of, settle_on_mu
+from ..tradeoff._choice import choose_for_quadratic
 from ..tradeoff._curve import Tradeoff
 from ..tradeoff._rules import RULES
 from ..tradeoff._truncation import choose_rank
 from ._abilities import require_able
 from ._options import Options, takes_options
 from ._result import Result
+from ._routes import Task
 from ._session import begin, conclude, read_mu, require_errors, require_local
 
 _SQUARES = L2()
@@ -93,7 +93,7 @@ def svd(G: Any, rank: int | None = None) -> SVD:
         return SVD(*leading_triplets(G, unknowns, data, count))
     require_room(G.shape[0], G.shape[1], "Ask for the leading singular values only, with rank=...")
     unknowns, (data,) = spaces([G], G.dtype)
-    U, s, Vh = scipy.linalg.svd(matrix(G, unknowns, data), full_matrices=False)
+    U, s, Vh = thin_svd(matrix(G, unknowns, data))
     return SVD(U[:, :count], s[:count], Vh[:count])
 
 
@@ -135,9 +135,7 @@ def tsvd(
         rank = min(np.size(filter_factors), *problem.forward.shape)
     tradeoff = None
     if isinstance(rank, str) or (rank is None and filter_factors is None):
-        expansion, count, tradeoff = _by_rule(
-            problem, rank or "auto", options.get("rng"), task.driver.progress
-        )
+        expansion, count, tradeoff = _by_rule(task, rank or "auto", options.get("rng"))
     else:
         count = problem.size * 2 if rank is None else _read_rank(rank, _real_shape(problem), 0)
         expansion = _descending(leading_expansion(problem, count))
@@ -162,13 +160,13 @@ def tsvd(
     )
 
 
-def _by_rule(
-    problem: Problem, rule: str, rng: Seed, progress: bool | None
-) -> tuple[Expansion, int, Tradeoff]:
+def _by_rule(task: Task, rule: str, rng: Seed) -> tuple[Expansion, int, Tradeoff]:
+    problem, progress = task.problem, task.driver.progress
     require_option(rule, RULES, "rank, if it is not a number,")
     require_errors(problem, rule)
-    family = family_of(problem, as_generator(rng))
-    choice, _ = settle_on_mu(family, rule, problem.errors_known, progress)
+    choice, _, family = choose_for_quadratic(
+        problem, task.trials(), rule, as_generator(rng), progress
+    )
     expansion, count = family.expansion, 16
     while expansion is None:  # find singular values until they are well past the Tikhonov cut
         count *= 2
@@ -176,7 +174,7 @@ def _by_rule(
         if len(expansion.power) == count and expansion.power.min() > choice.mu / 10:
             expansion = None
     expansion = _descending(expansion)
-    return expansion, *choose_rank(expansion, problem.data_size, rule, choice, problem.errors_known)
+    return expansion, *choose_rank(expansion, problem.data_size, rule, choice)
 
 
 def leading_expansion(problem: Problem, count: int) -> Expansion:

@@ -26,6 +26,13 @@ _SURE_GRAM = 1e-4  # the reciprocal condition down to which Cholesky's factor is
 _THIN = 20  # columns for each entry of a row, from which a sparse Gram is the quicker
 
 
+def thin_svd(A: Array) -> tuple[Array, Array, Array]:
+    try:
+        return scipy.linalg.svd(A, full_matrices=False)
+    except np.linalg.LinAlgError:  # the quick algorithm can fail on clustered singular values
+        return scipy.linalg.svd(A, full_matrices=False, lapack_driver="gesvd")
+
+
 class Dense(Factorisation):
     name, exact = "scaled QR", True
 
@@ -153,7 +160,7 @@ class Dense(Factorisation):
         system = self.system
         if rank is None:
             A = self.stacked(system.weights, slice(system.count))
-            U, s, Vh = scipy.linalg.svd(A, full_matrices=False)
+            U, s, Vh = thin_svd(A)
         else:
             U, s, Vh = leading_triplets(system.A, self.unknowns, self.images[0], rank)
         kept = s > rank_tolerance(system.A.shape) * s[0]
@@ -184,7 +191,7 @@ def _generalised_svd(A: Array, W: Array) -> tuple[Array, Array, Array]:
     balance = np.linalg.norm(A) / (np.linalg.norm(W) or 1.0) or 1.0
     factor = Triangular.by_qr(np.vstack([A, balance * W]), sizes.EPSILON)
     assert factor.Q is not None
-    U, cosines, Zh = scipy.linalg.svd(factor.Q[: len(A)], full_matrices=False)
+    U, cosines, Zh = thin_svd(factor.Q[: len(A)])
     kept = cosines > rank_tolerance(factor.Q.shape)
     Z = Zh[kept].conj().T / cosines[kept]
     tangents = np.linalg.norm(factor.Q[len(A) :] @ Z, axis=0)

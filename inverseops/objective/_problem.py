@@ -205,6 +205,37 @@ class Problem:
         signed = residual if all(piece.quadratic for piece in self.misfit) else -residual
         return sum(weight * loss(signed) for weight, loss in self.misfit_terms)
 
+    def with_data(self, b: Array) -> Problem:
+        """With ``b`` for the whitened data that the reference leaves. It shares its factors."""
+        (piece,) = self.misfit
+        assert piece.target is not None
+        return replace(self, misfit=(replace(piece, target=b.astype(piece.target.dtype)),))
+
+    def nudged(self, z: Array) -> Problem:
+        """With z added to the whitened data. It shares its factors."""
+        pieces = []
+        for piece, (_, loss) in zip(self.misfit, self.misfit_terms, strict=True):
+            assert piece.target is not None
+            W = loss._operator_on(z.shape, "d")
+            change = np.reshape(z if W is None else W @ z, piece.target.shape)
+            pieces.append(replace(piece, target=(piece.target + change).astype(piece.target.dtype)))
+        return replace(self, misfit=tuple(pieces))
+
+    def rewhitened(self, T: Operator) -> Problem:
+        """With T @ whitening for its whitening."""
+        (piece,) = self.misfit
+        assert piece.target is not None
+        piece = replace(piece, operator=T @ piece.operator, target=T._push(piece.target))
+        return replace(self, whitening=T @ self.whitening, misfit=(piece,), workspace=Workspace())
+
+    @property
+    def plain_misfit(self) -> bool:
+        """Whether it is one loss, of the whitened residual itself."""
+        return (
+            len(self.misfit) == 1
+            and self.misfit_terms[0][1]._operator_on(self.forward.data_shape, "d") is None
+        )
+
     def restricted_to(self, kept: Array) -> Problem:
         """The problem with only the ``kept`` entries of each misfit piece's residual."""
         pieces = []

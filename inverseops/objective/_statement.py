@@ -88,9 +88,9 @@ def state_problem(
         shape=shape,
         dtype=dtype,
         precision=precision,
-        misfit=tuple(_matched(piece, dtype) for piece in pieces),
+        misfit=tuple(matched(piece, dtype) for piece in pieces),
         penalty=tuple(
-            _matched(_penalty_piece(weight, term, shape), dtype)
+            matched(_penalty_piece(weight, term, shape), dtype)
             for weight, term in penalties
             if isinstance(term, Loss)
         ),
@@ -156,7 +156,7 @@ def _model_dtype(G: Operator, precision: np.dtype[Any], others: list[Any]) -> np
     return dtype_at_precision(complex if complex_model else float, precision)
 
 
-def _matched(piece: Piece, dtype: np.dtype[Any]) -> Piece:
+def matched(piece: Piece, dtype: np.dtype[Any]) -> Piece:
     """The piece with an adjoint that returns x's type, and a target of its residual's type."""
     A, target = piece.operator, piece.target
     if dtype.kind == "c" and A._refuses_complex:

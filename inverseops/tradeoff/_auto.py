@@ -11,35 +11,51 @@ the best possible, is least on average. One lucky coefficient far down the spect
 as all those before it would have to be large too.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from ..core._arrays import Array
-from ._rules import Choice, Trouble, chi2_spread, discrepancy, greatest_chi2, least_chi2
+from ._noise import Noise
+from ._rules import Choice, Trouble, chi2_spread, discrepancy, greatest_chi2, is_overstated
 from ._spectrum import Measure, Spectrum
 
 # At 1 the model's coefficients are all of one size, and above it they fall off with s.
 _DECAYS = np.array([1, 1.25, 1.5, 2, 2.5, 3])
-_LOG_ODDS_FOR_SIGMA = 4.0  # the evidence it takes to believe in more noise than sigma states
+_LOG_ODDS_FOR_SIGMA = 4.0  # the evidence it takes to believe in other noise than sigma states
+_MISJUDGED = 9.0  # in variance: people know sigma to a factor of two, or three at the worst
 _NOISE_FREE = 1e-14
 _MOST_GROWTH = 5.0  # of the penalty
 _UNLIKELY = 1e-4
+_DOUBTFUL = 1.08  # the expected error over the least possible, from which mu is poorly determined
+_ENOUGH_RESIDUALS = 5  # to show a noise level
 
 Amplification = Callable[[float, float], float]  # see `Family.amplification`
 
 
 def auto(spectrum: Spectrum, errors_known: bool, amplification: Amplification) -> Choice:
-    choice = _least_expected_error(spectrum.binned(), errors_known)
+    coarse, size = spectrum.binned(), spectrum.size
+    choice = _least_expected_error(coarse, errors_known)
+    assert choice.noise is not None
     if not errors_known:
         return choice
-    size = spectrum.size
-    chi2, ceiling = spectrum.misfit(choice.mu) / size, 1 + 3 * chi2_spread(size)
-    if chi2 < least_chi2(size):
-        return discrepancy(spectrum, least_chi2(size))
-    if chi2 > ceiling:
-        return _closer_fit(spectrum, choice.mu, chi2, amplification)
-    return Choice(choice.mu, Trouble.ALREADY_FITS if choice.trouble is Trouble.LARGEST else None)
+    chi2, variance, trouble = spectrum.misfit(choice.mu) / size, choice.noise.variance, None
+    if 1 < variance < _MISJUDGED and not _has_quiet_band(coarse, choice.mu):
+        return choice._replace(trouble=Trouble.OUT_OF_REACH if chi2 > greatest_chi2(size) else None)
+    if chi2 > 1 + 3 * chi2_spread(size):
+        closer = _closer_fit(spectrum, choice.mu, chi2, amplification)
+        if closer.mu == choice.mu:
+            return choice._replace(trouble=closer.trouble, lowest_examined=closer.lowest_examined)
+        noise = Noise(1.0, min(choice.noise.shown, 1.0) if variance > 1 else choice.noise.shown)
+        return closer._replace(
+            noise=noise, deviance=choice.deviance, doubtful=variance > 1 or choice.doubtful
+        )
+    if choice.trouble is Trouble.LARGEST:
+        trouble = Trouble.ALREADY_FITS
+    elif is_overstated(variance, coarse.residual_freedom(choice.mu)):
+        trouble = Trouble.OVERSTATED
+    return choice._replace(trouble=trouble)
 
 
 def _closer_fit(spectrum: Spectrum, mu: float, chi2: float, amplification: Amplification) -> Choice:
@@ -89,14 +105,15 @@ def _least_expected_error(spectrum: Spectrum, errors_known: bool) -> Choice:
     assert spectrum.counts is not None
     mus = spectrum.candidates()
     energy, counts = spectrum.energy.finite(), spectrum.counts.finite()
-    size = max(spectrum.size - spectrum.counts.weight.sum() + counts.weight.sum(), 1)
+    size = spectrum.penalised_size
     noise_share = _noise_share(energy, mus[::2])
     noise_share_of_counts = _noise_share(counts, mus[::2])
 
     squares = spectrum.outside + noise_share @ energy.weight
     log_determinant = -np.log(noise_share_of_counts) @ counts.weight
-    noise = np.maximum(squares / size, 1.0 if errors_known else np.finfo(float).tiny)
+    noise = np.maximum(squares / size, np.finfo(float).tiny)
     deviance = log_determinant + squares / noise + size * np.log(noise)
+    shown = float(noise[np.argmin(deviance)])
     if errors_known:
         doubted = deviance + 2 * _LOG_ODDS_FOR_SIGMA < log_determinant + squares
         noise = np.where(doubted, noise, 1.0)
@@ -115,13 +132,21 @@ def _least_expected_error(spectrum: Spectrum, errors_known: bool) -> Choice:
     regret = belief[likely] @ np.sqrt(error / error.min(axis=1, keepdims=True))
 
     best = int(np.argmin(regret))
+    mu, trouble = mus[best], None
     if best == len(mus) - 1:
-        return Choice(mus[-1], Trouble.LARGEST)
-    if best == 0 or spectrum.misfit(mus[best]) < _NOISE_FREE * spectrum.misfit(mus[-1]):
-        return Choice(mus[best], Trouble.SMALLEST)
-    before, at, after = regret[best - 1 : best + 2]
-    offset = (before - after) / (2 * (before - 2 * at + after))
-    return Choice(mus[best] * (mus[1] / mus[0]) ** offset)
+        trouble = Trouble.LARGEST
+    elif best == 0 or spectrum.misfit(mu) < _NOISE_FREE * spectrum.misfit(mus[-1]):
+        trouble = Trouble.SMALLEST
+    else:
+        before, at, after = regret[best - 1 : best + 2]
+        mu *= (mus[1] / mus[0]) ** ((before - after) / (2 * (before - 2 * at + after)))
+    variance = float(belief @ noise / belief.sum())
+    if errors_known and noise[np.argmin(deviance)] == 1:
+        variance = 1.0
+    if spectrum.residual_freedom(mu) < _ENOUGH_RESIDUALS:
+        shown = variance
+    doubtful = regret[best] > _DOUBTFUL * belief[likely].sum()
+    return Choice(mu, trouble, math.inf, Noise(variance, shown), deviance.min(), bool(doubtful))
 
 
 def _noise_share(measure: Measure, crossings: Array) -> Array:

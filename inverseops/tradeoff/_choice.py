@@ -1,8 +1,8 @@
 """Choosing mu for a quadratic problem: grow a family until the rule's answer settles."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from ..objective._problem import Problem
 from ..solvers._driver import progress_bar
 from ._auto import auto
 from ._curve import Tradeoff
-from ._families import ExactFamily, Family
+from ._evidence import evidence
+from ._families import ExactFamily, Family, random_signs
 from ._golub_kahan import GolubKahanFamily
-from ._rules import Choice, Trouble, discrepancy, gcv, lcurve
+from ._noise import Noise, correlated_axes
+from ._path import ROUGH, Path, Solver
+from ._rules import Choice, Trouble, discrepancy, gcv, lcurve, least_chi2
 from ._spectrum import Spectrum
 from ._subspace import SubspaceFamily
 
@@ -22,71 +25,144 @@ _SETTLED, _MISFIT_SETTLED = 0.02, 0.005  # relative changes that would not move 
 _CORNER_WIDTH = 30  # in mu, from the corner of an L-curve to its steep leg
 _MOST_PROBES = 12  # each costs as much as the data do
 _PROBED_FREEDOM = 400  # probes × degrees of freedom, for a trace that is good to about 7%
+_CORRELATIONS = (0.4, 0.7, 0.85, 0.95)  # tried in turn, for as long as each is likelier
+_LOG_ODDS_FOR_WHITE = 3.0
+
+Advance: TypeAlias = Callable[[], Any]
+
+
+class Search(NamedTuple):
+    choice: Choice
+    spectrum: Spectrum
+    family: Family
+
+    def curve(self, rule: str) -> Tradeoff:
+        """Five points a decade around the choice; a Krylov space knows little far below it."""
+        chosen, exact = float(self.choice.mu), self.family.expansion is not None
+        mus = chosen * 10 ** (np.arange(-20 if exact else -5, 21) / 5)
+        coarse = self.spectrum.binned()
+        misfit, penalty = coarse.misfit(mus), coarse.penalty(mus)
+        return Tradeoff(
+            mu=mus,
+            misfit=misfit,
+            penalty=penalty,
+            model_norm=np.sqrt(penalty),
+            chi2=misfit / coarse.size,
+            rule=rule,
+            chosen=chosen,
+            poorly_determined=self.choice.doubtful,
+        )
+
+    def report(self, rule: str) -> None:
+        self.choice.report(rule, self.spectrum.misfit(self.choice.mu) / self.spectrum.size)
 
 
 def choose_for_quadratic(
-    problem: Problem, rule: str, rng: np.random.Generator, progress: bool | None
-) -> tuple[float, Tradeoff, Array | None]:
-    """mu, the curve, and an estimate of the solution if the search left one."""
-    family = family_of(problem, rng)
-    choice, spectrum = settle_on_mu(family, rule, problem.errors_known, progress)
-    if choice.trouble is not None:
-        choice.trouble.report(rule, choice.mu, spectrum.misfit(choice.mu) / spectrum.size)
-    mu = float(choice.mu)
-    return mu, _curve(spectrum, rule, mu, exact=family.expansion is not None), family.start(mu)
+    problem: Problem, solver: Solver, rule: str, rng: np.random.Generator, progress: bool | None
+) -> Search:
+    with progress_bar("choosing mu", progress) as advance:
+        found = search(problem, rule, rng, advance)
+        if rule == "discrepancy" and found.choice.trouble is Trouble.OUT_OF_REACH:
+            # The least misfit there is would only give a model of amplified noise.
+            found = settle(found.family, rule_named("auto", problem), advance)
+            found = found._replace(choice=found.choice._replace(trouble=Trouble.OUT_OF_REACH))
+        elif rule == "auto" and problem.plain_misfit:
+            found = _allowing_for_correlation(Path(problem, solver, advance), found, rng, advance)
+    return found
 
 
-def family_of(problem: Problem, rng: np.random.Generator) -> Family:
-    if (expansion := problem.expansion(sizes.MODERATE)) is not None:
+def search(problem: Problem, rule: str, rng: np.random.Generator, advance: Advance) -> Search:
+    return settle(family_of(problem, rng), rule_named(rule, problem), advance)
+
+
+def _allowing_for_correlation(
+    path: Path, white: Search, rng: np.random.Generator, advance: Advance
+) -> Search:
+    """J stays as it was stated. Its mu is the one whose model is nearest to what the data say
+    once their errors are decorrelated."""
+    problem, (choice, spectrum, family) = path.problem, white
+    x, freedom = family.solution(choice.mu), spectrum.binned().residual_freedom(choice.mu)
+    x = path.solve(choice.mu, ROUGH).last.x if x is None else x
+    axes = correlated_axes(
+        problem.misfit[0].residual(x), freedom, _responses(path, choice.mu, freedom, rng)
+    )
+    least, likeliest = choice.deviance - 2 * _LOG_ODDS_FOR_WHITE, None
+    for correlation in _CORRELATIONS if axes else ():
+        noise = Noise(correlation=correlation, axes=axes)
+        found = search(decorrelated := noise.decorrelated(problem), "auto", rng, advance)
+        if (deviance := found.choice.deviance + noise.log_determinant(problem)) >= least:
+            break
+        least, likeliest = deviance, (found.choice, decorrelated, correlation)
+    if likeliest is None:
+        return white
+    believed, decorrelated, correlation = likeliest
+    assert believed.noise is not None
+    mu = path.nearest_to(path.of(decorrelated).solve(believed.mu, ROUGH / 10).last.x, choice.mu)
+    if problem.errors_known:  # field errors follow no simple law, so sigma is the safer guide
+        mu = max(mu, discrepancy(spectrum, least_chi2(spectrum.size)).mu)
+    noise = believed.noise._replace(correlation=correlation, axes=axes)
+    trouble = choice.trouble if choice.trouble is Trouble.OUT_OF_REACH else None
+    return white._replace(choice=Choice(mu, trouble, noise=noise, doubtful=believed.doubtful))
+
+
+def _responses(
+    path: Path, mu: float, freedom: float, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    for _ in range(min(math.ceil(4 * _PROBED_FREEDOM / freedom), _MOST_PROBES // 2)):
+        probe = random_signs(rng, path.problem.least_squares()[1])
+        probed = path.of(path.problem.with_data(probe))
+        yield probe, -probed.problem.misfit[0].residual(probed.solve(mu, ROUGH).last.x)
+
+
+def family_of(problem: Problem, rng: np.random.Generator, effort: float = sizes.MODERATE) -> Family:
+    if (expansion := problem.expansion(effort)) is not None:
         return ExactFamily(problem, expansion)
     standard = all(piece.plain for piece in problem.penalty)
     return GolubKahanFamily(problem, rng) if standard else SubspaceFamily(problem, rng)
 
 
-def settle_on_mu(
-    family: Family, rule: str, errors_known: bool, progress: bool | None
-) -> tuple[Choice, Spectrum]:
-    with progress_bar("choosing mu", progress) as advance:
-        choice, spectrum = _settle(family, rule, errors_known, advance)
-        if rule == "discrepancy" and choice.trouble is Trouble.OUT_OF_REACH:
-            # The least misfit there is would only give a model of amplified noise.
-            fallback, spectrum = _settle(family, "auto", True, advance)
-            choice = Choice(fallback.mu, Trouble.OUT_OF_REACH)
-    return choice, spectrum
+class Rule(NamedTuple):
+    name: str
+    apply: Callable[[Family, Spectrum], Choice]
 
 
-def _settle(
-    family: Family, rule: str, errors_known: bool, advance: Callable[[], Any]
-) -> tuple[Choice, Spectrum]:
-    probes = int(rule in ("auto", "gcv"))
+def rule_named(name: str, problem: Problem) -> Rule:
+    known = problem.errors_known
+    rules: dict[str, Callable[[Family, Spectrum], Choice]] = {
+        "auto": lambda family, spectrum: auto(spectrum, known, family.amplification),
+        "discrepancy": lambda _, spectrum: discrepancy(spectrum),
+        "evidence": lambda _, spectrum: evidence(spectrum, lambda mu: 1.0 if known else None),
+        "gcv": lambda _, spectrum: gcv(spectrum),
+        "lcurve": lambda _, spectrum: lcurve(spectrum),
+    }
+    return Rule(name, rules[name])
+
+
+def settle(family: Family, rule: Rule, advance: Advance = lambda: None) -> Search:
+    probes = int(rule.name not in ("discrepancy", "lcurve"))
     mu, earlier, doubted = None, None, False
     while True:
         family.grow(mu, probes)
         advance()
         spectrum = family.spectrum()
-        choice = _apply(rule, family, spectrum, errors_known)
+        if rule.name == "discrepancy" or spectrum.energy.finite().weight.any():
+            choice = rule.apply(family, spectrum)
+        else:  # every mu gives the same model
+            choice = Choice(spectrum.candidates()[-1], Trouble.LARGEST)
         if family.expansion is not None:
-            return choice, spectrum
-        if earlier is not None and _agree(earlier, spectrum, choice, rule):
+            break
+        if earlier is not None and _agree(earlier, spectrum, choice, rule.name):
             wanted = probes and _probes_for(spectrum, choice.mu)
             # A space can stall for a while, so it has to say twice that sigma is too small.
             convinced = doubted or choice.trouble is not Trouble.OUT_OF_REACH
             if wanted <= probes and convinced:
-                return choice, spectrum
+                break
             probes, doubted = max(wanted, probes), choice.trouble is Trouble.OUT_OF_REACH
         elif family.exhausted:
-            return choice._replace(trouble=choice.trouble or Trouble.UNRESOLVED), spectrum
+            choice = choice._replace(trouble=choice.trouble or Trouble.UNRESOLVED)
+            break
         mu, earlier = min(choice.mu, choice.lowest_examined), spectrum
-
-
-def _apply(rule: str, family: Family, spectrum: Spectrum, errors_known: bool) -> Choice:
-    if rule == "discrepancy":
-        return discrepancy(spectrum)
-    if not spectrum.energy.finite().weight.any():  # every mu gives the same model
-        return Choice(spectrum.candidates()[-1], Trouble.LARGEST)
-    if rule == "auto":
-        return auto(spectrum, errors_known, family.amplification)
-    return gcv(spectrum) if rule == "gcv" else lcurve(spectrum)
+    return Search(choice, spectrum, family)
 
 
 def _agree(earlier: Spectrum, later: Spectrum, choice: Choice, rule: str) -> bool:
@@ -124,19 +200,3 @@ def _stays_unfitted(earlier: Spectrum, later: Spectrum, mu: float) -> bool:
 def _probes_for(spectrum: Spectrum, mu: float) -> int:
     freedom = max(spectrum.size - spectrum.residual_freedom(mu), 1)
     return min(math.ceil(_PROBED_FREEDOM / freedom), _MOST_PROBES)
-
-
-def _curve(spectrum: Spectrum, rule: str, chosen: float, exact: bool) -> Tradeoff:
-    """Five points a decade around the choice; a Krylov space knows little far below it."""
-    mus = chosen * 10 ** (np.arange(-20 if exact else -5, 21) / 5)
-    coarse = spectrum.binned()
-    misfit, penalty = coarse.misfit(mus), coarse.penalty(mus)
-    return Tradeoff(
-        mu=mus,
-        misfit=misfit,
-        penalty=penalty,
-        model_norm=np.sqrt(penalty),
-        chi2=misfit / spectrum.size,
-        rule=rule,
-        chosen=chosen,
-    )

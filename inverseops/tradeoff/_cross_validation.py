@@ -26,7 +26,7 @@ class _Folds:
         labels = rng.permutation(size) % parts
         count = min(parts, math.ceil(_HELD_OUT_ENOUGH * parts / size))
         self._held_out = [labels == fold for fold in range(count)]
-        self._paths = [path.restricted_to(~held) for held in self._held_out]
+        self._paths = [path.of(path.problem.restricted_to(~held)) for held in self._held_out]
         self._misfit, self._first = path.problem.misfit[0], first * (1 - 1 / parts)
         self._losses: dict[tuple[int, int], Array] = {}
 

@@ -26,6 +26,8 @@ class Tradeoff:
         The mu of that point.
     rank : ndarray or None
         For `tsvd`, the rank at each point.
+    poorly_determined : bool
+        Whether the data leave room for a very different mu, and so for a very different model.
     """
 
     mu: Array
@@ -36,6 +38,7 @@ class Tradeoff:
     rule: str | None = None
     chosen: float | None = None
     rank: Array | None = None
+    poorly_determined: bool = False
 
     def __repr__(self) -> str:
         choice = "" if self.rule is None else f"; {self.rule!r} chose {self.chosen:.4g}"

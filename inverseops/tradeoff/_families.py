@@ -31,7 +31,7 @@ class Family:
 
     def amplification(self, mu: float, lower: float) -> float:
         """How much more model each unit of data costs in going down to ``lower`` than at ``mu``."""
-        x, closer = self._solution(mu), self._solution(lower)
+        x, closer = self.solution(mu), self.solution(lower)
         if x is None or closer is None:  # then the penalty stands in for the model's norm
             power, weight = self.spectrum().energy.finite()
             x, closer = (np.sqrt(weight * power) / (power + damping) for damping in (mu, lower))
@@ -42,7 +42,7 @@ class Family:
         cost = length(predictions[1]) * length(x)
         return length(predictions[0]) * length(closer - x) / cost if cost else math.inf
 
-    def _solution(self, mu: float) -> Array | None:
+    def solution(self, mu: float) -> Array | None:
         return self.start(mu)
 
 
@@ -53,7 +53,7 @@ class ExactFamily(Family):
         super().__init__(problem)
         self.expansion = expansion
 
-    def _solution(self, mu: float) -> Array:
+    def solution(self, mu: float) -> Array:
         return self.expansion.solution(self.expansion.tikhonov(mu))
 
     def spectrum(self) -> Spectrum:

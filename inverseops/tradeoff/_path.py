@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -9,11 +10,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..core._arrays import Array
+from ..core._vectors import squared_distance
 from ..objective._pieces import value_at
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome
 from ..solvers._splits import rough_fit
 from ._curve import Tradeoff
+from ._noise import robust_variance
 
 # Solves a problem at mu, from an outcome at a nearby mu, to a tolerance.
 Solver: TypeAlias = Callable[[Problem, float, Outcome | None, float], Outcome]
@@ -21,7 +24,6 @@ Solver: TypeAlias = Callable[[Problem, float, Outcome | None, float], Outcome]
 ROUGH = 1e-3  # the rtol of a trial solve
 STRIDE, MOST_STRIDES = 2.5, 24  # the ratio of one mu to the next, and how far a search goes
 _OUTLIER = 3.5  # in standard deviations
-_MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _NO_EFFECT = 1e-4  # of the misfit: a penalty this small no longer shapes the model
 _LEAST_NOISE = 1e-3  # of the data's energy, for a first guess that a few steps cannot better
 _NEIGHBOURS_KEPT = 3  # solves to start from; each is a few vectors
@@ -52,23 +54,38 @@ class Path:
         self.points: dict[float, Point] = {}
         self._recent: list[Outcome] = []
 
-    def restricted_to(self, kept: Array) -> Path:
-        return Path(self.problem.restricted_to(kept), self._solver, self._advance)
+    def of(self, problem: Problem) -> Path:
+        return Path(problem, self._solver, self._advance)
 
     def nearest(self, mu: float) -> Outcome | None:
         usable = [outcome for outcome in self._recent if outcome.mu and mu]
         return min(usable, key=lambda outcome: abs(math.log(outcome.mu / mu)), default=None)
 
-    def solve(self, mu: float, rtol: float) -> Outcome:
-        outcome = self._solver(self.problem, mu, self.nearest(mu), rtol)
+    def solve(self, mu: float, rtol: float, start: Outcome | None = None) -> Outcome:
+        outcome = self._solver(self.problem, mu, start or self.nearest(mu), rtol)
         self._recent = [*self._recent, outcome][-_NEIGHBOURS_KEPT:]
         self._advance()
         return outcome
 
+    def visit(self, mu: float, rtol: float) -> Outcome:
+        """A solve that also leaves a point on the curve."""
+        if (outcome := self.nearest(mu)) is None or outcome.mu != mu:
+            outcome = self.solve(mu, rtol)
+        self.points[mu] = measure(self.problem, outcome)
+        return outcome
+
     def at(self, mu: float, rtol: float) -> Point:
         if mu not in self.points:
-            self.points[mu] = measure(self.problem, self.solve(mu, rtol))
+            self.visit(mu, rtol)
         return self.points[mu]
+
+    def nearest_to(self, x: Array, first: float) -> float:
+        """The mu whose solution is nearest to ``x``, by a walk from ``first``."""
+
+        def log_distance(mu: float) -> float:
+            return math.log(squared_distance(self.solve(mu, ROUGH / 10).last.x, x) or 1e-300)
+
+        return descend(log_distance, first, level=ROUGH)
 
     def first_mu(self) -> float:
         """Where the penalty of a rough fit weighs as much as the misfit that noise would leave."""
@@ -81,13 +98,27 @@ class Path:
         return noise / (value_at(problem.penalty, rough) or math.inf) or 1.0
 
 
+def descend(
+    score: Callable[[float], float], first: float, stride: float = STRIDE, level: float = 0.0
+) -> float:
+    """The nearest minimum: by strides, while they gain more than ``level``; then by a parabola."""
+    at = functools.cache(lambda step: score(first * stride**step))
+    best, way = 0, 1 if at(1) < at(0) else -1
+    while at(best + way) < at(best) - level and abs(best) < MOST_STRIDES:
+        best += way
+    below, middle, above = (at(best + step) for step in (-1, 0, 1))
+    bend = below - 2 * middle + above
+    offset = (below - above) / (2 * bend) if bend > 0 else 0.0
+    return first * stride ** (best + min(max(offset, -1), 1))
+
+
 def measure(problem: Problem, outcome: Outcome) -> Point:
     residual = problem.residual(outcome.last.x)
     squares = np.abs(residual).astype(float) ** 2
     inliers = squares
     if not all(piece.quadratic for piece in problem.misfit):
         # A robust misfit is there to leave outliers unfitted, so they must not count against it.
-        variance = max(1.0, float(np.median(squares)) / _MEDIAN_SQUARE)
+        variance = max(1.0, robust_variance(residual))
         inliers = squares[squares <= _OUTLIER**2 * variance]
     misfit, penalty = problem.misfit_of(residual), outcome.penalty(problem)
     return Point(outcome.mu, misfit, penalty, float(squares.mean()), float(inliers.mean()))

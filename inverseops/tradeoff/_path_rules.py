@@ -11,6 +11,7 @@ from ..solvers._driver import Outcome, progress_bar
 from ._cross_validation import cross_validation
 from ._curve import Tradeoff
 from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, Solver, as_tradeoff
+from ._risk import least_risk
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
 
 _LONG_STRIDE = 5.0  # toward χ² = 1, which changes smoothly with mu
@@ -21,7 +22,7 @@ _HEAD_START = 15.0  # solves are cheap above the best mu and dear below it, so a
 
 def choose_on_path(
     problem: Problem, solver: Solver, rule: str, rng: np.random.Generator, progress: bool | None
-) -> tuple[float, Tradeoff, Outcome | None]:
+) -> tuple[Choice, Tradeoff, Outcome | None]:
     """mu, the curve, and a solve near mu to start the final one from."""
     with progress_bar("choosing mu", progress) as advance:
         path = Path(problem, solver, advance)
@@ -33,12 +34,16 @@ def choose_on_path(
             choice = cross_validation(
                 path, _HEAD_START * path.first_mu(), rng, cautious=rule == "auto"
             )
+        squares = problem.plain_misfit and problem.misfit[0].quadratic
+        if rule == "auto" and squares and choice.trouble is None:
+            choice = least_risk(path, choice.mu, rng)
         point = path.at(choice.mu, ROUGH)
-    if choice.trouble is not None:
-        choice.trouble.report(rule, choice.mu, point.chi2)
+    choice.report(rule, point.chi2)
     points = sorted(path.points.values())
-    curve = as_tradeoff(problem, points, rule=rule, chosen=choice.mu)
-    return choice.mu, curve, path.nearest(choice.mu)
+    curve = as_tradeoff(
+        problem, points, rule=rule, chosen=choice.mu, poorly_determined=choice.doubtful
+    )
+    return choice, curve, path.nearest(choice.mu)
 
 
 def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..core._arrays import Array
 from ..core._errors import TradeoffWarning, warn
+from ._noise import Noise
 from ._spectrum import Spectrum
 
-RULES = ("auto", "discrepancy", "gcv", "lcurve")
+RULES = ("auto", "discrepancy", "gcv", "lcurve", "evidence")
 
 
 class Trouble(enum.Enum):
@@ -35,32 +36,48 @@ class Trouble(enum.Enum):
         "sigma is too small or the forward model too simple. mu = {mu:.3g} was chosen from the "
         "scatter of the data instead, and gives χ² of about {chi2:.2g}."
     )
+    OVERSTATED = (
+        "sigma is too large: the data scatter far less than it says. mu = {mu:.3g} was chosen from "
+        "their scatter instead, and gives χ² of about {chi2:.2g}; see Result.noise. To hold the "
+        "fit to sigma, use mu='discrepancy'."
+    )
     UNRESOLVED = (
         "The search by {rule!r} did not settle, and mu = {mu:.3g} is its last estimate. Look at "
         "tradeoff_curve, or set mu."
     )
-
-    def report(self, rule: str, mu: float, chi2: float) -> None:
-        warn(self.value.format(rule=rule, mu=mu, chi2=chi2), TradeoffWarning)
 
 
 class Choice(NamedTuple):
     mu: float
     trouble: Trouble | None = None
     lowest_examined: float = math.inf  # a smaller mu that the verdict rests on
+    noise: Noise | None = None
+    deviance: float = math.inf  # of the likeliest account of the data
+    doubtful: bool = False  # another mu, with a very different model, may well be the right one
+
+    def report(self, rule: str, chi2: float) -> None:
+        if self.trouble is not None:
+            warn(self.trouble.value.format(rule=rule, mu=self.mu, chi2=chi2), TradeoffWarning)
+        if self.noise is not None:
+            self.noise.report()
 
 
-def chi2_spread(size: int) -> float:
+def chi2_spread(size: float) -> float:
     """The standard deviation of χ² for pure noise."""
     return math.sqrt(2 / size)
 
 
 def least_chi2(size: int) -> float:
-    """How closely "auto" may fit data with stated errors, which in the field are correlated."""
+    """How closely "auto" may fit data whose errors are stated, and correlated in an unknown way."""
     return min(max(1 - 1.5 * chi2_spread(size), 0.5), 0.9)
 
 
-def greatest_chi2(size: int) -> float:
+def is_overstated(variance: float, freedom: float) -> bool:
+    """Whether noise of this variance, seen in so many residuals, contradicts the stated errors."""
+    return variance * max(greatest_chi2(max(freedom, 1)), 1.5) < 1
+
+
+def greatest_chi2(size: float) -> float:
     """Above this, a fit contradicts the stated errors."""
     return max(1 + 4 * chi2_spread(size), 1.25)
 
@@ -91,7 +108,7 @@ def gcv(spectrum: Spectrum) -> Choice:
     def score(mu: Any) -> Any:
         return coarse.misfit(mu) / np.maximum(coarse.residual_freedom(mu), 1e-100) ** 2
 
-    return _least(score, coarse.candidates())
+    return least(score, coarse.candidates())
 
 
 def lcurve(spectrum: Spectrum) -> Choice:
@@ -105,11 +122,11 @@ def lcurve(spectrum: Spectrum) -> Choice:
         return slope * (1 + slope - 1 / speed) / (1 + slope**2) ** 1.5
 
     # Outside the singular values the curve only creeps toward its end points.
-    mus, (least, greatest) = coarse.candidates(), coarse.span()
-    return _least(concavity, mus[(mus > least / 1.5) & (mus < greatest * 1.5)])
+    mus, (lowest, highest) = coarse.candidates(), coarse.span()
+    return least(concavity, mus[(mus > lowest / 1.5) & (mus < highest * 1.5)])
 
 
-def _least(score: Callable[[Any], Any], mus: Array) -> Choice:
+def least(score: Callable[[Any], Any], mus: Array) -> Choice:
     from scipy.optimize import minimize_scalar
 
     scores = score(mus)

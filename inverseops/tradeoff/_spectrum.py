@@ -69,6 +69,12 @@ class Spectrum:
         unreached = max(self.size - self.counts.weight.sum(), 0)
         return unreached + self.counts.rejected(mu) @ self.counts.weight
 
+    @property
+    def penalised_size(self) -> float:
+        """The number of data, less one for each direction that the penalty leaves free."""
+        assert self.counts is not None
+        return max(self.size - self.counts.weight[np.isinf(self.counts.power)].sum(), 1)
+
     def span(self) -> tuple[float, float]:
         """The least and greatest finite s²."""
         power = np.concatenate([m.finite().power for m in (self.energy, self.counts) if m])

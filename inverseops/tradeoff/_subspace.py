@@ -11,6 +11,7 @@ import scipy.linalg
 
 from ..core._arrays import Array, at_precision, dtype_at_precision, random_normal
 from ..core._vectors import dot
+from ..linalg._dense import thin_svd
 from ..objective._pieces import stacked
 from ..objective._problem import Problem
 from ._families import Family, pooled, random_signs
@@ -132,7 +133,7 @@ class SubspaceFamily(Family):
         """Make room, keeping the part of the space that the solutions around ``mu`` lie in."""
         solutions = np.hstack([self._coefficients(mu * 3.0**step) for step in range(-3, 9)])
         solutions /= np.linalg.norm(solutions, axis=0) + np.finfo(float).tiny
-        kept = scipy.linalg.svd(solutions, full_matrices=False)[0][:, : 2 * self._size // 3]
+        kept = thin_svd(solutions)[0][:, : 2 * self._size // 3]
         k = self._size = kept.shape[1]
         for rows in (self._basis, self._products):
             for start in range(0, rows.shape[1], 2**16):

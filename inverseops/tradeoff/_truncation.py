@@ -4,7 +4,7 @@ import numpy as np
 
 from ..linalg._factorisation import Expansion
 from ._curve import Tradeoff
-from ._rules import Choice, Trouble, least_chi2
+from ._rules import Choice, Trouble
 
 
 def choose_rank(
@@ -12,7 +12,6 @@ def choose_rank(
     size: int,
     rule: str,
     tikhonov: Choice,
-    errors_known: bool,
 ) -> tuple[int, Tradeoff]:
     """The rank, given what the same rule chose for Tikhonov's filter.
 
@@ -34,14 +33,9 @@ def choose_rank(
         usable = freedom > 0
         rank = int(np.argmin(misfit[usable] / freedom[usable] ** 2)) if usable.any() else 0
         trouble = {0: Trouble.LARGEST, int(usable.sum()) - 1: Trouble.SMALLEST}.get(rank)
-    elif rule == "auto" and errors_known:
-        # Never far below χ² = 1, unless one direction less would leave the data unfitted.
-        while rank and misfit[rank] < least_chi2(size) * size and misfit[rank - 1] <= size:
-            rank -= 1
 
     last_kept = np.append(10 * power.max(initial=1e-300), power)
-    if trouble is not None:
-        trouble.report(rule, last_kept[rank], misfit[rank] / size)
+    tikhonov._replace(mu=last_kept[rank], trouble=trouble).report(rule, misfit[rank] / size)
     return rank, Tradeoff(
         mu=last_kept[::-1],
         misfit=misfit[::-1],
@@ -51,4 +45,5 @@ def choose_rank(
         rule=rule,
         chosen=float(last_kept[rank]),
         rank=ranks[::-1],
+        poorly_determined=tikhonov.doubtful,
     )

@@ -1,0 +1,168 @@
+"""Error bars for a mu that a rule chose, and for problems that are not Gaussian.
+
+The mu with the least error is not the one that describes the prior: a smooth truth asks for heavy
+damping, and H⁻¹ at that mu then claims to know what was only damped away.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from ..core._arrays import Array, random_normal
+from ..inversion._result import Result, finish
+from ..inversion._routes import Task, best_route
+from ..linalg._factorisation import reciprocal
+from ..objective._pieces import Piece
+from ..objective._problem import Problem
+from ..objective._statement import matched
+from ..objective._terms import L2
+from ..solvers._driver import Driver
+from ..tradeoff._choice import Rule, choose_for_quadratic, family_of, settle
+from ..tradeoff._evidence import evidence
+from ..tradeoff._noise import Noise
+from ..tradeoff._path import ROUGH
+from ._diagonals import Survey
+from ._linearisation import Linearisation, linearise, misfit_weighting
+from ._notes import require_problem
+from ._posterior import Posterior
+from ._routes import posterior_of
+from ._spread import Deviations, Independent, Spread
+
+Parts: TypeAlias = list[tuple[float, Posterior]]
+
+_MEMBERS = 24  # re-solves
+_REACH = 4.0  # how far to either side of the chosen mu theirs lie
+# Re-solves agree wherever the penalty decides, right or wrong. Their scatter is doubled for that
+# bias, and a share of the variance under a Gaussian prior stands for what they all miss.
+_BIAS, _UNSEEN = 2.0, 0.1
+
+
+def read_calibrate(calibrate: bool | None, result: Result, problem: Problem) -> bool:
+    if calibrate not in (None, True, False):
+        raise TypeError(f"calibrate must be True, False or None, not {calibrate!r}.")
+    if calibrate and not _has_prior(result, problem):
+        raise ValueError(
+            "Calibration fits the strength of a penalty to the data, and this result has none. "
+            "Solve with mu above 0, or leave calibrate out."
+        )
+    chosen = result.tradeoff is not None and result.tradeoff.rule is not None
+    return chosen and _has_prior(result, problem) if calibrate is None else bool(calibrate)
+
+
+def _has_prior(result: Result, problem: Problem) -> bool:
+    penalised = bool(problem.penalty) or problem.covariance is not None
+    return penalised and (result.mu > 0 or result.rank is not None) and not result._exact_fit
+
+
+def calibrated(result: Result, problem: Problem, linear: Linearisation, survey: Survey) -> Spread:
+    stand_in, penalised = _as_gaussian(result, problem), _has_prior(result, problem)
+    noise = result._noise or _noise_of(stand_in, penalised, survey)
+    if all(piece.quadratic for piece in problem.penalty) or not (penalised or result._exact_fit):
+        return Spread(_gaussian_parts(result, stand_in, noise, linear, survey), survey)
+    members = _ensemble(result, problem, noise, survey) - result.model[..., None]
+    parts: Parts = [(_BIAS / _MEMBERS, Deviations(linear.models.flatten(members)))]
+    if problem.basis is None and all(piece.diagonal is not None for piece in problem.penalty):
+        hidden = _hidden_spikes(result, stand_in, noise)
+        parts.append(
+            (0.5 if linear.models.pairs else 1.0, Independent(linear.models.spread(hidden)))
+        )
+    else:
+        parts += [
+            (_UNSEEN * s, part)
+            for s, part in _gaussian_parts(result, stand_in, noise, linear, survey)
+        ]
+    return Spread(parts, survey)
+
+
+def _gaussian_parts(
+    result: Result, problem: Problem, noise: Noise, linear: Linearisation, survey: Survey
+) -> Parts:
+    """The posterior at the likeliest mu, and the distance of its mean from the model."""
+    problem, mu, variance = noise.decorrelated(problem), 0.0, noise.variance
+    if _has_prior(result, problem) or result._exact_fit:
+        rule = Rule("evidence", lambda _, spectrum: evidence(spectrum, lambda mu: variance))
+        mu = settle(family_of(problem, survey.generator()), rule).choice.mu
+
+    def posterior(problem: Problem) -> tuple[Result, Linearisation]:
+        mean = finish(problem, Task(problem, Driver(progress=False)).run(best_route, mu))
+        return mean, linearise(mean, problem)
+
+    mean, free = posterior(problem)
+    scale, held, parts = variance * free.share_of_a_part[0], 0.0, []
+    if (bounds := require_problem(result).bounds) is not None:
+        # The truth lies between a posterior that ignores the bounds and one that they pin down.
+        mean, pinned = posterior(replace(problem.with_square_root(), bounds=bounds))
+        if held := min(float(pinned.held.mean()), 1 - _UNSEEN):
+            parts.append((held * scale, posterior_of(pinned.gaussian)))
+    offset = Deviations(linear.models.flatten(mean.model - result.model)[:, None])
+    return [((1 - held) * scale, posterior_of(free.gaussian)), (1.0, offset), *parts]
+
+
+def _hidden_spikes(result: Result, problem: Problem, noise: Noise) -> Array:
+    """What the data would leave unseen, in each cell, of a spike like those that were found."""
+    system = problem.system(problem.misfit)
+    curvature = np.broadcast_to(system.diagonal(system.weights) / noise.variance, problem.shape)
+    weights = sum(
+        piece.weight * piece.diagonal for piece in problem.penalty if piece.diagonal is not None
+    )
+    sizes = np.abs(np.multiply(weights, unknowns_of(result, problem))).astype(float)
+    largest = sizes.max() or 1.0
+    typical = (
+        largest * np.linalg.norm((sizes / largest) ** 2) / (np.linalg.norm(sizes / largest) or 1.0)
+    )
+    spike = np.maximum(
+        typical * reciprocal(np.broadcast_to(weights, problem.shape)),
+        np.sqrt(reciprocal(curvature)) * (not typical),
+    )
+    return spike / (1 + curvature * spike**2)
+
+
+def _as_gaussian(result: Result, problem: Problem) -> Problem:
+    """With no bounds, a square for each penalty, and the weights that a robust misfit came to."""
+    if problem.is_quadratic():
+        return problem
+    whitened = problem.whitening._push(np.asarray(result.residual))
+    weighting, full = misfit_weighting(problem, whitened, result._exact_fit)
+    squares = tuple(replace(piece, loss=L2()) for piece in problem.penalty)
+    if all(piece.quadratic for piece in problem.misfit):
+        return replace(problem, penalty=squares, bounds=None)
+    W, A = weighting / full**0.5, problem.whitening @ problem.forward
+    A = A if problem.basis is None else A @ problem.basis
+    misfit = matched(
+        Piece(L2(), 1.0, W @ A, W._push(replace(problem, bounds=None).residual(problem.zeros()))),
+        problem.dtype,
+    )
+    return replace(
+        problem, misfit=(misfit,), misfit_terms=((1.0, L2(W)),), penalty=squares, bounds=None
+    )
+
+
+def unknowns_of(result: Result, problem: Problem) -> Array:
+    x = problem.unknowns(result.model) if result._x is None else result._x
+    assert x is not None
+    return x
+
+
+def _noise_of(problem: Problem, penalised: bool, survey: Survey) -> Noise:
+    if problem.errors_known and not penalised:
+        return Noise()
+    trials, rng = Task(problem, Driver(progress=False)).trials(), survey.generator()
+    return (
+        choose_for_quadratic(problem, trials, "auto", rng, survey.progress).choice.noise or Noise()
+    )
+
+
+def _ensemble(result: Result, problem: Problem, noise: Noise, survey: Survey) -> Array:
+    """The models, on a last axis, of re-solves with fresh noise in the data and another mu."""
+    x = unknowns_of(result, problem)
+    rng, task = survey.generator(), Task(problem, Driver(progress=False), x)
+    solve, models = task.trials(), []
+    for factor in survey.each(np.geomspace(1 / _REACH, _REACH, _MEMBERS), "re-solving"):
+        z = random_normal(rng, problem.forward.data_shape, result.residual.dtype)
+        other = problem.nudged(noise.variance**0.5 * noise.coloured(z))
+        member = solve(other, factor * result.mu, None, ROUGH)
+        models.append(problem.model(member.last.x))
+    return np.stack(models, axis=-1)
