@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+import numpy as np
+
 from ..core import _fft
 from ..core._arrays import Array
 from ..core._operator import Basis, Operator
@@ -14,6 +16,7 @@ class _Unitary(Operator):
 
     _basis: ClassVar[Basis]
     _isometry = _takes_batches = True
+    _centered = False
 
     def __init__(self, shape: ShapeLike, axes: int | Sequence[int] | None = None) -> None:
         super().__init__(as_shape(shape), shape, complex if self._basis == "dft" else float)
@@ -23,7 +26,8 @@ class _Unitary(Operator):
     def _same_as(self, other: Operator) -> bool:
         if not isinstance(other, _Unitary) or type(other) is not type(self):
             return False
-        return (other.model_shape, other._axes) == (self.model_shape, self._axes)
+        alike = other._axes == self._axes and other._centered == self._centered
+        return alike and other.model_shape == self.model_shape
 
 
 class DFT(_Unitary):
@@ -36,10 +40,15 @@ class DFT(_Unitary):
     shape : int or tuple of int
     axes : int or tuple of int, optional
         The axes to transform; all by default.
+    centered : bool
+        Count both j and k from index n // 2, as is usual in MRI and optics:
+        ``fftshift(fftn(ifftshift(m)))``.
 
     Examples
     --------
     >>> import inverseops as iv
+    >>> abs(iv.DFT(4, centered=True) @ [1, 1, 1, 1])
+    array([0., 0., 2., 0.])
     >>> abs(iv.DFT(4) @ [1, 1, 1, 1])
     array([2., 0., 0., 0.])
     >>> (iv.DFT(4).H @ [0, 0, 2, 0]).real
@@ -48,11 +57,20 @@ class DFT(_Unitary):
 
     _basis = "dft"
 
-    def __init__(self, shape: ShapeLike, axes: int | Sequence[int] | None = None) -> None:
+    def __init__(
+        self, shape: ShapeLike, axes: int | Sequence[int] | None = None, *, centered: bool = False
+    ) -> None:
         super().__init__(shape, axes)
+        self._centered = bool(centered)
+        if centered:  # its coefficients are not in the order in which spectra are declared
+            self._analysis_basis = None
         self._in_two_stages = len(self.model_shape) == 1 and _fft.two_stages_pay(self.shape[0])
 
     def _matvec(self, model: Array, inverse: bool = False) -> Array:
+        if self._centered:
+            transform, axes = _fft.ifft if inverse else _fft.fft, self._axes
+            shifted = transform(np.fft.ifftshift(model, axes), axes, overwrite=True)
+            return np.fft.fftshift(shifted, axes)
         if self._in_two_stages and model.ndim == 1 and model.dtype.kind == "c":
             return _fft.two_stage(model.size, model.dtype.char, inverse)(model)
         return (_fft.ifft if inverse else _fft.fft)(model, self._axes)

@@ -1,21 +1,30 @@
-"""Fourier synthesis at irregular times, from any set of frequencies."""
+"""Fourier synthesis at irregular times or places, from any set of frequencies."""
 
-import contextlib
 import functools
 import importlib.util
-from collections.abc import Iterator
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array, at_precision
+from ..core._arrays import Array, as_real_array
 from ..core._memory import total_memory
-from ..core._operator import Basis, Operator
+from ..core._operator import Basis
 from ..core._parts import Diagonal
 from ._bases import Delegating
 from ._blockwise import Blockwise
 from ._grid import as_values
+from ._nonuniform_methods import (
+    AxisByAxis,
+    ByFinufft,
+    as_rows,
+    fine_grid,
+    modes_shape,
+    phasors,
+    waves,
+)
 
 _FEWEST_ENTRIES_FOR_FINUFFT = 2**17  # below it, the direct sum beats making a plan
 _MOST_STORED_BYTES = 2**26  # 64 MiB
@@ -28,124 +37,95 @@ class NonuniformDFT(Delegating):
     (``pip install inverseops[finufft]``), and are otherwise summed in blocks, in bounded memory.
     Times far from zero, such as Unix times, cost no accuracy.
 
+    The formula treats its two arguments alike. So the spectrum of an image at scattered
+    wavenumbers k, as in MRI or interferometry, is ``NonuniformDFT(-k, grid.centers)``.
+
     Parameters
     ----------
     times : array
-        In any order.
-    frequencies : array
-        In cycles per unit of time. FINUFFT is fastest when they are evenly spaced. A real signal
-        needs both signs, or ``RealPart(len(times)) @ G``.
+        In any order. Flat in 1-D; in 2-D and 3-D of shape ``data_shape + (ndim,)``.
+    frequencies : array, or tuple of arrays
+        In cycles per unit of time. Flat in 1-D. In 2-D and 3-D, either an array of shape
+        (count, ndim), or a tuple with the frequencies along each axis of a lattice, whose shape
+        the model then has. FINUFFT is fastest when they are evenly spaced. A real signal needs
+        both signs, or ``RealPart(G.data_shape) @ G``.
+
+    References
+    ----------
+    Barnett, Magland and af Klinteberg (2019), SIAM J. Sci. Comput. 41, C479, for FINUFFT.
 
     Examples
     --------
     >>> import inverseops as iv
     >>> (iv.NonuniformDFT([0, 0.25, 1e9 + 0.125], [0, 1]) @ [2, 1]).real.round(4)
     array([3.    , 2.    , 2.7071])
+    >>> G = iv.NonuniformDFT([[0, 0], [0.5, 0]], ([0, 1], [0, 1, 2]))
+    >>> (G @ [[1, 2, 3], [1, 1, 1]]).real
+    array([9., 3.])
     """
 
-    def __init__(self, times: ArrayLike, frequencies: ArrayLike) -> None:
-        t, f = as_values(times, "times"), as_values(frequencies, "frequencies")
-        super().__init__(f.size, t.size, complex)
-        middle = (t.min() + t.max()) / 2
-        if _finufft_pays(t, f):
-            self._method = ByFinufft(t - middle, f) @ Diagonal(_phasors(f, middle))
+    def __init__(self, times: ArrayLike, frequencies: ArrayLike | tuple[ArrayLike, ...]) -> None:
+        places = _read_times(times)
+        t = places.reshape(-1, places.shape[-1])
+        axes, lattice = _read_frequencies(frequencies, t.shape[1])
+        super().__init__(modes_shape(axes, lattice), places.shape[:-1], complex)
+        f, middle = as_rows(axes, lattice), (t.min(axis=0) + t.max(axis=0)) / 2
+        t, shifts = t - middle, phasors(f, middle).reshape(self.model_shape)
+        too_large = math.prod(self.shape) * self.dtype.itemsize > _MOST_STORED_BYTES
+        if _finufft_pays(t, axes, lattice):
+            self._method = ByFinufft(t, axes, lattice) @ Diagonal(shifts)
+        elif too_large and len(self.model_shape) > 1:
+            self._method = AxisByAxis(t, axes) @ Diagonal(shifts)
         else:
-            rows = functools.partial(_rows, t - middle, f, _phasors(f, middle))
+            rows = functools.partial(_rows, t, f, shifts.ravel())
             self._method = Blockwise(rows, self.shape, complex, _MOST_STORED_BYTES)
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
-        return np.full(1, float(self.shape[0])) if basis == "identity" else None
+        constant = np.full((1,) * len(self.model_shape), float(self.shape[0]))
+        return constant if basis == "identity" else None
 
 
-class ByFinufft(Operator):
-    """A type 2 transform for even frequencies, and a type 3 for any others.
-
-    Plans work in double precision, since single would round the phases. They use one thread,
-    since OpenMP's threads hang a forked child.
-    """
-
-    def __init__(self, times: Array, frequencies: Array) -> None:
-        super().__init__(frequencies.size, times.size, complex)
-        self._times, self._frequencies = times, frequencies
-        self._step = _even_step(frequencies)
-        self._resolution = _resolution(times, frequencies)
-        # Type 2 counts its modes from the middle frequency.
-        carrier = 0.0 if self._step is None else frequencies[frequencies.size // 2]
-        self._carrier = _phasors(times, carrier)
-
-    def _matvec(self, model: Array) -> Array:
-        with self._planned(model) as plan:
-            data = plan.execute(np.require(model, complex, ["C", "W"]))
-        data *= self._carrier
-        return at_precision(data, model.dtype)
-
-    def _rmatvec(self, data: Array) -> Array:
-        with self._planned(data) as plan:
-            return at_precision(plan.execute_adjoint(data * self._carrier.conj()), data.dtype)
-
-    @contextlib.contextmanager
-    def _planned(self, like: Array) -> Iterator[Any]:
-        """A plan for the caller's sole use, since it holds its own work space."""
-        # Rounding in the phases grows with the fine grid, and FINUFFT refuses to aim below it.
-        tolerance = max(1e-8 if like.dtype.char in "fF" else 1e-14, 2e-16 * self._resolution)
-        idle: list[Any] = self._memoised(tolerance, list)
-        try:
-            plan = idle.pop()
-        except IndexError:
-            plan = self._plan(tolerance)
-        yield plan
-        idle.append(plan)
-
-    def _plan(self, tolerance: float) -> Any:
-        import finufft
-
-        options: dict[str, Any] = {"eps": tolerance, "isign": 1, "nthreads": 1, "upsampfac": 2.0}
-        if self._step is None:
-            plan = finufft.Plan(3, 1, **options)
-            plan.setpts(self._frequencies.copy(), s=2 * np.pi * self._times)
-        else:
-            plan = finufft.Plan(2, self.model_shape, **options)
-            plan.setpts(2 * np.pi * _fraction(self._step * self._times))
-        return plan
+def _read_times(times: ArrayLike) -> Array:
+    """With a last axis for the coordinates, even in 1-D."""
+    places = as_real_array(times, "times")
+    if places.ndim < 2:
+        return as_values(places, "times")[:, None]
+    if places.shape[-1] not in (2, 3) or not places.size:
+        raise ValueError(
+            "times must be flat in 1-D, or of shape (count, 2) or (count, 3), and not empty; "
+            f"these have shape {places.shape}."
+        )
+    return places
 
 
-def _finufft_pays(times: Array, frequencies: Array) -> bool:
-    entries = times.size * frequencies.size
+def _read_frequencies(frequencies: Any, ndim: int) -> tuple[list[Array], bool]:
+    """One array for each axis, and whether they span a lattice."""
+    if isinstance(frequencies, tuple) and len(frequencies) == ndim:
+        return [as_values(values, "Each axis of frequencies") for values in frequencies], True
+    advice = (
+        f"times are in {ndim}-D, so frequencies must be an array of shape "
+        f"{'(count,)' if ndim == 1 else f'(count, {ndim})'}, or a tuple of {ndim} flat arrays for "
+        "a lattice"
+    )
+    try:
+        rows = as_real_array(frequencies, "frequencies")
+    except TypeError as error:
+        raise TypeError(f"{advice}. But {error}") from None
+    if ndim == 1 and rows.ndim < 2:
+        return [as_values(rows, "frequencies")], True
+    if ndim == 1 or rows.shape[1:] != (ndim,) or not rows.size:
+        raise ValueError(f"{advice}; not of shape {rows.shape}.")
+    return list(rows.T), False
+
+
+def _finufft_pays(times: Array, frequencies: Sequence[Array], lattice: bool) -> bool:
+    modes = math.prod(modes_shape(frequencies, lattice))
+    entries = len(times) * modes
     if entries < _FEWEST_ENTRIES_FOR_FINUFFT or importlib.util.find_spec("finufft") is None:
         return False
-    samples = times.size + frequencies.size + _resolution(times, frequencies)
+    samples = len(times) + modes + math.prod(fine_grid(times, frequencies, lattice))
     return 8 * samples < entries and 200 * samples < total_memory()
 
 
-def _resolution(times: Array, frequencies: Array) -> float:
-    """About the length of FINUFFT's fine grid. That of type 3 resolves every cycle."""
-    if _even_step(frequencies) is None:
-        return float(4 * np.ptp(times) * np.ptp(frequencies) + 64)
-    return 2.0 * frequencies.size
-
-
-def _even_step(values: Array) -> float | None:
-    even, step = np.linspace(values[0], values[-1], values.size, retstep=True)
-    rounding = 4 * np.spacing(np.abs(values).max())
-    return float(step) if values.size > 1 and np.abs(values - even).max() <= rounding else None
-
-
 def _rows(times: Array, frequencies: Array, shifts: Array, start: int, stop: int) -> Array:
-    return shifts * np.exp(2j * np.pi * _fraction(np.outer(times[start:stop], frequencies)))
-
-
-def _phasors(values: Array, factor: float) -> Array:
-    """exp(2πi · values · factor), however many whole cycles the product holds."""
-    cycles = sum(_fraction(a * b) for a in _halves(values) for b in _halves(np.float64(factor)))
-    return np.exp(2j * np.pi * cycles)
-
-
-def _halves(values: Any) -> tuple[Array, Array]:
-    """Veltkamp's split into two parts of 26 bits, whose products are exact."""
-    scaled = values * (2**27 + 1)
-    high = scaled - (scaled - values)
-    return high, values - high
-
-
-def _fraction(cycles: Array) -> Array:
-    return cycles - np.rint(cycles)
+    return shifts * waves(np.einsum("jk,lk->jl", times[start:stop], frequencies))

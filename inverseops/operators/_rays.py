@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,10 +14,11 @@ from ..core._errors import warn
 from ..core._memory import require_memory
 from ..core._operator import Basis, Operator
 from ..core._parts import Matrix
-from ..core._shapes import Shape, as_count
+from ..core._shapes import Shape
 from ..core._threads import in_parallel
 from ._bases import OnRealColumns
-from ._grid import Grid, GridOperator, as_points, as_values, require_grid, swapped_columns_hint
+from ._beams import fan_ends, parallel_ends
+from ._grid import Grid, GridOperator, as_points, require_grid, swapped_columns_hint
 from ._ray_segments import Segments, cut_segments, snap_to_lines
 
 _MOST_STORED_ENTRIES = 2_000_000  # 24 MB; beyond it, tracing is as quick as reading
@@ -82,7 +82,9 @@ class StraightRays(GridOperator, OnRealColumns):
         return rays
 
     @classmethod
-    def parallel_beam(cls, grid: Grid, angles: ArrayLike, detectors: ArrayLike) -> StraightRays:
+    def parallel_beam(
+        cls, grid: Grid, angles: ArrayLike, detectors: ArrayLike, *, center: float | None = None
+    ) -> StraightRays:
         """Parallel-beam CT on a 2-D grid; the data have shape (angles, detectors).
 
         With x along axis 0 and y along axis 1, both from the middle of the grid, the ray for angle
@@ -98,6 +100,14 @@ class StraightRays(GridOperator, OnRealColumns):
             The offsets s, or their number. A number of detectors is centred on the grid, one cell
             width apart (the smaller, if the axes differ): it takes √2·n of them to see all of
             n × n cells at every angle.
+        center : float, optional
+            Where the axis of rotation falls on the detector, as an index: 0 is the middle of the
+            first detector. The offsets are then counted from there. The axis always passes
+            through the middle of the grid.
+
+        Returns
+        -------
+        StraightRays
 
         Examples
         --------
@@ -108,21 +118,56 @@ class StraightRays(GridOperator, OnRealColumns):
                [4., 6.]])
         """
         require_grid(grid, "StraightRays.parallel_beam", (2,))
-        low, high = (np.array([edges[side] for edges in grid.edges]) for side in (0, -1))
-        if np.ndim(detectors) == 0:
-            count = as_count(detectors, "detectors, unless it is an array of offsets,")
-            detectors = (np.arange(count) - (count - 1) / 2) * np.min((high - low) / grid.shape)
-        theta, offsets = as_values(angles, "angles"), as_values(detectors, "detectors")
-        if 4 * np.pi < np.abs(theta).max() <= 360:
-            warn(
-                f"angles are in radians, but reach {np.abs(theta).max():g}. Convert degrees with "
-                "np.radians; if radians are meant, reduce them modulo 2π."
-            )
-        across = np.stack([np.cos(theta), np.sin(theta)], axis=-1)[:, None]
-        middles = (low + high) / 2 + offsets[:, None] * across
-        reach = 0.51 * math.dist(low, high) * across[..., ::-1] * (-1, 1)
         rays = cls.__new__(cls)
-        rays._lay_out(grid, middles - reach, middles + reach, 0.0)
+        rays._lay_out(grid, *parallel_ends(grid, angles, detectors, center), 0.0)
+        return rays
+
+    @classmethod
+    def fan_beam(
+        cls,
+        grid: Grid,
+        angles: ArrayLike,
+        detectors: ArrayLike,
+        source_distance: float,
+        detector_distance: float = 0.0,
+        *,
+        center: float | None = None,
+    ) -> StraightRays:
+        """Fan-beam CT with a flat detector, on a 2-D grid; data of shape (angles, detectors).
+
+        From the middle of the grid, the source is at ``source_distance · (sin θ, −cos θ)``, and the
+        offsets run along (cos θ, sin θ). So a distant source gives `parallel_beam`. Every ray
+        crosses the whole grid, wherever the detector is.
+
+        Parameters
+        ----------
+        grid : Grid
+        angles : array
+            In radians.
+        detectors : int or array
+            The offsets along the detector, or their number. A number of detectors is centred, and
+            spaced so that the rays are one cell width apart at the axis. For a curved detector
+            with fan angles γ, pass ``(source_distance + detector_distance) * tan(γ)``.
+        source_distance, detector_distance : float
+            Both from the axis of rotation, which is the middle of the grid.
+        center : float, optional
+            The index of the detector whose ray meets the axis, as in `parallel_beam`.
+
+        Returns
+        -------
+        StraightRays
+
+        Examples
+        --------
+        >>> import numpy as np, inverseops as iv
+        >>> G = iv.StraightRays.fan_beam(iv.Grid((20, 4)), [0], [0, 6], 4, 4)
+        >>> G @ np.ones((20, 4))
+        array([[4., 5.]])
+        """
+        require_grid(grid, "StraightRays.fan_beam", (2,))
+        ends = fan_ends(grid, angles, detectors, source_distance, detector_distance, center)
+        rays = cls.__new__(cls)
+        rays._lay_out(grid, *ends, 0.0)
         return rays
 
     @property

@@ -115,3 +115,18 @@ def test_bad_axes(kind):
         kind((3, 4), axes=2)
     with pytest.raises(ValueError, match="each only once"):
         kind((3, 4), axes=(1, -1))
+
+
+@pytest.mark.parametrize("n", [1, 6, 7])
+def test_a_centered_dft_counts_from_the_middle(n):
+    j = np.arange(n) - n // 2
+    dense = np.exp(-2j * np.pi * np.outer(j, j) / n) / np.sqrt(n)
+    assert_matches(iv.DFT(n, centered=True), dense)
+    assert_matches(iv.DFT((2, n), 1, centered=True), np.kron(np.eye(2), dense))
+    assert_matches(iv.DFT((n, n), centered=True), np.kron(dense, dense))
+
+
+def test_centered_and_plain_transforms_do_not_cancel():
+    plain, centered = iv.DFT(5), iv.DFT(5, centered=True)
+    assert_matches(plain.H @ centered, plain.to_dense().conj().T @ centered.to_dense())
+    assert type(centered.H @ iv.DFT(5, centered=True)) is iv.Identity

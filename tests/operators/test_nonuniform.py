@@ -1,3 +1,4 @@
+import itertools
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
@@ -72,3 +73,33 @@ def test_widely_spread_frequencies_are_summed_directly():
 def test_bad_times_are_refused(times):
     with pytest.raises((TypeError, ValueError), match="times"):
         iv.NonuniformDFT(times, [1])
+
+
+LATTICES = {
+    "even": (np.linspace(-2, 3, 6), np.linspace(1, -1, 5)),
+    "uneven": (np.geomspace(0.1, 2, 4), np.arange(3.0)),
+    "3-D": (np.arange(3.0), np.linspace(-1, 1, 4), np.array([0.5, 0.7])),
+    "one thick": (np.arange(3.0), np.array([0.3])),
+}
+
+
+@pytest.mark.parametrize("axes", LATTICES.values(), ids=LATTICES)
+@pytest.mark.parametrize("scattered", [False, True])
+def test_more_dimensions_equal_the_dense_formula(any_path, monkeypatch, axes, scattered):
+    monkeypatch.setattr("inverseops.operators._nonuniform_methods._ENTRIES_PER_BLOCK", 50)
+    places = np.random.default_rng(0).uniform(-0.3, 0.9, (3, 7, len(axes)))
+    rows = np.array(list(itertools.product(*axes)))
+    G = iv.NonuniformDFT(places, rows if scattered else axes)
+    assert G.data_shape == (3, 7)
+    assert G.model_shape == ((len(rows),) if scattered else tuple(map(len, axes)))
+    dense = np.exp(2j * np.pi * places.reshape(21, -1) @ rows.T)
+    model, data = np.exp(1j * np.arange(len(rows)) ** 2), np.exp(1j * np.arange(21) ** 2)
+    assert_allclose(G.matvec(model), dense @ model, atol=1e-11)
+    assert_allclose(G.rmatvec(data), dense.conj().T @ data, atol=1e-11)
+    assert (G @ model.astype("F")).dtype == (G.H @ data.real.astype("f")).dtype == "F"
+
+
+@pytest.mark.parametrize("frequencies", [[1, 2], np.ones((2, 5)), [[1, 2], [3]], ([1], [2], [3])])
+def test_frequencies_of_another_dimension_are_refused(frequencies):
+    with pytest.raises((TypeError, ValueError), match="tuple of 2 flat arrays"):
+        iv.NonuniformDFT(np.ones((4, 2)), frequencies)

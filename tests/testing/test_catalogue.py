@@ -46,6 +46,15 @@ CATALOGUE = {
         (iv.Laplacian(3), iv.Laplacian((2, 4))),
         (iv.Identity(2), iv.RealDFT(5)),
     ],
+    iv.AlongAxis: [
+        (iv.RealDFT(5), (2, 5), 1),
+        (iv.Gradient(4), (2, 4, 3), 1),
+        (iv.Sampling(4, [1, 1, 3]), (4, 2), 0),
+        (iv.Laplacian(4), (2, 4, 3), 1),
+        (COMPLEX, (3, 5), -1),
+    ],
+    iv.Broadcast: [(3, 3), (1, 4), ((3, 1), (2, 3, 4))],
+    iv.Abel: [(LINE,), (LINE, REAL[0])],
     iv.Sampling: [(4, [1, 1, 3]), ((4, 5), [3, 0], 0), ((4, 5), REAL > 0)],
     iv.DFT: [(1,), ((4, 5),), ((4, 5), 0)],
     iv.RealDFT: [(1,), (6,), ((4, 5),), ((4, 5), (1, 0))],
@@ -80,7 +89,11 @@ CATALOGUE = {
     iv.Fredholm: [(wave, LINE, ON_LINE), (np.minimum, LINE, ON_LINE)],
     iv.Integration: [(LINE,), (LINE, ON_LINE[:, 0])],
     iv.Interpolation: [(UNEVEN, ON_PLANE), (BOX, IN_BOX)],
-    iv.NonuniformDFT: [(REAL[0], REAL[1, :3])],
+    iv.NonuniformDFT: [
+        (REAL[0], REAL[1, :3]),
+        (ON_PLANE, PLANE.centers),
+        (IN_BOX, REAL[:, :3]),
+    ],
     iv.Gravity: [(UNEVEN, ON_PLANE), (BOX, IN_BOX), (BOX, LEVEL_STATIONS)],
 }
 KEYWORDS = {iv.GaussianKernel: {"alpha": 0.8}}
@@ -92,6 +105,20 @@ def test_the_contract_holds(kind):
         G = kind(*arguments, **KEYWORDS.get(kind, {}))
         check_operator(G)
         assert type(pickle.loads(pickle.dumps(G))) is kind  # check_operator lets a refusal pass
+
+
+@pytest.mark.parametrize(
+    "G",
+    [
+        iv.DFT((4, 5), centered=True),
+        iv.DFT((4, 5), 1, centered=True),
+        iv.StraightRays.parallel_beam(UNEVEN, [0, 1], 5, center=1.2),
+        iv.StraightRays.fan_beam(PLANE, [0, 1], 5, 9, 3),
+    ],
+    ids=repr,
+)
+def test_the_contract_holds_for_other_ways_to_build_one(G):
+    check_operator(G)
 
 
 def test_no_exported_operator_is_missing():
