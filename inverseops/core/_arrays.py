@@ -1,5 +1,7 @@
 """Turning whatever users pass into clean arrays, and the rules of precision."""
 
+import math
+from collections import deque
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +12,9 @@ Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | None
 
 _WORKING_DTYPES = frozenset(np.dtype(code) for code in "fdFD")
+_PLAIN_TYPES = frozenset([bool, int, float, complex, np.ndarray, *np.sctypeDict.values()])
+_UNIT_LIBRARIES = ("astropy", "pint", "unyt", "quantities")
+_MOST_BLAS_ENTRIES = 2**29  # BLAS counts in 32 bits, and a complex entry may count twice
 
 
 def as_array(values: Any, name: str = "the input") -> Array:
@@ -19,13 +24,9 @@ def as_array(values: Any, name: str = "the input") -> Array:
     """
     if type(values) is np.ndarray and values.dtype in _WORKING_DTYPES and values.flags.carray:
         return values
-    if np.ma.is_masked(values):
-        raise ValueError(
-            f"{name} has {describe_entries(np.ma.getmaskarray(values), 'masked')}. "
-            "Fill them, or leave them out with Sampling."
-        )
+    plain = without_wrappers(values, name)
     try:
-        array = np.asarray(values)
+        array = np.asarray(plain)
         if array.dtype.kind == "O" and values is not None:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
@@ -33,6 +34,65 @@ def as_array(values: Any, name: str = "the input") -> Array:
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {type(values).__name__} of {array.dtype}.")
     return np.require(array, working_dtype(array.dtype), ["C", "A"])
+
+
+def without_wrappers(values: Any, name: str) -> Any:
+    """``values`` in a form that ``numpy.asarray`` loses nothing of: no mask, and no units."""
+    if type(values) in _PLAIN_TYPES:
+        return values
+    values = _revealed(values, name)
+    if np.ma.is_masked(values):
+        raise ValueError(
+            f"{name} has {describe_entries(np.ma.getmaskarray(values), 'masked')}. "
+            "Fill them, or leave them out with Sampling."
+        )
+    return values
+
+
+def _revealed(values: Any, name: str) -> Any:
+    """Bring to the surface a mask that a container hides, and refuse units at any depth."""
+    if type(values) in _PLAIN_TYPES:
+        return values
+    if isinstance(values, list | tuple | deque):
+        if _PLAIN_TYPES.issuperset(map(type, values)):
+            return values
+        parts = [_revealed(part, name) for part in values]
+        if any(map(np.ma.is_masked, parts)) and len(set(map(np.shape, parts))) == 1:
+            masks = np.stack([np.ma.getmaskarray(part) for part in parts])
+            return np.ma.masked_array(np.zeros(masks.shape), masks)  # it is about to be refused
+        return parts
+    _refuse_units(values, name)
+    if _library(values) == "xarray" and hasattr(values, "__array__") and hasattr(values, "data"):
+        return _revealed(values.data, name)
+    if _library(values) == "pint":  # it has no units, but would warn of their loss
+        return _revealed(getattr(values, "magnitude", None), name)
+    if hasattr(type(values), "__dask_graph__") and hasattr(values, "compute"):
+        return _revealed(values.compute(), name)
+    if isinstance(values, np.ndarray) or not hasattr(type(values), "__array__"):
+        return values
+    try:
+        return np.asanyarray(values)  # a netCDF variable, for one, gives a masked array
+    except (TypeError, ValueError):
+        return values  # as_array says what is wrong
+
+
+def _refuse_units(values: Any, name: str) -> None:
+    """Converting one argument is no cure: the operator and the others may be in any units."""
+    for attribute in ("unit", "units"):
+        unit = getattr(values, attribute, None)
+        library = _library(unit)  # a plain string is only a label, as in xarray
+        if library in _UNIT_LIBRARIES and str(unit) not in ("", "dimensionless"):
+            strip = {"pint": "x.m_as(unit)", "astropy": "Quantity(x).to_value(unit)"}
+            raise TypeError(
+                f"{name} has units ({unit}, from {library.capitalize()}), which would be lost. "
+                f"Pass plain numbers, as from {strip.get(library, 'x.to_value(unit)')}: d and "
+                "sigma in one unit, the model's bounds and reference in one, and all coordinates "
+                "in one."
+            )
+
+
+def _library(value: Any) -> str:
+    return str(type(value).__module__).partition(".")[0]
 
 
 def as_real_array(values: ArrayLike, name: str) -> Array:
@@ -94,7 +154,10 @@ def describe_entries(mask: Array, quality: str) -> str:
 
 def length(array: Array) -> float:
     """The 2-norm, slower than `_vectors.norm` but safe from overflow and underflow."""
-    return float(scipy.linalg.norm(array.ravel(), check_finite=False))
+    flat = array.ravel()
+    if flat.size > _MOST_BLAS_ENTRIES:
+        return math.hypot(*map(length, np.array_split(flat, 2)))
+    return float(scipy.linalg.norm(flat, check_finite=False))
 
 
 def is_complex(array: Any) -> bool:

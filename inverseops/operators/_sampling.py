@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array, describe_entries
+from ..core._arrays import Array, describe_entries, without_wrappers
 from ..core._operator import Basis, Operator
 from ..core._parts import Diagonal
 from ..core._shapes import Shape, ShapeLike, as_axis, as_shape
@@ -40,7 +40,8 @@ class Sampling(Operator):
 
     def __init__(self, shape: ShapeLike, indices: ArrayLike, axis: int = -1) -> None:
         shape = as_shape(shape)
-        axis, given = as_axis(axis, shape), np.atleast_1d(np.asarray(indices))
+        axis = as_axis(axis, shape)
+        given = np.atleast_1d(np.asarray(without_wrappers(indices, "indices")))
         self._flattens = given.dtype == bool and given.shape == shape and len(shape) > 1
         # The shape in which the samples lie along one axis.
         self._layout = (given.size,) if self._flattens else shape

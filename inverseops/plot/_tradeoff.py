@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array
+from ..core._arrays import Array, as_array
 from ..inversion._result import Result
 from ..inversion._spectral import SVD
 from ..tradeoff._curve import Tradeoff
@@ -46,7 +46,9 @@ def picard(expansion: Result | SVD, d: ArrayLike | None = None, *, ax: Axes | No
     s = _singular_values(expansion, "picard")
     if isinstance(expansion, SVD) and d is None:
         raise TypeError("plot.picard needs the data as well as the SVD: picard(svd, d).")
-    sizes = expansion.picard if isinstance(expansion, Result) else expansion.picard(np.asarray(d))
+    sizes = (
+        expansion.picard if isinstance(expansion, Result) else expansion.picard(as_array(d, "d"))
+    )
     assert sizes is not None
     ax, index = axes_or_current(ax), np.arange(1, len(s) + 1)
     ax.plot(index, s, label="s")
