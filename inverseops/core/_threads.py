@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ._cores import is_child_process, requested_threads, set_by_dask, usable_cores
 from ._shapes import as_count
 
 T = TypeVar("T")
@@ -26,26 +27,26 @@ _WORK_PER_THREAD = 150_000
 np.empty(31 * 2**20, np.uint8)
 
 
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def _default_count() -> int:
-    requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if requested.isdecimal() and int(requested) > 0:
-        return min(int(requested), _usable_cores())
-    return _usable_cores()
+def _default_counts() -> tuple[int, int]:
+    """The threads of a product, and the most that `limit_threads` may hand to one."""
+    global _requested
+    if not (by_dask := set_by_dask()):
+        _requested = requested_threads()
+    cores = usable_cores()
+    count = min(_requested or cores, cores)
+    # A worker shares the machine, so it takes more than one thread only when it is handed them.
+    return 1 if by_dask and is_child_process() else count, count
 
 
 def _new_pool() -> None:
     global _pool
-    _pool = ThreadPoolExecutor(max(_count - 1, 1), thread_name_prefix="inverseops")
+    _pool = ThreadPoolExecutor(max(_most - 1, 1), thread_name_prefix="inverseops")
 
 
 _pool: ThreadPoolExecutor
-_count = _default_count()
+_requested: int | None = None  # the user's OMP_NUM_THREADS, as last seen before Dask replaced it
+_count, _most = _default_counts()
+_blas_counts: dict[str, int] = {}  # what each capped BLAS library had before
 _local = threading.local()
 _new_pool()
 if hasattr(os, "register_at_fork"):
@@ -53,12 +54,16 @@ if hasattr(os, "register_at_fork"):
 
 
 def set_threads(n: int | None) -> None:
-    """Cap the threads that compiled kernels and FFTs use.
+    """Cap the threads that compiled kernels, FFTs and BLAS use.
+
+    BLAS serves the whole process, so its cap holds for NumPy and SciPy too. It is never raised
+    above the count that it had.
 
     Parameters
     ----------
     n : int or None
-        The cap. None restores the default: ``OMP_NUM_THREADS`` if it is set, else every core.
+        The cap. None gives BLAS its count back and restores the default: every core that the
+        process and its container may use, or ``OMP_NUM_THREADS`` if that is fewer.
 
     Examples
     --------
@@ -68,19 +73,43 @@ def set_threads(n: int | None) -> None:
     1
     >>> iv.set_threads(None)
     """
-    global _count
-    _count = _default_count() if n is None else as_count(n, "The number of threads")
+    global _count, _most
+    _count, _most = _default_counts() if n is None else (as_count(n, "The number of threads"),) * 2
     _new_pool()
+    _cap_blas(None if n is None else _count)
+
+
+def _cap_blas(cap: int | None) -> None:
+    from threadpoolctl import ThreadpoolController
+
+    for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+        before = _blas_counts.pop(library.filepath, library.num_threads)
+        if before is None:  # the library does not say
+            continue
+        library.set_num_threads(min(before, cap or before))
+        if cap is not None:
+            _blas_counts[library.filepath] = before
 
 
 def get_threads() -> int:
-    """The most threads that a product started from this thread will use."""
-    return min(_count, getattr(_local, "limit", _count))
+    """The most threads that a product started from this thread will use.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.get_threads() >= 1
+    True
+    """
+    return min(_most, getattr(_local, "limit", _count))
 
 
 @contextlib.contextmanager
 def limit_threads(n: int) -> Iterator[None]:
-    """Lower the cap for the calling thread alone."""
+    """Set the cap for the calling thread alone. It never passes the user's own."""
     previous = dict(vars(_local))
     _local.limit = n
     try:
@@ -107,5 +136,16 @@ def in_parallel(task: Callable[[int, int], T], count: int, work: float) -> list[
         with limit_threads(1):  # a task that waited for the pool from inside it would deadlock
             return task(count * part // parts, count * (part + 1) // parts)
 
-    others = [_pool.submit(run, part) for part in range(1, parts)]
-    return [run(0), *(future.result() for future in others)]
+    others = [_started(run, part) for part in range(1, parts)]
+    return [run(0), *(finish() for finish in others)]
+
+
+def _started(run: Callable[[int], T], part: int) -> Callable[[], T]:
+    """A function that gives ``run(part)``, which the pool starts on now if it can."""
+    try:
+        return _pool.submit(run, part).result
+    except RuntimeError as error:
+        # Python closes every pool when the main thread ends, though other threads go on.
+        if "cannot schedule" not in str(error):
+            raise
+        return lambda: run(part)

@@ -33,17 +33,24 @@ def require_client(client: Any) -> None:
 def live_workers(client: Client, timeout: float) -> dict[str, int]:
     """The threads of each worker by its address, as soon as there is one."""
     deadline = time.monotonic() + timeout
-    while True:
-        if client.status != "running":
-            raise ClusterError(f"The Dask client is {client.status}: connect a new one.")
-        if workers := client.nthreads():
-            return workers
-        if time.monotonic() >= deadline:
-            raise ClusterError(
-                f"The cluster has had no worker for {timeout:g} s. Start some, or raise timeout. "
-                "A solve that this ended can go on with start=error.result.model."
-            )
-        time.sleep(POLL_SECONDS)
+    demand: Future | None = None
+    try:
+        while True:
+            if client.status != "running":
+                raise ClusterError(f"The Dask client is {client.status}: connect a new one.")
+            if workers := client.nthreads():
+                return workers
+            if time.monotonic() >= deadline:
+                raise ClusterError(
+                    f"The cluster has had no worker for {timeout:g} s. Start some, or raise "
+                    "timeout. A solve that this ended can go on with start=error.result.model."
+                )
+            if demand is None:  # an adaptive cluster starts a worker only for a waiting task
+                demand = client.submit(int, pure=False)
+            time.sleep(POLL_SECONDS)
+    finally:
+        if demand is not None:
+            demand.release()
 
 
 def send(client: Client, value: Any, uses: int = 1, worker: str | None = None) -> Any:
