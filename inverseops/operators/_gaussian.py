@@ -51,11 +51,11 @@ class GaussianKernel(GridOperator, Delegating):
         alpha = as_positive(alpha, "alpha")
         if points is None:
             super().__init__(grid, grid.shape)
-            self._method = _on_grid(grid, alpha)
+            self._method = _on_grid(grid._mirrored(), alpha)
         else:
             places = as_points(points, grid, "points")
             super().__init__(grid, len(places))
-            self._method = _at_points(grid, places, alpha)
+            self._method = _at_points(grid._mirrored(), places * grid._signs, alpha)
 
 
 def _on_grid(grid: Grid, alpha: float) -> Operator:

@@ -58,9 +58,11 @@ class Gravity(GridOperator, Delegating):
         if not max_bytes >= 0:
             raise ValueError(f"max_bytes must be 0 or more, not {max_bytes!r}.")
         super().__init__(grid, len(places))
-        rows = functools.partial(_attractions, grid.edges, places)
-        by_ffts = _on_lattice(grid, places, max_bytes)
-        self._method = by_ffts or Blockwise(rows, self.shape, float, max_bytes)
+        cells, places = grid._mirrored(), places * grid._signs
+        rows = functools.partial(_attractions, cells.edges, places)
+        method = _on_lattice(cells, places, max_bytes)
+        method = method or Blockwise(rows, self.shape, float, max_bytes)
+        self._method = method if grid._signs[-1] > 0 else -method  # a mirror turns down into up
 
 
 def _attractions(edges: Sequence[Array], stations: Array, start: int, stop: int) -> Array:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -14,13 +14,15 @@ from ..core._arrays import Array, as_real_array, frozen
 from ..core._operator import Operator
 from ..core._shapes import Shape, ShapeLike, as_shape
 
+Labels: TypeAlias = str | Sequence[str] | None
+
 
 class Grid:
     """Rectangular cells in any number of dimensions.
 
     Column k of any coordinate array is axis k of the model. Along that axis, cell i runs from
-    ``origin[k] + i * spacing[k]`` to ``origin[k] + (i + 1) * spacing[k]``. For uneven cells, see
-    `from_edges` and `from_centers`.
+    ``origin[k] + i * spacing[k]`` to ``origin[k] + (i + 1) * spacing[k]``. For uneven cells, or
+    coordinates that descend, see `from_edges` and `from_centers`.
 
     Parameters
     ----------
@@ -30,6 +32,9 @@ class Grid:
         The width of a cell.
     origin : float, or one for each axis
         The outer corner of the first cell.
+    names, units : one string for each axis, optional
+        Labels for plots, which draw an axis named as depth or time downward. One unit may serve
+        every axis. They convert nothing, and do not count when grids are compared.
 
     Examples
     --------
@@ -41,25 +46,48 @@ class Grid:
     array([10.25, 10.75, 11.25])
     """
 
-    def __init__(self, shape: ShapeLike, spacing: ArrayLike = 1.0, origin: ArrayLike = 0.0) -> None:
+    _names: tuple[str, ...] | None = None
+    _units: tuple[str, ...] | None = None
+
+    def __init__(
+        self,
+        shape: ShapeLike,
+        spacing: ArrayLike = 1.0,
+        origin: ArrayLike = 0.0,
+        *,
+        names: Labels = None,
+        units: Labels = None,
+    ) -> None:
         shape = as_shape(shape)
         steps, corner = _per_axis(spacing, "spacing", shape), _per_axis(origin, "origin", shape)
         if steps.min() <= 0:
             raise ValueError(
                 f"spacing must be positive, not {spacing!r}. For an axis that runs the other way, "
-                "negate its coordinates."
+                "use Grid.from_edges or Grid.from_centers."
             )
         axes = list(zip(shape, steps, corner, strict=True))
         self._edges = tuple(
-            _increasing(start + step * np.arange(n + 1), "edges", axis)
+            _monotonic(start + step * np.arange(n + 1), "edges", axis)
             for axis, (n, step, start) in enumerate(axes)
         )
         self._centers = tuple(start + step * (np.arange(n) + 0.5) for n, step, start in axes)
         self._steps: tuple[float | None, ...] = tuple(steps.tolist())  # None on an uneven axis
+        self._label(names, units)
 
     @classmethod
-    def from_edges(cls, *edges: ArrayLike) -> Grid:
-        """A grid from the increasing cell boundaries along each axis.
+    def from_edges(cls, *edges: ArrayLike, names: Labels = None, units: Labels = None) -> Grid:
+        """A grid from the cell boundaries along each axis.
+
+        Parameters
+        ----------
+        *edges : one array for each axis
+            Increasing or decreasing. The model keeps their order, which changes no physics.
+        names, units : optional
+            As for `Grid`.
+
+        Returns
+        -------
+        Grid
 
         Examples
         --------
@@ -68,15 +96,26 @@ class Grid:
         array([[10.],
                [20.]])
         """
-        checked = [_increasing(values, "edges", axis) for axis, values in enumerate(edges)]
-        return cls._from_axes(checked, [_midpoints(values) for values in checked])
+        checked = [_monotonic(values, "edges", axis) for axis, values in enumerate(edges)]
+        return cls._from_axes(checked, [_midpoints(values) for values in checked], names, units)
 
     @classmethod
-    def from_centers(cls, *centers: ArrayLike) -> Grid:
-        """A grid from the increasing cell centres along each axis.
+    def from_centers(cls, *centers: ArrayLike, names: Labels = None, units: Labels = None) -> Grid:
+        """A grid from the cell centres along each axis.
 
         Cells meet half way between centres, and the two outer cells reach as far outwards as
         inwards. `centers` returns the values given.
+
+        Parameters
+        ----------
+        *centers : one array for each axis
+            Increasing or decreasing, as the latitudes of a raster often are.
+        names, units : optional
+            As for `Grid`.
+
+        Returns
+        -------
+        Grid
 
         Examples
         --------
@@ -84,18 +123,37 @@ class Grid:
         >>> iv.Grid.from_centers([0, 2, 6]).edges
         (array([-1.,  1.,  4.,  8.]),)
         """
-        checked = [_increasing(values, "centers", axis) for axis, values in enumerate(centers)]
+        checked = [_monotonic(values, "centers", axis) for axis, values in enumerate(centers)]
         mirrored = (np.pad(values, 1, "reflect", reflect_type="odd") for values in checked)
-        return cls._from_axes([_midpoints(values) for values in mirrored], checked)
+        return cls._from_axes([_midpoints(values) for values in mirrored], checked, names, units)
 
     @classmethod
-    def _from_axes(cls, edges: list[Array], centers: list[Array]) -> Grid:
+    def _from_axes(
+        cls, edges: list[Array], centers: list[Array], names: Labels = None, units: Labels = None
+    ) -> Grid:
         if not edges:
             raise TypeError("A grid needs one array of coordinates for each axis, and got none.")
         grid = cls.__new__(cls)
         grid._edges, grid._centers = tuple(edges), tuple(centers)
         grid._steps = tuple(_even_step(values) for values in edges)
+        grid._label(names, units)
         return grid
+
+    def _label(self, names: Labels, units: Labels) -> None:
+        self._names = _labels([names] if isinstance(names, str) else names, "names", self.ndim)
+        self._units = _labels(
+            [units] * self.ndim if isinstance(units, str) else units, "units", self.ndim
+        )
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The name of each axis, if they were given."""
+        return self._names
+
+    @property
+    def units(self) -> tuple[str, ...] | None:
+        """The unit of each axis, if they were given."""
+        return self._units
 
     @property
     def shape(self) -> Shape:
@@ -124,9 +182,9 @@ class Grid:
 
     @property
     def widths(self) -> tuple[Array, ...]:
-        """The n cell widths along each axis."""
+        """The n cell widths along each axis, which are always positive."""
         return _read_only(
-            np.diff(edges) if step is None else np.full(edges.size - 1, step)
+            np.abs(np.diff(edges)) if step is None else np.full(edges.size - 1, step)
             for edges, step in zip(self._edges, self._steps, strict=True)
         )
 
@@ -148,7 +206,7 @@ class Grid:
 
     @property
     def spacing(self) -> tuple[float, ...]:
-        """The cell width along each axis. An uneven grid has none, and raises ``ValueError``."""
+        """The positive cell width along each axis. An uneven grid raises ``ValueError``."""
         if not self.is_uniform:
             raise ValueError(
                 f"The cells along axis {self._steps.index(None)} are uneven, so the grid has no "
@@ -161,6 +219,22 @@ class Grid:
         """The outer corner of the first cell."""
         return tuple(float(edges[0]) for edges in self._edges)
 
+    @property
+    def _signs(self) -> Array:
+        """−1 for each axis whose coordinates descend, and 1 for the others."""
+        return np.sign([edges[-1] - edges[0] for edges in self._edges])
+
+    def _mirrored(self) -> Grid:
+        """The same cells in the same order, with every descending coordinate negated.
+
+        Points go with it as ``points * grid._signs``. Distances are unchanged, so most operators
+        need to know only ascending grids.
+        """
+        if (signs := self._signs).min() > 0:
+            return self
+        edges, centers = (list(map(np.multiply, signs, x)) for x in (self._edges, self._centers))
+        return Grid._from_axes(edges, centers)
+
     def _slack(self) -> Array:
         """For each axis, the distance within which two coordinates differ only by rounding."""
         return np.array([_rounding(edges) for edges in self._edges])
@@ -169,7 +243,8 @@ class Grid:
         """Which rows of ``points`` lie beyond the outer edges by more than rounding."""
         outside = np.zeros(len(points), bool)
         for column, edges, slack in zip(points.T, self._edges, self._slack(), strict=True):
-            outside |= (column < edges[0] - slack) | (column > edges[-1] + slack)
+            low, high = sorted(edges[[0, -1]])
+            outside |= (column < low - slack) | (column > high + slack)
         return outside
 
     def _extent(self) -> str:
@@ -192,9 +267,12 @@ class Grid:
         return hash(self.shape)  # grids that differ by rounding are equal
 
     def __repr__(self) -> str:
-        if self.is_uniform:
-            return f"Grid({self.shape}, spacing={self.spacing}, origin={self.origin})"
-        return f"<Grid of {self.shape} uneven cells over {self._extent()}>"
+        given = {"names": self._names, "units": self._units}
+        labels = "".join(f", {key}={value}" for key, value in given.items() if value)
+        if self.is_uniform and self._signs.min() > 0:
+            return f"Grid({self.shape}, spacing={self.spacing}, origin={self.origin}{labels})"
+        kind = "even" if self.is_uniform else "uneven"
+        return f"<Grid of {self.shape} {kind} cells over {self._extent()}{labels}>"
 
 
 class GridOperator(Operator):
@@ -280,7 +358,16 @@ def _per_axis(values: ArrayLike, name: str, shape: Shape) -> Array:
     return np.broadcast_to(numbers, len(shape))
 
 
-def _increasing(values: ArrayLike, kind: str, axis: int) -> Array:
+def _labels(given: Any, kind: str, ndim: int) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    labels = tuple(given) if isinstance(given, Iterable) else ()
+    if len(labels) != ndim or not all(isinstance(label, str) for label in labels):
+        raise ValueError(f"{kind} needs one string for each of the {ndim} axes, not {given!r}.")
+    return tuple(map(str, labels))
+
+
+def _monotonic(values: ArrayLike, kind: str, axis: int) -> Array:
     name = f"The array of {kind} for axis {axis}"
     array = as_real_array(values, name)
     if array.ndim != 1 or array.size < 2:
@@ -288,12 +375,12 @@ def _increasing(values: ArrayLike, kind: str, axis: int) -> Array:
             f"{name} must be flat and hold at least two values, not of shape {array.shape}. Pass "
             "each axis as its own argument; for a single cell, give its two edges."
         )
-    rising = np.diff(array) > 0
-    if not rising.all():
-        at = int(np.argmin(rising))
+    onward = np.diff(array) * np.sign(array[-1] - array[0]) > 0
+    if not onward.all():
+        at = int(np.argmin(onward))
         raise ValueError(
-            f"{name} must increase, but goes from {array[at]} to {array[at + 1]} at index {at}. "
-            "Sort it and drop any repeats."
+            f"{name} must increase throughout or decrease throughout, but goes from {array[at]} "
+            f"to {array[at + 1]} at index {at}. Sort it and drop any repeats."
         )
     return array
 
@@ -305,12 +392,12 @@ def _midpoints(values: Array) -> Array:
 def _rounding(edges: Array) -> float:
     """The error of a coordinate that is far from zero, or is a long running sum of widths."""
     first, last = edges[0], edges[-1]
-    return float(max(8 * np.spacing(max(abs(first), abs(last))), 1e-13 * (last - first)))
+    return float(max(8 * np.spacing(max(abs(first), abs(last))), 1e-13 * abs(last - first)))
 
 
 def _even_step(edges: Array) -> float | None:
     even, step = np.linspace(edges[0], edges[-1], edges.size, retstep=True)
-    return float(step) if np.abs(edges - even).max() <= _rounding(edges) else None
+    return abs(float(step)) if np.abs(edges - even).max() <= _rounding(edges) else None
 
 
 def _read_only(arrays: Iterable[Array]) -> tuple[Array, ...]:

@@ -9,6 +9,7 @@ from ..core._parts import Matrix
 from ._bases import Delegating, OnRealColumns
 from ._grid import Grid, GridOperator, as_points, require_grid, require_inside
 from ._interpolation import linear_weights, separable_rows
+from ._sampling import Sampling
 
 
 class Integration(GridOperator, Delegating):
@@ -20,7 +21,7 @@ class Integration(GridOperator, Delegating):
     Parameters
     ----------
     grid : Grid
-        1-D; its top is its first edge. For many profiles, use ``Kronecker(Identity(n), G)``.
+        1-D, in depth: its top is its least coordinate. For many profiles, use `AlongAxis`.
     depths : array, optional
         In any order, all within the grid. By default, the bottom of every cell.
 
@@ -33,12 +34,16 @@ class Integration(GridOperator, Delegating):
 
     def __init__(self, grid: Grid, depths: ArrayLike | None = None) -> None:
         require_grid(grid, "Integration", (1,))
-        method: Operator = RunningIntegral(grid.widths[0])
+        downward = slice(None, None, int(grid._signs[0]))
+        method: Operator = RunningIntegral(grid.widths[0][downward].copy())
+        if grid._signs[0] < 0:
+            flip = Sampling(grid.size, np.arange(grid.size)[downward])
+            method = flip @ method @ flip if depths is None else method @ flip
         if depths is not None:
             places = as_points(depths, grid, "depths")
             require_inside(grid, places, "depths")
             # The integral is linear between edges, and zero at the first.
-            window = linear_weights(grid.edges[0], places[:, 0])
+            window = linear_weights(grid.edges[0][downward], places[:, 0])
             method = Matrix(separable_rows([window], (grid.size + 1,))[:, 1:]) @ method
         super().__init__(grid, method.data_shape)
         self._method = method

@@ -39,7 +39,8 @@ class Interpolation(GridOperator, Delegating):
         places = as_points(points, grid, "points")
         require_inside(grid, places, "points")
         super().__init__(grid, len(places))
-        windows = [linear_weights(*axis) for axis in zip(grid.centers, places.T, strict=True)]
+        axes = zip(grid._mirrored().centers, (places * grid._signs).T, strict=True)
+        windows = [linear_weights(*axis) for axis in axes]
         self._method = Matrix(separable_rows(windows, grid.shape))
 
 

@@ -187,16 +187,17 @@ class StraightRays(GridOperator, OnRealColumns):
         shape: Shape = np.broadcast_shapes(sources.shape, receivers.shape)
         GridOperator.__init__(self, grid, shape[:-1])
         self._sources, self._receivers = (np.broadcast_to(p, shape) for p in (sources, receivers))
-        self._segments = cut_segments(grid, self.sources, self.receivers, precision)
+        starts, ends = self.sources * grid._signs, self.receivers * grid._signs
+        self._segments = cut_segments(grid._mirrored(), starts, ends, precision)
         self._most_entries = self._segments.lengths.size * sum(grid.shape)
 
     def _warn_of_strays(self, precision: float) -> None:
-        ends = self.sources, self.receivers
+        ends, mirrored = (self.sources, self.receivers), self.grid._mirrored()
         strays = np.zeros(self.shape[0], bool)
         for points in ends:
             suspects = np.flatnonzero(self.grid._outside(points))
-            snapped = snap_to_lines(self.grid, points[suspects], precision)
-            strays[suspects] |= self.grid._outside(snapped)
+            snapped = snap_to_lines(mirrored, points[suspects] * self.grid._signs, precision)
+            strays[suspects] |= mirrored._outside(snapped)
         if strays.any():
             warn(
                 f"{strays.sum()} of {strays.size} rays leave the grid, {self.grid._extent()}; the "

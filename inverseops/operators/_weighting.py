@@ -26,7 +26,7 @@ def depth_weighting(
     Parameters
     ----------
     grid : Grid
-        Its last axis is depth.
+        Its last axis is depth, positive down.
     exponent : float, optional
         The power at which a cell's effect decays. By default that of gravity: 2 in 3-D, and 1 in
         fewer dimensions. Magnetics takes one more.
@@ -42,7 +42,7 @@ def depth_weighting(
     """
     require_grid(grid, "depth_weighting")
     power = max(grid.ndim - 1, 1) if exponent is None else as_positive(exponent, "exponent")
-    level = as_real_array(grid.origin[-1] if surface is None else surface, "surface")
+    level = as_real_array(grid.edges[-1].min() if surface is None else surface, "surface")
     if level.shape not in ((), grid.shape[:-1]):
         raise ValueError(
             f"surface must be one number, or one for each column of cells, {grid.shape[:-1]}; not "

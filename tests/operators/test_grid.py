@@ -71,3 +71,14 @@ def test_cannot_be_changed_even_after_pickling():
 def test_bad_input_is_explained(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_names_and_units_are_only_labels():
+    grid = iv.Grid((2, 3), names=["x", "depth"], units="km")
+    assert (grid.names, grid.units) == (("x", "depth"), ("km", "km"))
+    assert eval(repr(grid), {"Grid": iv.Grid}).names == grid.names
+    assert grid == iv.Grid((2, 3)) and iv.Grid((2, 3)).names is None
+    assert iv.Grid.from_centers([0, 1], names="time", units="s").names == ("time",)
+    for labels in {"names": "xz"}, {"units": ["m"]}, {"units": 3}, {"names": [1, 2]}:
+        with pytest.raises(ValueError, match="one string for each of the 2 axes"):
+            iv.Grid.from_edges([0, 1], [0, 1], **labels)
