@@ -9,8 +9,6 @@ from matplotlib.figure import Figure
 import inverseops as iv
 from inverseops import plot, problems
 
-_AXES = ("distance (m)", "depth (m)")
-
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the demonstration, with the arguments of the command line."""
@@ -48,21 +46,13 @@ def _picture(survey: problems.Problem, appraisal: iv.Appraisal) -> Figure:
     figure = Figure((12, 6.6), layout="constrained")
     panels = rays, true, found, curve, std, resolution = figure.subplots(2, 3).ravel()
     velocity = 1 / appraisal.result.model
-    plot.rays(survey.operator, axis_names=_AXES, ax=rays)
+    plot.rays(survey.operator, ax=rays)
     for ax, values in (true, 1 / survey.true_model), (found, velocity):
-        plot.model(
-            values,
-            survey.grid,
-            label="velocity (m/s)",
-            axis_names=_AXES,
-            vmin=2850,
-            vmax=3150,
-            ax=ax,
-        )
+        plot.model(values, survey.grid, label="velocity (m/s)", vmin=2850, vmax=3150, ax=ax)
     plot.tradeoff(appraisal.result, ax=curve)
     velocity_std = appraisal.std() * velocity**2
-    plot.model(velocity_std, survey.grid, label="std (m/s)", axis_names=_AXES, cmap="magma", ax=std)
-    plot.resolution(appraisal, axis_names=_AXES, cmap="magma", ax=resolution)
+    plot.model(velocity_std, survey.grid, label="std (m/s)", cmap="magma", ax=std)
+    plot.resolution(appraisal, cmap="magma", ax=resolution)
     titles = "Rays", "True model", "Recovered model", "Trade-off", "Error bars", "Resolution"
     for ax, title in zip(panels, titles, strict=True):
         ax.set_title(title)

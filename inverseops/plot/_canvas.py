@@ -1,5 +1,6 @@
 """What every plot shares: its axes, its argument, and the layout of cells on the page."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +10,12 @@ from matplotlib.axes import Axes
 from ..core._arrays import Array, as_array, is_complex
 from ..core._shapes import Shape, shape_advice, shapes_meet
 from ..inversion._result import Result
+from ..operators._gravity import Gravity
 from ..operators._grid import Grid, grid_of, require_grid
 
-_GRID_AXES = {1: ("position",), 2: ("distance", "depth"), 3: ("x", "y", "depth")}
+_GRID_AXES = {1: ("position",), 2: ("x", "y"), 3: ("x", "y", "z")}
+_DOWNWARD = re.compile(r"(?<![a-z])(depth|(travel)?time|twt)s?(?![a-z])", re.IGNORECASE)
+_NORTHWARD = re.compile(r"(lat|latitude|north|northing|y)(?![a-z])", re.IGNORECASE)
 _MOST_STRETCH = 5  # a section that is longer than this is not drawn to scale
 
 
@@ -28,10 +32,31 @@ def require(value: Any, kind: type, user: str, source: str = "a solver returns")
         raise TypeError(
             f"plot.{user} takes the {kind.__name__} that {source}, not {type(value).__name__}."
         )
+    refuse_batch(value)
 
 
-def grid_of_result(result: Result) -> Grid | None:
-    return None if result._problem is None else grid_of(result._problem.forward)
+def refuse_batch(value: Any) -> None:
+    """``value`` is anything that a plot takes; an appraisal is judged by its result."""
+    if getattr(getattr(value, "result", value), "batched", False):
+        raise ValueError(
+            "This result is a batch of several problems, and a plot shows one. Pick problem j "
+            "with fit[j], as in fit[j].plot()."
+        )
+
+
+def grid_of_result(result: Result | None) -> Grid | None:
+    if result is None or result._problem is None:
+        return None
+    return labelled_grid_of(result._problem.forward)
+
+
+def labelled_grid_of(G: Any) -> Grid | None:
+    """G's grid. `Gravity` defines its last axis as depth, so that needs no name from the user."""
+    grid = grid_of(G)
+    if grid is None or grid.names or not any(isinstance(A, Gravity) for A in G._all_nodes()):
+        return grid
+    names = (*_GRID_AXES[grid.ndim][:-1], "depth")
+    return Grid._from_axes(list(grid.edges), list(grid.centers), names, grid.units or "m")
 
 
 class View(NamedTuple):
@@ -40,9 +65,10 @@ class View(NamedTuple):
     shape: Shape
     grid: Grid
     section: tuple[int, int] | None  # the axis that is cut, and where
-    shown: tuple[int, ...]  # the axis across, then the axis down
+    shown: tuple[int, ...]  # the horizontal axis, then the vertical one
     names: tuple[str, ...]
     to_scale: bool
+    downward: bool
 
     @classmethod
     def of(
@@ -54,23 +80,27 @@ class View(NamedTuple):
     ) -> "View":
         if grid is not None:
             require_grid(grid, "A plot")
-            _require_shape(shape, grid.shape, "The model")
+            require_shape(shape, grid.shape, "The model")
             shape = grid.shape
         if not 1 <= len(shape) <= 3:
             raise ValueError(f"A plot shows 1 to 3 axes, not shape {shape}. Pass a slice of it.")
         section = _read_section(section, shape)
         shown = tuple(axis for axis in range(len(shape)) if section is None or axis != section[0])
-        if names is None:
-            indices = [f"index along axis {axis}" for axis in range(len(shape))]
-            names = _GRID_AXES[len(shape)] if grid else indices if len(shape) > 1 else ["index"]
-        elif isinstance(names, str):
-            names = [names]
-        if len(names) != len(shape):
+        labels = _labels(shape, grid) if names is None else names
+        labels = (labels,) if isinstance(labels, str) else tuple(labels)
+        if len(labels) != len(shape):
             raise ValueError(f"axis_names needs one name for each axis of {shape}.")
+        if grid is None:
+            shown, downward = shown[::-1], True
+        else:
+            own = grid.names or ("",) * grid.ndim
+            shown = tuple(sorted(shown, key=lambda axis: _uprightness(own[axis])))
+            downward = bool(_DOWNWARD.search(f"{own[shown[-1]]} {labels[shown[-1]]}"))
         cells = grid or Grid(shape, origin=-0.5)
         spans = [np.ptp(cells.edges[axis]) for axis in shown]
-        to_scale = max(spans) <= _MOST_STRETCH * min(spans)
-        return cls(shape, cells, section, shown if grid else shown[::-1], tuple(names), to_scale)
+        one_unit = cells.units is None or len({cells.units[axis] for axis in shown}) == 1
+        to_scale = one_unit and max(spans) <= _MOST_STRETCH * min(spans)
+        return cls(shape, cells, section, shown, labels, to_scale, downward)
 
     @property
     def centers(self) -> list[Array]:
@@ -81,9 +111,9 @@ class View(NamedTuple):
         return [self.grid.edges[axis] for axis in self.shown]
 
     def take(self, values: Any, name: str) -> Array:
-        """The real values on the page; for a plane, with its rows down."""
+        """The real values on the page; for a plane, with a row for each height."""
         array = as_array(values, name)
-        _require_shape(array.shape, self.shape, name)
+        require_shape(array.shape, self.shape, name)
         array = (np.abs(array) if is_complex(array) else array).reshape(self.shape)
         if self.section is not None:
             array = array.take(self.section[1], self.section[0])
@@ -94,16 +124,27 @@ class View(NamedTuple):
         ax.set_xlabel(self.names[self.shown[0]])
         if len(self.shown) == 1:
             return
-        across, down = self.edges
-        map_view = self.shown == (0, 1) and self.section is not None
-        ax.set(xlim=across[[0, -1]], ylim=down[[0, -1] if map_view else [-1, 0]])
+        across, upright = (sorted(edges[[0, -1]]) for edges in self.edges)
+        ax.set(xlim=across, ylim=upright[::-1] if self.downward else upright)
         ax.set(ylabel=self.names[self.shown[1]], aspect="equal" if self.to_scale else "auto")
         if self.section is not None:
             axis, index = self.section
             ax.set_title(f"{self.names[axis]} = {self.grid.centers[axis][index]:.6g}", loc="right")
 
 
-def _require_shape(shape: Shape, wanted: Shape, name: str) -> None:
+def _labels(shape: Shape, grid: Grid | None) -> list[str]:
+    if grid is None:
+        return [f"index along axis {a}" for a in range(len(shape))] if shape[1:] else ["index"]
+    names, units = grid.names or _GRID_AXES[grid.ndim], grid.units or ("",) * grid.ndim
+    return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True)]
+
+
+def _uprightness(name: str) -> int:
+    """Of two axes, the one with more of it is drawn upright; in a tie, the later one."""
+    return 2 if _DOWNWARD.search(name) else 1 if _NORTHWARD.match(name) else 0
+
+
+def require_shape(shape: Shape, wanted: Shape, name: str) -> None:
     if not shapes_meet(shape, wanted):
         raise ValueError(
             f"{name} has shape {shape}, but the cells have shape {wanted}. "

@@ -20,6 +20,26 @@ def data_fit(
     """Observed and predicted data, along ``x`` or their index. Complex data show their real part.
 
     Without ``x``, data that are many or have several axes are plotted against their prediction.
+
+    Parameters
+    ----------
+    result : Result
+    x : array, optional
+        A coordinate for each datum.
+    label : str
+        The name and unit of the data.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> fit = iv.tikhonov(iv.Identity(3), [1, 2, 4], mu=1, sigma=0.5)
+    >>> iv.plot.data_fit(fit, [0, 10, 20], label="time (s)").get_ylabel()
+    'time (s)'
     """
     require(result, Result, "data_fit")
     predicted = np.asarray(result.predicted)
@@ -49,7 +69,24 @@ def data_fit(
 
 
 def residuals(result: Result, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the standardised residuals, under the Gaussian that they should follow."""
+    """A histogram of the standardised residuals, under the Gaussian that they should follow.
+
+    Parameters
+    ----------
+    result : Result
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> fit = iv.tikhonov(iv.Identity(3), [1, 2, 4], mu=1, sigma=0.5)
+    >>> iv.plot.residuals(fit).get_xlabel()
+    'residual / σ'
+    """
     require(result, Result, "residuals")
     values, unit = _standardised(result)
     values = values[np.isfinite(values)]
@@ -66,7 +103,26 @@ def residuals(result: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def convergence(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The objective at each iteration. To compare solvers, draw several on the same axes."""
+    """The objective at each iteration. To compare solvers, draw several on the same axes.
+
+    Parameters
+    ----------
+    result : Result
+    label : str, optional
+        Its entry in the legend; by default, the method.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> fit = iv.tikhonov(iv.Identity(3), [1, 2, 4], mu=1, sigma=0.5)
+    >>> iv.plot.convergence(fit).get_ylabel()
+    'objective J'
+    """
     require(result, Result, "convergence")
     ax, history = axes_or_current(ax), result.history
     ax.plot(history, marker="o" if len(history) < 30 else "", label=label or result.method)

@@ -1,18 +1,19 @@
 """A model on its grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from numpy.typing import ArrayLike
 
 from ..appraisal._appraisal import Appraisal
 from ..core._arrays import Array, as_array, is_complex
 from ..inversion._result import Result
 from ..operators._grid import Grid
-from ._canvas import View, axes_or_current, grid_of_result
+from ._blocks import Block, blocks_of, divided
+from ._canvas import View, axes_or_current, grid_of_result, refuse_batch
 
 _STDS_IN_95_PERCENT = 1.96
 _SIGNED = 0.15  # the least share of the range on each side of zero, for a diverging colour map
@@ -22,15 +23,18 @@ def model(
     values: Result | Appraisal | ArrayLike,
     grid: Grid | None = None,
     *,
-    std: ArrayLike | None = None,
-    truth: ArrayLike | None = None,
+    std: ArrayLike | Mapping[Any, ArrayLike] | None = None,
+    truth: ArrayLike | Mapping[Any, ArrayLike] | None = None,
     section: tuple[int, int] | None = None,
     label: str = "model",
     axis_names: Sequence[str] | None = None,
     ax: Axes | None = None,
+    block: Any = None,
     **style: Any,
 ) -> Axes:
     """A model as a curve, an image or a slice, with its uncertainty. Complex values show as moduli.
+
+    The result of a stacked model gets a panel for each block, in the place of ``ax``.
 
     Parameters
     ----------
@@ -40,48 +44,129 @@ def model(
     std : array, optional
         Drawn as a 95% band around a curve, and as contours on an image.
     truth : array, optional
-        Drawn beside a curve. On an image it sets the range of the colours.
+        Drawn beside a curve. On an image it sets the range of the colours. For a stacked model,
+        it and ``std`` are flat, or dicts of blocks.
     section : (axis, index), optional
         Where to cut. The default for a 3-D model is the middle of axis 1.
     label : str
         The name and unit of the values.
     axis_names : one string for each axis of the model, optional
+        By default, the grid's names and units.
+    ax : Axes, optional
+    block : name or int, optional
+        The one block of a stacked model to draw.
     **style
-        For ``Axes.plot`` or ``Axes.pcolormesh``.
+        For ``Axes.plot`` or ``Axes.pcolormesh``. Among several blocks, these keywords,
+        ``section`` and ``axis_names`` go to those with the most axes.
+
+    Returns
+    -------
+    Axes
+        Of several panels, the first.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> grid = iv.Grid((2, 2), names=("x", "depth"), units="km")
+    >>> iv.plot.model([[1, 2], [3, 4]], grid).get_ylabel()
+    'depth (km)'
     """
+    refuse_batch(values)
     if isinstance(values, Appraisal):
         std = values.std() if std is None else std
         values = values.result
-    if isinstance(values, Result):
-        grid = grid or grid_of_result(values)
-        values = values.model
+    result = values if isinstance(values, Result) else None
+    arrays = {"values": values if result is None else result.model, "std": std, "truth": truth}
+    options = {"section": section, "axis_names": axis_names, **style}
+    return on_panels(draw, result, arrays, grid=grid, block=block, label=label, ax=ax, **options)
+
+
+def on_panels(
+    paint: Callable[..., Axes],
+    result: Result | None,
+    arrays: dict[str, Any],
+    *,
+    label: str,
+    ax: Axes | None,
+    grid: Grid | None = None,
+    block: Any = None,
+    **options: Any,
+) -> Axes:
+    """``paint`` arrays in the shape of the result's model: all at once, or block by block."""
+    arrays = arrays | {name: options.pop(name) for name in ("std", "truth") if name in options}
+    blocks = blocks_of(result, block) if grid is None or block is not None else []
+    if not blocks:
+        return paint(**arrays, grid=grid or grid_of_result(result), label=label, ax=ax, **options)
+    if block is None:
+        _require_known(arrays, blocks)
+    parts = [{name: each.take(values, name) for name, values in arrays.items()} for each in blocks]
+    panels = divided(axes_or_current(ax), len(blocks))
+    most = max(len(each.shape) for each in blocks)
+    for each, part, panel in zip(blocks, parts, panels, strict=True):
+        own = options if len(each.shape) == most else {}
+        paint(**part, grid=grid or each.grid, label=label, ax=panel, **own)
+        panel.set_title(each.title, loc="left")
+    return panels[0]
+
+
+def _require_known(arrays: dict[str, Any], blocks: list[Block]) -> None:
+    keys = [block.key for block in blocks]
+    for name, values in arrays.items():
+        if isinstance(values, Mapping) and (unknown := [key for key in values if key not in keys]):
+            raise ValueError(f"{name} has a block {unknown[0]!r}, but the blocks are {keys}.")
+
+
+def draw(
+    values: Any,
+    grid: Grid | None,
+    *,
+    label: str,
+    ax: Axes | None,
+    std: Any = None,
+    truth: Any = None,
+    section: tuple[int, int] | None = None,
+    axis_names: Sequence[str] | None = None,
+    **style: Any,
+) -> Axes:
+    """One array on one panel."""
     array = as_array(values, "The model")
     view = View.of(array.shape, grid, section, axis_names)
     shown = view.take(array, "The model")
     spread = None if std is None else view.take(std, "std")
     true = None if truth is None else view.take(truth, "truth")
 
-    ax = axes_or_current(ax)
-    draw = _curve if shown.ndim == 1 else _image
-    draw(ax, view, shown, spread, true, f"|{label}|" if is_complex(array) else label, style)
+    ax, label = axes_or_current(ax), f"|{label}|" if is_complex(array) else label
+    if shown.ndim == 1:
+        reach = None if spread is None else _STDS_IN_95_PERCENT * spread
+        band = None if reach is None else (shown - reach, shown + reach, "95% interval")
+        curve(ax, view, shown, band, true, label, style)
+    else:
+        _image(ax, view, shown, spread, true, label, style)
     view.frame(ax)
     return ax
 
 
-def _curve(
-    ax: Axes, view: View, values: Array, std: Any, truth: Any, label: str, style: dict[str, Any]
+def curve(
+    ax: Axes, view: View, values: Array, band: Any, truth: Any, label: str, style: dict[str, Any]
 ) -> None:
+    """``band`` is None, or its lower edge, its upper edge and its name."""
     (x,) = view.centers
     if truth is not None:
         ax.plot(x, truth, color="0.4", linestyle="--", linewidth=1, label="true")
     (line,) = ax.plot(x, values, **{"marker": "o" if len(x) < 15 else "", **style}, label=label)
-    if std is not None:
-        low, high = values - _STDS_IN_95_PERCENT * std, values + _STDS_IN_95_PERCENT * std
-        ax.fill_between(
-            x, low, high, color=line.get_color(), alpha=0.25, lw=0, label="95% interval"
-        )
-    if std is not None or truth is not None:
+    if band is not None:
+        low, high, name = band
+        paint = {"color": line.get_color(), "alpha": 0.25, "label": name}
+        if len(x) > 1:
+            ax.fill_between(x, low, high, lw=0, **paint)
+        else:  # a band over one point would have no width
+            ax.vlines(x, low, high, lw=8, **paint)
+    if band is not None or truth is not None:
         ax.legend()
+    if np.array_equal(x, np.arange(len(x))):
+        ax.xaxis.set_major_locator(
+            MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+        )
     ax.set_ylabel(label)
 
 

@@ -8,11 +8,33 @@ from ..core._arrays import Array, as_array
 from ..inversion._result import Result
 from ..inversion._spectral import SVD
 from ..tradeoff._curve import Tradeoff
-from ._canvas import axes_or_current
+from ._canvas import axes_or_current, refuse_batch
+from ._ticks import space_log_ticks
 
 
 def tradeoff(curve: Result | Tradeoff, *, mu: float | None = None, ax: Axes | None = None) -> Axes:
-    """The model norm against the misfit, with the chosen mu marked, or the point nearest ``mu``."""
+    """The model norm against the misfit, with the chosen mu marked, or the point nearest ``mu``.
+
+    Parameters
+    ----------
+    curve : Result or Tradeoff
+        A result whose mu a rule chose, or what `tradeoff_curve` returns.
+    mu : float, optional
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> shaw = iv.problems.shaw(32)
+    >>> fit = iv.invert(shaw.operator, shaw.data, sigma=shaw.sigma)
+    >>> iv.plot.tradeoff(fit).get_xlabel()
+    'misfit'
+    """
+    refuse_batch(curve)
     found = curve.tradeoff if isinstance(curve, Result) else curve
     if not isinstance(found, Tradeoff):
         raise ValueError(
@@ -23,9 +45,13 @@ def tradeoff(curve: Result | Tradeoff, *, mu: float | None = None, ax: Axes | No
     mus, misfit, size = found.mu[order], found.misfit[order], found.model_norm[order]
     ax = axes_or_current(ax)
     ax.plot(misfit, size, ".-", linewidth=1, markersize=4)
-    for values, set_scale in (misfit, ax.set_xscale), (size, ax.set_yscale):
+    for values, set_scale, axis in (
+        (misfit, ax.set_xscale, ax.xaxis),
+        (size, ax.set_yscale, ax.yaxis),
+    ):
         if (values > 0).any():
             set_scale("log", nonpositive="mask")
+            space_log_ticks(axis)
     if (marked := found.chosen if mu is None else mu) is not None:
         tiny = np.finfo(float).tiny
         at = int(np.argmin(np.abs(np.log(mus + tiny) - np.log(marked + tiny))))
@@ -40,8 +66,24 @@ def tradeoff(curve: Result | Tradeoff, *, mu: float | None = None, ax: Axes | No
 def picard(expansion: Result | SVD, d: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
     """The singular values s, the coefficients |uᴴd| and their ratio.
 
-    Where the coefficients level off and the ratio climbs, the data hold only noise. It takes the
-    result of `tsvd`, or an `SVD` and the data.
+    Where the coefficients level off and the ratio climbs, the data hold only noise.
+
+    Parameters
+    ----------
+    expansion : Result of `tsvd`, or SVD
+    d : array, optional
+        The data, which an `SVD` needs.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> len(iv.plot.picard(iv.svd([[2, 0], [0, 1]]), [1, 1]).lines)
+    3
     """
     s = _singular_values(expansion, "picard")
     if isinstance(expansion, SVD) and d is None:
@@ -65,7 +107,24 @@ def picard(expansion: Result | SVD, d: ArrayLike | None = None, *, ax: Axes | No
 def filter_factors(
     expansion: Result | SVD, mu: float | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The factors that `tsvd` used, or Tikhonov's at ``mu`` for it or for an `SVD`."""
+    """The factors that `tsvd` used, or Tikhonov's at ``mu`` for it or for an `SVD`.
+
+    Parameters
+    ----------
+    expansion : Result of `tsvd`, or SVD
+    mu : float, optional
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.plot.filter_factors(iv.svd([[2, 0], [0, 1]]), mu=1).lines[0].get_ydata()
+    array([0.8, 0.5])
+    """
     s = _singular_values(expansion, "filter_factors")
     if mu is not None:
         factors, label = SVD(s, s, s).filter_factors(mu), f"Tikhonov, mu = {mu:.3g}"
@@ -81,6 +140,7 @@ def filter_factors(
 
 
 def _singular_values(expansion: Result | SVD, user: str) -> Array:
+    refuse_batch(expansion)
     if isinstance(expansion, SVD):
         return expansion.s
     if not isinstance(expansion, Result) or expansion.singular_values is None:

@@ -76,7 +76,7 @@ def ct(n: int = 64, noise: float = 0.01, rng: Seed = None, *, angles: int = 45) 
     <Problem ct: model (32, 32), data (20, 32), no noise>
     """
     n = as_count(n, "n")
-    grid = Grid((n, n), 2 / n, -1)
+    grid = Grid((n, n), 2 / n, -1, names=("x", "y"))
     directions = np.linspace(0, np.pi, as_count(angles, "angles"), endpoint=False)
     G = StraightRays.parallel_beam(grid, directions, n)
     return simulate("ct", G, _phantom((n, n)), noise, rng, grid)

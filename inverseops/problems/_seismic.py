@@ -71,7 +71,8 @@ def migration(
     model[:, n // 3] = 1
     model[np.arange(n), 3 * n // 5 + np.arange(n) // 4] = -0.7
     model[n // 2, n // 2] = 2
-    return simulate("migration", as_operator(G), model, noise, rng, Grid((n, n), 10))
+    grid = Grid((n, n), 10, names=("distance", "depth"), units="m")
+    return simulate("migration", as_operator(G), model, noise, rng, grid)
 
 
 def avo(n: int = 120, noise: float = 0.05, rng: Seed = None, *, angles: int = 9) -> Problem:

@@ -64,7 +64,7 @@ def earth_density(n: int = 1000) -> Problem:
     core = np.arange(n) < round(n * _CORE_RADIUS / _EARTH_RADIUS)
     layers = np.column_stack([core, ~core])
     model = layers @ np.linalg.solve(G @ layers, data)
-    return Problem(G, data, model, grid=Grid(n, 1 / n), name="earth_density")
+    return Problem(G, data, model, grid=Grid(n, 1 / n, names="r / a"), name="earth_density")
 
 
 def gaussian_kernel(
@@ -118,7 +118,7 @@ def crosshole(cells: int = 21, noise: float | None = None, rng: Seed = None) -> 
     <Problem crosshole: model (21, 21), data (11, 21), sigma 2e-05>
     """
     cells = as_count(cells, "cells")
-    grid = Grid((cells, cells), 50 / cells)
+    grid = Grid((cells, cells), 50 / cells, names=("distance", "depth"), units="m")
     sources = np.linspace((0, 0), (0, 50), 11)
     receivers = np.linspace((50, 0), (50, 50), 21)
     G = StraightRays.all_pairs(grid, sources, receivers)

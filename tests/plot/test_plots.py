@@ -26,6 +26,7 @@ def ax():
 CALLS = {
     "model": lambda fit: [iv.appraise(fit)],
     "std": lambda fit: [iv.appraise(fit)],
+    "interval": lambda fit: [iv.appraise(fit)],
     "resolution": lambda fit: [iv.appraise(fit)],
     "point_spread": lambda fit: [iv.appraise(fit), (2, 5)],
     "averaging_kernel": lambda fit: [iv.appraise(fit), 7],
@@ -55,7 +56,8 @@ def test_the_default_is_the_current_axes():
 
 def test_a_grid_runs_across_then_down_and_a_bare_array_as_imshow(ax):
     values = np.arange(6.0).reshape(2, 3)
-    plot.model(values, iv.Grid.from_edges([0, 1, 4], [10, 11, 12, 15]), ax=ax)
+    grid = iv.Grid.from_edges([0, 1, 4], [10, 11, 12, 15], names=("distance", "depth"))
+    plot.model(values, grid, ax=ax)
     assert_array_equal(ax.collections[0].get_array(), values.T)
     assert (ax.get_xlim(), ax.get_ylim()) == ((0, 4), (15, 10))
     bare = plot.model(values, ax=Figure().subplots())
@@ -73,7 +75,8 @@ def test_a_grid_runs_across_then_down_and_a_bare_array_as_imshow(ax):
 )
 def test_slices_of_a_volume(section, cut, labels, ax):
     values = np.arange(24.0).reshape(2, 3, 4)
-    plot.model(values.ravel(), iv.Grid(values.shape), section=section, ax=ax)
+    grid = iv.Grid(values.shape, names=("x", "y", "depth"))
+    plot.model(values.ravel(), grid, section=section, ax=ax)
     assert_array_equal(ax.collections[0].get_array(), values[cut].T)
     assert (ax.get_xlabel(), ax.get_ylabel()) == labels
     assert ax.yaxis_inverted() == (labels[1] == "depth")

@@ -1,0 +1,116 @@
+"""The blocks of a stacked model, and a panel for each."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
+
+from ..core._algebra import Adjoint, Product
+from ..core._arrays import as_array
+from ..core._operator import Operator
+from ..core._parts import Diagonal, RealPart
+from ..core._shapes import Shape
+from ..core._stacks import Kronecker, named_blocks
+from ..inversion._result import Result
+from ..operators._grid import Grid
+from ._canvas import labelled_grid_of, require_shape
+
+MOST_PANELS = 9  # more are too small to read
+_PANELS_ACROSS = 3
+_GAP = 0.25  # of a panel, left for its labels where no layout engine makes room
+
+
+class Block(NamedTuple):
+    key: Any  # its name, or its position
+    title: str
+    shape: Shape
+    grid: Grid | None
+    cells: slice  # of the flat model
+    total: int
+
+    def take(self, values: Any, name: str) -> Any:
+        """Its part of a flat model, or of a dict of blocks; None if that has none."""
+        if values is None or isinstance(values, Mapping):
+            return None if values is None else values.get(self.key)
+        array = as_array(values, name)
+        require_shape(array.shape, (self.total,), name)
+        part = array.ravel()[self.cells]
+        return part.reshape(self.shape) if len(self.shape) <= 3 else part
+
+
+def blocks_of(result: Result | None, only: Any = None) -> list[Block]:
+    """The blocks of the result's model, if it is stacked; or just the one called ``only``."""
+    G = None if result is None or result._problem is None else result._problem.forward
+    blocks: list[Block] = []
+    if G is not None and (parts := _stacked(G)):
+        names, start = list(named_blocks(G, "model") or ()), 0
+        for position, part in enumerate(parts):
+            key = names[position] if names else position
+            cells = slice(start, start := start + part.shape[1])
+            title = str(key) if names else f"block {key}"
+            grid = labelled_grid_of(part)
+            blocks.append(Block(key, title, part.model_shape, grid, cells, G.shape[1]))
+    if only is None:
+        return blocks if len(blocks) <= MOST_PANELS else []
+    if chosen := [block for block in blocks if block.key == only]:
+        return chosen
+    known = ", ".join(repr(block.key) for block in blocks)
+    raise ValueError(
+        f"There is no block {only!r}. "
+        + (f"The blocks are {known}." if blocks else "This is not the result of a stacked model.")
+    )
+
+
+def _stacked(G: Operator, side: str = "model") -> list[Operator]:
+    """The operators whose models lie end to end in G's. It follows `named_blocks`' route."""
+    parts = G._operands
+    if getattr(G, f"_stacks_{side}", False):
+        return [part if side == "model" else part.H for part in parts]
+    if isinstance(G, Adjoint):
+        return _stacked(G._inner, "data" if side == "model" else "model")
+    if isinstance(G, Product):
+        parts = parts[::-1] if side == "model" else parts
+        parts = tuple(A for A in parts if type(A) not in (Diagonal, RealPart))[:1]
+    size = G.shape[side == "model"]
+    alike = (
+        [] if isinstance(G, Kronecker) else [A for A in parts if A.shape[side == "model"] == size]
+    )
+    # A stack with names wins over one without.
+    alike.sort(key=lambda A: named_blocks(A, "model" if side == "model" else "data") is None)
+    return next(filter(None, (_stacked(A, side) for A in alike)), [])
+
+
+def layout(count: int) -> tuple[int, int]:
+    """The rows and columns of that many panels."""
+    rows = math.ceil(count / _PANELS_ACROSS)
+    return rows, math.ceil(count / rows)
+
+
+def divided(ax: Axes, count: int) -> list[Axes]:
+    """Panels in the place of ``ax``, which becomes the first. A later call finds the same ones."""
+    if count == 1 or len(getattr(ax, "_inverseops_panels", ())) == count:
+        return [ax] if count == 1 else ax._inverseops_panels  # type: ignore[attr-defined]
+    rows, columns = layout(count)
+    if (place := ax.get_subplotspec()) is not None:
+        root = ax.figure.figure
+        gaps = {} if root.get_layout_engine() else {"wspace": 2 * _GAP, "hspace": 2 * _GAP}
+        cells = place.subgridspec(rows, columns, **gaps)
+        ax.set_subplotspec(cells[0])
+        panels = [ax, *(ax.figure.add_subplot(cells[k]) for k in range(1, count))]
+    else:
+        whole = ax.get_position()
+        width, height = whole.width / columns, whole.height / rows
+        corners = [
+            (whole.x0 + k % columns * width, whole.y1 - (k // columns + 1) * height)
+            for k in range(count)
+        ]
+        boxes = [
+            Bbox.from_bounds(*corner, width, height).shrunk(1 - _GAP, 1 - _GAP)
+            for corner in corners
+        ]
+        ax.set_position(boxes[0])
+        panels = [ax, *(ax.figure.add_axes(box.bounds) for box in boxes[1:])]
+    ax._inverseops_panels = panels  # type: ignore[attr-defined]
+    return panels
