@@ -71,6 +71,11 @@ class FunctionOperator(Operator, native=False):
 class Reshape(Operator):
     """The same values in another shape, in C order.
 
+    Parameters
+    ----------
+    from_shape, to_shape : int or tuple of int
+        Of the same size.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -102,6 +107,10 @@ class Reshape(Operator):
 class Identity(Reshape):
     """d = m.
 
+    Parameters
+    ----------
+    shape : int or tuple of int
+
     Examples
     --------
     >>> import inverseops as iv
@@ -121,6 +130,11 @@ class Identity(Reshape):
 
 class Diagonal(Operator):
     """d = weights * m, entry by entry; the model has the shape of ``weights``.
+
+    Parameters
+    ----------
+    weights : array
+        Real or complex. They are copied.
 
     Examples
     --------
@@ -168,6 +182,10 @@ class Diagonal(Operator):
 
 class Matrix(Operator):
     """A dense or sparse matrix as an operator. It keeps its own copy.
+
+    Parameters
+    ----------
+    dense_or_sparse : 2-D array or SciPy sparse matrix
 
     Examples
     --------
@@ -261,6 +279,10 @@ class RealPart(Operator):
     """d = Re m, which is linear over the reals only.
 
     ``G @ RealPart(shape)`` asks the solvers for a real model behind complex data.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
 
     Examples
     --------

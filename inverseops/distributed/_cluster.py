@@ -17,7 +17,16 @@ _PIECE_BYTES = 2**22  # Dask objects to a submission of more than 10 MB
 
 
 class ClusterError(RuntimeError):
-    """The cluster has no worker left, or has lost something that it cannot make again."""
+    """The cluster has no worker left, or has lost something that it cannot make again.
+
+    If it ends a solve, its ``result`` holds the last iterate.
+
+    Examples
+    --------
+    >>> from inverseops.distributed import ClusterError
+    >>> issubclass(ClusterError, RuntimeError)
+    True
+    """
 
 
 def require_client(client: Any) -> None:

@@ -38,6 +38,11 @@ def map_problems(
     timeout : float
         The seconds to wait when the cluster has no worker, before `ClusterError` is raised.
 
+    Returns
+    -------
+    list
+        What ``solve`` returned, in the order of the problems.
+
     Examples
     --------
     >>> import functools, inverseops as iv

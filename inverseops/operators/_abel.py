@@ -27,6 +27,11 @@ class Abel(GridOperator, Delegating):
         The distance y of each line of sight from the axis, on either side. By default, the cell
         centres.
 
+    References
+    ----------
+    Dasch (1992), One-dimensional tomography: a comparison of Abel, onion-peeling, and filtered
+    backprojection methods. This is the matrix of onion peeling.
+
     Examples
     --------
     Chords of a uniform disc of radius 5:

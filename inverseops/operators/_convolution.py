@@ -129,6 +129,10 @@ class Convolution(StencilOperator):
     boundary : {"zero", "reflect", "periodic"}
         How the model continues past its ends. "reflect" repeats the edge sample: b a | a b c | c b.
 
+    References
+    ----------
+    Hansen, Nagy and O'Leary (2006), Deblurring Images: Matrices, Spectra, and Filtering, chapter 4.
+
     Examples
     --------
     >>> import inverseops as iv

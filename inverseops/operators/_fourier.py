@@ -44,6 +44,10 @@ class DFT(_Unitary):
         Count both j and k from index n // 2, as is usual in MRI and optics:
         ``fftshift(fftn(ifftshift(m)))``.
 
+    References
+    ----------
+    Cooley and Tukey (1965), An algorithm for the machine calculation of complex Fourier series.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -90,6 +94,10 @@ class DCT(_Unitary):
     shape : int or tuple of int
     axes : int or tuple of int, optional
         The axes to transform; all by default.
+
+    References
+    ----------
+    Ahmed, Natarajan and Rao (1974), Discrete cosine transform.
 
     Examples
     --------

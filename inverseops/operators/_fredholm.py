@@ -32,6 +32,10 @@ class Fredholm(GridOperator, Delegating):
     points : array of shape (count, grid.ndim)
         The r, inside the grid or not; flat for a 1-D grid.
 
+    References
+    ----------
+    Hansen (2010), Discrete Inverse Problems: Insight and Algorithms, chapter 3.
+
     Examples
     --------
     The moments ∫ xʳ dx over [0, 1]:

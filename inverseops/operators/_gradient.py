@@ -165,6 +165,12 @@ class Laplacian(_SecondDifferences):
 
     It is self-adjoint, equals minus the Gram of `Gradient`, and takes the same parameters.
 
+    Parameters
+    ----------
+    shape : int or tuple of int
+    spacing, axes
+        As for `Gradient`.
+
     Examples
     --------
     >>> import inverseops as iv

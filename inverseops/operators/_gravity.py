@@ -42,6 +42,10 @@ class Gravity(GridOperator, Delegating):
     --------
     depth_weighting, sensitivity_weighting : Keep the recovered mass from hugging the surface.
 
+    References
+    ----------
+    Nagy, Papp and Benedek (2000), The gravitational potential and its derivatives for the prism.
+
     Examples
     --------
     A cube of 10⁹ kg, 100 m below a station:

@@ -44,6 +44,10 @@ class StraightRays(GridOperator, OnRealColumns):
     sources, receivers : array of shape (rays, grid.ndim)
         Row i of each is an end of ray i. One of the two may be a single point, shared by all rays.
 
+    References
+    ----------
+    Siddon (1985), Fast calculation of the exact radiological path for a three-dimensional CT array.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -67,6 +71,15 @@ class StraightRays(GridOperator, OnRealColumns):
     @classmethod
     def all_pairs(cls, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> StraightRays:
         """A ray from every source to every receiver; the data have shape (sources, receivers).
+
+        Parameters
+        ----------
+        grid : Grid
+        sources, receivers : array of shape (count, grid.ndim)
+
+        Returns
+        -------
+        StraightRays
 
         Examples
         --------
@@ -108,6 +121,10 @@ class StraightRays(GridOperator, OnRealColumns):
         Returns
         -------
         StraightRays
+
+        References
+        ----------
+        Kak and Slaney (1988), Principles of Computerized Tomographic Imaging, chapter 3.
 
         Examples
         --------
@@ -156,6 +173,10 @@ class StraightRays(GridOperator, OnRealColumns):
         Returns
         -------
         StraightRays
+
+        References
+        ----------
+        Kak and Slaney (1988), Principles of Computerized Tomographic Imaging, chapter 3.
 
         Examples
         --------

@@ -34,6 +34,15 @@ def depth_weighting(
         The level of the stations on the last axis; by default the top of the grid. A cell's depth
         is the distance of its centre from that level, and at least half its thickness.
 
+    Returns
+    -------
+    Diagonal
+        In the grid's shape.
+
+    References
+    ----------
+    Li and Oldenburg (1998), 3-D inversion of gravity data.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -72,6 +81,15 @@ def sensitivity_weighting(
         The smallest weight, so that cells which no datum sees are still penalised.
     rng : int or Generator, optional
         For the probes, which are seeded by default.
+
+    Returns
+    -------
+    Diagonal
+        In ``G.model_shape``.
+
+    References
+    ----------
+    Li and Oldenburg (2000), Joint inversion of surface and three-component borehole magnetic data.
 
     Examples
     --------

@@ -26,6 +26,10 @@ def tradeoff(curve: Result | Tradeoff, *, mu: float | None = None, ax: Axes | No
     -------
     Axes
 
+    References
+    ----------
+    Hansen (1992), Analysis of discrete ill-posed problems by means of the L-curve.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -78,6 +82,10 @@ def picard(expansion: Result | SVD, d: ArrayLike | None = None, *, ax: Axes | No
     Returns
     -------
     Axes
+
+    References
+    ----------
+    Hansen (1990), The discrete Picard condition for discrete ill-posed problems.
 
     Examples
     --------

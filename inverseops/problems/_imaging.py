@@ -27,10 +27,17 @@ def deblurring(
     ----------
     n : int or (int, int)
         The side of the image, or its rows and columns.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
     boundary : {"zero", "reflect", "periodic"}
         As for `Convolution`.
     width : float
         The standard deviation of the blur in pixels. The kernel is cut off at four of them.
+
+    Returns
+    -------
+    Problem
 
     Examples
     --------
@@ -49,6 +56,15 @@ def wavelet_deblurring(
 
     G = Convolution @ Wᴴ, and the image is ``W.H @ model`` for
     ``W = pylops.signalprocessing.DWT2D(shape, wavelet="haar", level=3)``. It needs PyWavelets.
+
+    Parameters
+    ----------
+    n, noise, rng, width
+        As for `deblurring`.
+
+    Returns
+    -------
+    Problem
 
     Examples
     --------
@@ -69,6 +85,24 @@ def ct(n: int = 64, noise: float = 0.01, rng: Seed = None, *, angles: int = 45) 
     """Parallel-beam tomography of an n × n phantom in the square [−1, 1]².
 
     The data have shape (angles, n), with the angles spread evenly over half a turn.
+
+    Parameters
+    ----------
+    n : int
+        The cells along each side, and the number of detectors.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+    angles : int
+        How many.
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Kak and Slaney (1988), Principles of Computerized Tomographic Imaging, chapter 3.
 
     Examples
     --------

@@ -18,6 +18,23 @@ def shaw(n: int = 128, noise: float = 0.01, rng: Seed = None) -> Problem:
     K = (cos s + cos t)² sinc²(sin s + sin t) on [−π/2, π/2], with sinc x = sin(πx)/πx, and
     m = 2 exp(−6(t − 0.8)²) + exp(−2(t + 0.5)²).
 
+    Parameters
+    ----------
+    n : int
+        The number of cells, and of data.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Shaw (1972), Improvement of the resolution of an instrument by numerical solution of an integral
+    equation.
+
     Examples
     --------
     >>> shaw(64, noise=0)
@@ -36,6 +53,23 @@ def phillips(n: int = 128, noise: float = 0.01, rng: Seed = None) -> Problem:
     """Phillips' convolution with a raised cosine; mildly ill-posed.
 
     K = φ(s − t) and m = φ(t) on [−6, 6], where φ(x) = 1 + cos(πx/3) for |x| < 3, and else 0.
+
+    Parameters
+    ----------
+    n : int
+        The number of cells, and of data.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Phillips (1962), A technique for the numerical solution of certain integral equations of the
+    first kind.
 
     Examples
     --------
@@ -56,6 +90,23 @@ def baart(n: int = 128, noise: float = 0.01, rng: Seed = None) -> Problem:
 
     K = exp(s cos t) for s in [0, π/2] and t in [0, π]; m = sin t, so that d = 2 sinh(s)/s.
 
+    Parameters
+    ----------
+    n : int
+        The number of cells, and of data.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Baart (1982), The use of auto-correlation for pseudo-rank determination in noisy ill-conditioned
+    linear least-squares problems.
+
     Examples
     --------
     >>> baart(noise=0).data[0].round(3)
@@ -70,6 +121,22 @@ def gravity(n: int = 128, noise: float = 0.01, rng: Seed = None) -> Problem:
     """The vertical attraction of a line of mass at depth h = 1/4; severely ill-posed.
 
     K = h / (h² + (s − t)²)^(3/2) on [0, 1], and m = sin πt + ½ sin 2πt.
+
+    Parameters
+    ----------
+    n : int
+        The number of cells, and of data.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Hansen (2010), Discrete Inverse Problems: Insight and Algorithms, chapter 2.
 
     Examples
     --------
@@ -87,6 +154,22 @@ def heat(n: int = 128, noise: float = 0.01, rng: Seed = None) -> Problem:
 
     K = exp(−1/4τ) / (2 √π τ^(3/2)) for τ = s − t > 0 on [0, 1], with s at the end of each cell.
     The model is the pulse m = u² exp(2 − 2u), with u = t / 0.15.
+
+    Parameters
+    ----------
+    n : int
+        The number of cells, and of data.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Carasso (1982), Determining surface temperatures from interior observations.
 
     Examples
     --------
@@ -109,6 +192,22 @@ def second_derivative(n: int = 128, noise: float = 0.01, rng: Seed = None) -> Pr
 
     K = min(s, t) (max(s, t) − 1) on [0, 1], the Green's function of d″ = m with d zero at both
     ends; m = t, so that d = (s³ − s)/6.
+
+    Parameters
+    ----------
+    n : int
+        The number of cells, and of data.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Hansen (1994), Regularization Tools, where it is deriv2.
 
     Examples
     --------

@@ -9,9 +9,9 @@ from ..operators._grid import Grid
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """data = operator @ true_model + noise.
+    """data = operator @ true_model + noise. Each parameter is an attribute too.
 
-    Attributes
+    Parameters
     ----------
     operator : Operator
     data, true_model : ndarray
@@ -22,6 +22,13 @@ class Problem:
         The model's cells, where they have coordinates.
     name : str
         The function that made it.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> problem = iv.problems.mixed_determined()
+    >>> problem.operator @ problem.true_model
+    array([2., 3.])
     """
 
     operator: Operator

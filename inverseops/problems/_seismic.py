@@ -23,6 +23,23 @@ def sparse_deconvolution(
     One sample in 25 is a reflector, of either sign and a size from 0.3 to 1. The model has shape
     (n,), or (traces, n) if ``traces`` is given.
 
+    Parameters
+    ----------
+    n : int
+        The samples in a trace.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+    traces : int, optional
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Taylor, Banks and McCoy (1979), Deconvolution with the l1 norm.
+
     Examples
     --------
     >>> int((sparse_deconvolution(500).true_model != 0).sum())
@@ -44,6 +61,24 @@ def migration(
     The model is reflectivity on n × n cells of 10 m, with axes (distance, depth): a flat
     reflector, a dipping one and a point, in ground of 2000 m/s. The data have shape (sources,
     receivers, times), with both sets spread along the surface and a 25 Hz wavelet at 4 ms.
+
+    Parameters
+    ----------
+    n : int
+        The cells along each side; at least 8.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+    sources, receivers : int
+        How many of each.
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Nemeth, Wu and Schuster (1999), Least-squares migration of incomplete reflection data.
 
     Examples
     --------
@@ -83,6 +118,24 @@ def avo(n: int = 120, noise: float = 0.05, rng: Seed = None, *, angles: int = 9)
     have shape (n, angles), from 0° to 40°, with a 25 Hz wavelet at 4 ms. They barely constrain
     density or the lowest frequencies, so the problem calls for a `Prior`.
 
+    Parameters
+    ----------
+    n : int
+        The samples in a trace.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+    angles : int
+        How many.
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Buland and Omre (2003), Bayesian linearized AVO inversion.
+
     Examples
     --------
     >>> avo(60, noise=0)
@@ -109,6 +162,24 @@ def radon(
     The model is one spike an event, in shape (curvatures, n). The moveout at the far offset runs
     from 0 to a quarter of the record. The data have shape (offsets, n), with a 25 Hz wavelet at
     4 ms. The adjoint smears each event, and an L1 penalty focuses it.
+
+    Parameters
+    ----------
+    n : int
+        The samples in a trace; at least 16.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+    offsets, curvatures : int
+        The traces in the data, and in the model.
+
+    Returns
+    -------
+    Problem
+
+    References
+    ----------
+    Sacchi and Ulrych (1995), High-resolution velocity gathers and offset space reconstruction.
 
     Examples
     --------

@@ -23,6 +23,10 @@ def three_lines() -> Problem:
 
     No model fits, so ``true_model`` is the least-squares answer, (23/28, 12/7).
 
+    Returns
+    -------
+    Problem
+
     Examples
     --------
     >>> three_lines().data
@@ -36,6 +40,10 @@ def mixed_determined() -> Problem:
     """Two rays through three cells: m₀ + m₁ = 2 and m₂ = 3.
 
     The data cannot tell m₀ from m₁, so ``true_model`` is the minimum-norm answer, (1, 1, 3).
+
+    Returns
+    -------
+    Problem
 
     Examples
     --------
@@ -51,6 +59,15 @@ def earth_density(n: int = 1000) -> Problem:
 
     With x = r/a, ∫ x² ρ dx = M/4πa³ and ∫ x⁴ ρ dx = 3I/8πa⁵. Of the many models that fit,
     ``true_model`` is the one with a uniform core of radius 3480 km and a uniform mantle.
+
+    Parameters
+    ----------
+    n : int
+        The number of shells.
+
+    Returns
+    -------
+    Problem
 
     Examples
     --------
@@ -75,6 +92,20 @@ def gaussian_kernel(
     The n cell centres and the points r are each spread evenly over [0, 100]. Unless ``noise`` is
     given, sigma is 0.1.
 
+    Parameters
+    ----------
+    n : int
+        The number of cells.
+    noise : float, optional
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+    points : int
+        The number of data.
+
+    Returns
+    -------
+    Problem
+
     Examples
     --------
     >>> gaussian_kernel()
@@ -92,6 +123,18 @@ def fourier_reconstruction(n: int = 256, noise: float = 0.0, rng: Seed = None) -
 
     G = T F, where F is Fourier synthesis and T keeps each sample with probability 0.15. The
     minimum norm gives back the zero-filled signal, and basis pursuit the coefficients.
+
+    Parameters
+    ----------
+    n : int
+        The length of the signal; at least 50.
+    noise : float
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    Problem
 
     Examples
     --------
@@ -111,6 +154,18 @@ def crosshole(cells: int = 21, noise: float | None = None, rng: Seed = None) -> 
     The ground is a 50 m square, with axes (distance, depth), and a 3 × 3 chequerboard of
     3000 ± 100 m/s. The data have shape (11 sources, 21 receivers), each set spread evenly down
     its side from corner to corner. Unless ``noise`` is given, sigma is 2e-5 s.
+
+    Parameters
+    ----------
+    cells : int
+        How many along each side.
+    noise : float, optional
+        The noise's standard deviation over the rms of the exact data.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    Problem
 
     Examples
     --------

@@ -30,7 +30,27 @@ __all__ = ["expressions", "expressions_with_matrices", "operators"]
 def operators(
     rows: int | None = None, columns: int | None = None, *, real_linear: bool = False
 ) -> st.SearchStrategy[Operator]:
-    """Single operators, real and complex: matrices, functions, transforms, filters and glue."""
+    """Single operators, real and complex: matrices, functions, transforms, filters and glue.
+
+    Parameters
+    ----------
+    rows, columns : int, optional
+        The sizes; by default each is drawn from 1 to 6.
+    real_linear : bool
+        Whether to admit operators that are linear over the reals only.
+
+    Returns
+    -------
+    SearchStrategy of Operator
+
+    Examples
+    --------
+    >>> from hypothesis import given
+    >>> @given(operators(rows=2, columns=3))
+    ... def test_it(G):
+    ...     assert G.shape == (2, 3)
+    >>> test_it()
+    """
     return expressions(rows, columns, real_linear=real_linear, depth=0)
 
 
@@ -41,7 +61,29 @@ def expressions(
     real_linear: bool = False,
     depth: int = 3,
 ) -> st.SearchStrategy[Operator]:
-    """Sums, products, multiples, adjoints, Grams and stacks of `operators`, ``depth`` deep."""
+    """Sums, products, multiples, adjoints, Grams and stacks of `operators`, ``depth`` deep.
+
+    Parameters
+    ----------
+    rows, columns : int, optional
+        The sizes; by default each is drawn from 1 to 6.
+    real_linear : bool
+        Whether to admit operators that are linear over the reals only.
+    depth : int
+        The most levels of nesting.
+
+    Returns
+    -------
+    SearchStrategy of Operator
+
+    Examples
+    --------
+    >>> from hypothesis import given
+    >>> @given(expressions(depth=1))
+    ... def test_it(G):
+    ...     assert G.dot_test()
+    >>> test_it()
+    """
     pairs = expressions_with_matrices(rows, columns, real_linear=real_linear, depth=depth)
     return pairs.map(lambda pair: pair[0])
 
@@ -57,6 +99,27 @@ def expressions_with_matrices(
 
     So that it exists for real-linear G too, M is real, of shape (2 rows, 2 columns), and acts on
     interleaved real and imaginary parts: G x is ``(M @ x.view(float)).view(complex)``.
+
+    Parameters
+    ----------
+    rows, columns : int, optional
+        The sizes; by default each is drawn from 1 to 6.
+    real_linear : bool
+        Whether to admit operators that are linear over the reals only.
+    depth : int
+        The most levels of nesting.
+
+    Returns
+    -------
+    SearchStrategy of (Operator, ndarray)
+
+    Examples
+    --------
+    >>> from hypothesis import given
+    >>> @given(expressions_with_matrices(2, 3, depth=1))
+    ... def test_it(pair):
+    ...     assert pair[1].shape == (4, 6)
+    >>> test_it()
     """
     sizes = st.tuples(*(SIZES if size is None else st.just(size) for size in (rows, columns)))
     return sizes.flatmap(lambda shape: tree(shape[0], shape[1], depth, real_linear))
