@@ -1,9 +1,9 @@
 """Ticks for a logarithmic axis whose labels stay apart, over any range."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.ticker import Formatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
@@ -48,17 +48,24 @@ class _FewTicks(Locator):
 
 class _ShortLabels(Formatter):
     def __call__(self, x: float, pos: Any = None) -> str:
-        return _label(x)
+        return _labels([x])[0]
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        return _labels(values)
 
 
 def _fit(ticks: Sequence[float]) -> bool:
-    characters = sum(len(_label(tick).replace(r"\times", "x").strip("$}")) for tick in ticks)
+    characters = len(re.sub(r"imes|[$\\{}^]", "", "".join(_labels(ticks))))  # as they are drawn
     return len(ticks) <= 2 or (len(ticks) <= _MOST_LABELS and characters <= _MOST_CHARACTERS)
 
 
-def _label(value: float) -> str:
-    if _PLAIN_RANGE[0] <= value < _PLAIN_RANGE[1]:
-        return f"{value:.12g}"
-    digits, _, power = np.format_float_scientific(value, 11, trim="-").partition("e")
+def _labels(ticks: Sequence[float]) -> list[str]:
+    if all(_PLAIN_RANGE[0] <= tick < _PLAIN_RANGE[1] for tick in ticks):
+        return [f"{tick:.12g}" for tick in ticks]
+    return [_with_power(tick) for tick in ticks]
+
+
+def _with_power(value: float) -> str:
+    digits, _, power = f"{value:.11e}".partition("e")
     factor = "" if float(digits) == 1 else rf"{float(digits):.12g}{{\times}}"
     return f"${factor}10^{{{int(power)}}}$"
