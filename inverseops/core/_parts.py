@@ -16,6 +16,7 @@ from ._arrays import (
     is_complex,
     real_part,
     require_finite,
+    without_wrappers,
     working_dtype,
 )
 from ._operator import Basis, Operator
@@ -245,7 +246,7 @@ class Pad(Operator):
     _isometry = True
 
     def __init__(self, shape: ShapeLike, widths: ArrayLike) -> None:
-        shape = as_shape(shape)
+        shape, widths = as_shape(shape), without_wrappers(widths, "widths")
         try:
             pairs = np.broadcast_to(np.asarray(widths), (len(shape), 2))
         except ValueError:

@@ -105,7 +105,7 @@ def rays(
         ax.set_title("", loc="right")  # this is a projection, not a section
     if ax.get_legend_handles_labels()[0]:
         # Bent rays dive through the middle, and seldom reach a deep corner.
-        place = "lower right" if hasattr(G, "paths") else "upper center"
+        place: Any = "lower right" if hasattr(G, "paths") else "upper center"
         ax.legend(loc=place, fontsize="small", framealpha=0.9)
     return ax
 

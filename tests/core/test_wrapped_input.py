@@ -70,6 +70,7 @@ USES = {
     "edges": lambda q: iv.Grid.from_edges(q([0, 1], "km")),
     "derivative": lambda q: iv.FirstDerivative(4, spacing=q(1, "km")),
     "gradient": lambda q: iv.Gradient(4, q(1, "km")),
+    "widths": lambda q: iv.Pad(4, q(1, "km")),
     "kernel": lambda q: iv.Convolution(4, q(ONES, "km")),
     "stations": lambda q: iv.Gravity(PLANE, q(EYE, "km")),
     "angles": lambda q: iv.StraightRays.parallel_beam(PLANE, q(ONES, "deg"), 2),
