@@ -26,13 +26,22 @@ def depth_weighting(
     Parameters
     ----------
     grid : Grid
-        Its last axis is depth.
+        Its last axis is depth, positive down.
     exponent : float, optional
         The power at which a cell's effect decays. By default that of gravity: 2 in 3-D, and 1 in
         fewer dimensions. Magnetics takes one more.
     surface : float or array of shape ``grid.shape[:-1]``, optional
         The level of the stations on the last axis; by default the top of the grid. A cell's depth
         is the distance of its centre from that level, and at least half its thickness.
+
+    Returns
+    -------
+    Diagonal
+        In the grid's shape.
+
+    References
+    ----------
+    Li and Oldenburg (1998), 3-D inversion of gravity data.
 
     Examples
     --------
@@ -42,7 +51,7 @@ def depth_weighting(
     """
     require_grid(grid, "depth_weighting")
     power = max(grid.ndim - 1, 1) if exponent is None else as_positive(exponent, "exponent")
-    level = as_real_array(grid.origin[-1] if surface is None else surface, "surface")
+    level = as_real_array(grid.edges[-1].min() if surface is None else surface, "surface")
     if level.shape not in ((), grid.shape[:-1]):
         raise ValueError(
             f"surface must be one number, or one for each column of cells, {grid.shape[:-1]}; not "
@@ -72,6 +81,15 @@ def sensitivity_weighting(
         The smallest weight, so that cells which no datum sees are still penalised.
     rng : int or Generator, optional
         For the probes, which are seeded by default.
+
+    Returns
+    -------
+    Diagonal
+        In ``G.model_shape``.
+
+    References
+    ----------
+    Li and Oldenburg (2000), Joint inversion of surface and three-component borehole magnetic data.
 
     Examples
     --------
