@@ -241,7 +241,7 @@ class Product(Composite):
             return None
         first, *middle = self._operands
         if middle and first.H._same_as(middle[-1]) and self._analyses_into(basis):
-            return self._part(middle[:-1], lambda core: core._diagonal_form("identity"))
+            return self._in_basis(middle[:-1], lambda core: core._diagonal_form("identity"))
         return self._from_spectra(lambda factor: factor._diagonal_form(basis), math.prod)
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
@@ -260,7 +260,7 @@ class Product(Composite):
         if not outer:
             return of(last, basis)
         if self._analyses_into(basis):
-            return self._part(outer, lambda rest: of(rest, "identity"))
+            return self._in_basis(outer, lambda rest: of(rest, "identity"))
         spectrum = last._diagonal_form(basis)
         if spectrum is None:
             return None
@@ -272,6 +272,12 @@ class Product(Composite):
         return getattr(last, "_analysis_basis", None) == basis and (
             last.model_shape == self.model_shape
         )
+
+    def _in_basis(self, factors: list[Operator], declared: Callable[[Operator], Any]) -> Any:
+        """As `_part`, for factors that act on coefficients, which a centred DFT has shifted."""
+        spectrum = self._part(factors, declared)
+        shifted = spectrum is not None and getattr(self._operands[-1], "_centered", False)
+        return np.fft.ifftshift(np.asarray(spectrum)) if shifted else spectrum
 
     def _part(self, factors: list[Operator], declared: Callable[[Operator], Any]) -> Array | None:
         if not factors:

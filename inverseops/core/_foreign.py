@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ._arrays import Array
+from ._arrays import Array, without_wrappers
 from ._operator import Operator
 from ._parts import Matrix
 from ._probing import actual_kind
@@ -65,6 +65,8 @@ def as_operator(x: Any) -> Operator:
     >>> iv.as_operator(pylops.Sum((2, 3), axis=0))
     pylops.Sum: (2, 3) -> (3,)
     """
+    if hasattr(x, "magnitude"):  # Pint wraps an operator, and passes its methods through
+        x = without_wrappers(x, "The operator")
     x = getattr(x, "_inverseops_operator", x)
     if isinstance(x, Operator):
         return x

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._algebra import Conjugate, Product, Scaled, Sum
-from ._arrays import is_complex
+from ._arrays import is_complex, without_wrappers
 from ._errors import warn
 from ._foreign import as_operator, is_operator_like
 from ._operator import Operator
@@ -85,6 +85,7 @@ def power(G: Operator, exponent: int) -> Operator:
 
 
 def as_scalar(value: Any) -> complex:
+    value = without_wrappers(value, "The factor")
     if is_operator_like(value) or np.ndim(value) or np.asarray(value).dtype.kind not in "biufc":
         raise TypeError(
             f"An operator can be scaled only by a number, not by {type(value).__name__}. Use @ to "

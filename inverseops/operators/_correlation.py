@@ -99,7 +99,7 @@ class Correlation:
         largest = max(_LARGEST_EMBEDDING, _LARGEST_ENLARGEMENT * self._size)
         if self._size <= _DENSE_IS_AFFORDABLE:
             largest = self._size**2 // 64  # beyond which the dense factor is cheaper to apply
-        radius = min(self._reach, *(centers[-1] for centers in self._centers if centers.size > 1))
+        radius = min(self._reach, *(abs(x[-1]) for x in self._centers if x.size > 1))
         while True:
             sides = zip(self._shape, self._steps, strict=True)
             needed = [self._period(n, step, radius) for n, step in sides]

@@ -66,8 +66,6 @@ class DFT(_Unitary):
     ) -> None:
         super().__init__(shape, axes)
         self._centered = bool(centered)
-        if centered:  # its coefficients are not in the order in which spectra are declared
-            self._analysis_basis = None
         self._in_two_stages = len(self.model_shape) == 1 and _fft.two_stages_pay(self.shape[0])
 
     def _matvec(self, model: Array, inverse: bool = False) -> Array:

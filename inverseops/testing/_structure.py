@@ -81,7 +81,10 @@ def _spectra(trial: Trial, basis: Basis) -> None:
     axes = range(model.ndim)
     image = G._push(model)
     if getattr(G, "_analysis_basis", None) == basis:
-        trial.require_close(image, analyse(model, axes), f"it is not the {basis} transform")
+        centered = getattr(G, "_centered", False)
+        wanted = analyse(np.fft.ifftshift(model) if centered else model, axes)
+        wanted = np.fft.fftshift(wanted) if centered else wanted
+        trial.require_close(image, wanted, f"it is not the {basis} transform")
     for name, power, expected in (
         ("_diagonal_form", 1, image),
         ("_gram_spectrum", 2, G._pull(image)),

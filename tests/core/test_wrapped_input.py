@@ -61,6 +61,8 @@ USES = {
     "sigma in percent": lambda q: iv.cgls(EYE, ONES, sigma=q(1, "percent")),
     "covariance": lambda q: iv.cgls(EYE, ONES, data_covariance=q(EYE, "s**2")),
     "G": lambda q: iv.cgls(q(EYE, "km"), ONES),
+    "factor": lambda q: iv.Identity(2) * q(2.0, "km"),
+    "factor in front": lambda q: iv.cgls(q(2.0, "km") * iv.Identity(2), ONES),
     "bounds": lambda q: iv.invert(EYE, ONES, mu=1, bounds=(0, q(1, "km"))),
     "reference": lambda q: iv.invert(EYE, ONES, mu=1, reference=q(1, "km")),
     "start": lambda q: iv.cgls(EYE, ONES, start=q(ONES, "km")),

@@ -88,3 +88,10 @@ def test_a_descending_grid_keeps_its_coordinates():
         iv.Interpolation(grid, [[45, 0], [44, 0]])
     with pytest.warns(UserWarning, match="1 of 2 rays leave"):
         iv.StraightRays(grid, [51, 0], [[45, 1], [44, 1]])
+
+
+def test_a_long_covariance_has_a_root():
+    grid = iv.Grid.from_centers(np.arange(40.0)[::-1], np.arange(30.0))
+    root = iv.ExponentialCovariance(grid, 1, 30)._square_root()
+    distances = np.linalg.norm(grid.points - grid.points[0], axis=1)
+    assert_allclose(root.matvec(root.rmatvec(np.eye(grid.size)[0])), np.exp(-distances / 30))

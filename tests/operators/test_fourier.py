@@ -130,3 +130,12 @@ def test_centered_and_plain_transforms_do_not_cancel():
     plain, centered = iv.DFT(5), iv.DFT(5, centered=True)
     assert_matches(plain.H @ centered, plain.to_dense().conj().T @ centered.to_dense())
     assert type(centered.H @ iv.DFT(5, centered=True)) is iv.Identity
+
+
+@pytest.mark.parametrize("shape", [(5,), (4, 5), (3, 6)])
+def test_a_centered_dft_keeps_its_spectra(shape):
+    weights = np.random.default_rng(0).uniform(size=shape)
+    F = iv.DFT(shape, centered=True)
+    assert_declares(iv.Sampling(shape, weights > 0.3) @ F, gram_spectrum=["dft"])
+    assert_declares(iv.Sampling(shape, [0, 1, 1]) @ F, gram_spectrum=["dft"])
+    assert_declares(F.H @ iv.Diagonal(weights) @ F, ["dft"], ["dft"])
