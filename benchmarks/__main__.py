@@ -15,6 +15,7 @@ NAMES = (
     "convergence",
     "scale",
     "rules",
+    "defaults",
     "appraisal",
     "cluster",
 )

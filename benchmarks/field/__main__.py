@@ -1,4 +1,4 @@
-"""Run the seven scripts, or those that are named, and print their figures beside the targets."""
+"""Run the scripts, or those that are named, and print their figures beside the targets."""
 
 import os
 import sys

@@ -6,7 +6,7 @@ import numpy as np
 
 import inverseops as iv
 
-from .report import panels, show
+from .report import noting, panels, show
 
 
 def run(folder: Path) -> dict[str, float]:
@@ -15,9 +15,11 @@ def run(folder: Path) -> dict[str, float]:
 
     grid = iv.Grid((20, 48), spacing=0.25, origin=(0, 0.5))
     G = iv.StraightRays(grid, sources, receivers)
-    fit = iv.invert(G, times, sigma=sigma, penalty=iv.L2(iv.Gradient(grid.shape, spacing=0.25)))
+    with noting() as said:
+        fit = iv.invert(G, times, sigma=sigma, penalty=iv.L2(iv.Gradient(grid.shape, 0.25)))
     appraisal = iv.appraise(fit)
     std, resolution = appraisal.std(), appraisal.resolution_diagonal()
+    at_mu = iv.appraise(fit, calibrate=False).std()
 
     extent = (0, 5, 12.5, 0.5)
     with panels("arrenaes", 1, 4, (14, 5.5), sharey=True) as axes:
@@ -36,9 +38,11 @@ def run(folder: Path) -> dict[str, float]:
     return {
         "mu": fit.mu,
         "chi2": fit.chi2,
+        "correlated": any("correlated" in str(warning.message) for warning in said),
         "least": float(fit.model.min()),
         "greatest": float(fit.model.max()),
-        "least_std": float(std.min()),
-        "greatest_std": float(std.max()),
+        "least_std": float(at_mu.min()),
+        "greatest_std": float(at_mu.max()),
+        "calibrated_std": float(np.median(std)),
         "resolved": float(resolution.sum()),
     }

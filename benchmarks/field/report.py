@@ -1,5 +1,6 @@
 """What the scripts share: where their figures go, and two measures of size."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,6 +8,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+
+import inverseops as iv
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 FIGURES = CHECKOUT / "build" / "field"
@@ -21,6 +24,14 @@ def panels(
     yield figure.subplots(rows, columns, **sharing)
     FIGURES.mkdir(parents=True, exist_ok=True)
     figure.savefig(FIGURES / f"{name}.png", dpi=100)
+
+
+@contextmanager
+def noting() -> Iterator[list[warnings.WarningMessage]]:
+    """What the rules for mu have to say of field data, as a list."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", iv.TradeoffWarning)
+        yield said
 
 
 def show(axes: Any, image: np.ndarray, title: str, unit: str = "", **style: Any) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import arrenaes, gulf_of_mexico, laguna_del_maule, mauna_loa, npra, subaru, volve
+from . import arrenaes, california, gulf_of_mexico, laguna_del_maule, mauna_loa, npra, subaru, volve
 
 
 class Row(NamedTuple):
@@ -21,6 +21,7 @@ SCRIPTS = {
     "NPRA": npra,
     "Gulf of Mexico": gulf_of_mexico,
     "Subaru": subaru,
+    "California": california,
 }
 
 ROWS = {
@@ -32,7 +33,9 @@ ROWS = {
             lambda f: abs(f["chi2"] - 1) < 0.15,
         ),
         Row("slowness", "{least:.2f} to {greatest:.2f} ns/m"),
-        Row("posterior std", "{least_std:.3f} to {greatest_std:.3f} ns/m"),
+        Row("warns of correlated errors", "{correlated}", "True", lambda f: bool(f["correlated"])),
+        Row("std at that mu", "{least_std:.3f} to {greatest_std:.3f} ns/m"),
+        Row("calibrated std", "{calibrated_std:.2f} ns/m at the median"),
         Row("trace of the resolution", "{resolved:.1f} of 960 cells"),
     ],
     volve: [
@@ -95,6 +98,21 @@ ROWS = {
             "share of flat events among the multiples",
             "{flatness_before:.0%} before, {flatness_after:.0%} after",
         ),
+    ],
+    california: [
+        Row(
+            "withheld stations, `Matern` with nothing given",
+            "{ours:.2f} mm/yr rms; scikit-learn's tuned process {theirs:.2f}",
+            "within 3%",
+            lambda f: f["ours"] <= 1.03 * f["theirs"],
+        ),
+        Row(
+            "inside their 95% intervals",
+            "{covered:.1%}",
+            "90 to 98%",
+            lambda f: 0.9 <= f["covered"] <= 0.98,
+        ),
+        Row("the fit; scikit-learn's", "{seconds:.1f} s; {their_seconds:.1f} s"),
     ],
     subaru: [
         Row("warns that χ² = 1 is out of reach", "{warned}", "True", lambda f: bool(f["warned"])),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from ..inversion._result import Result
 from ..linalg._coordinates import Coordinates
 from ..linalg._covariance import root_for_draws
 from ..tradeoff._noise import robust_variance
+from ..tradeoff._rules import is_overstated
 from ._calibration import calibrated, read_calibrate
 from ._diagonals import Estimate, Survey
 from ._geometry import checkerboard, coverage
@@ -219,7 +221,9 @@ class Appraisal:
         """The rms, χ² beside its expected range, a verdict, and the standardised residuals."""
         residual = np.asarray(self._result.residual)
         whitened = self._problem.whitening._push(residual)
-        return diagnose(residual, whitened, self._problem.errors_known)
+        noise = self._result._noise
+        vouched = noise is not None and not is_overstated(noise.variance, math.inf)
+        return diagnose(residual, whitened, self._problem.errors_known, vouched)
 
     def __repr__(self) -> str:
         model, count = self._result.model, self._problem.data_size

@@ -12,20 +12,20 @@ from typing import TypeAlias
 import numpy as np
 
 from ..core._arrays import Array, random_normal
+from ..core._parts import Diagonal
 from ..inversion._result import Result, finish
 from ..inversion._routes import Task, best_route
 from ..linalg._factorisation import reciprocal
 from ..objective._pieces import Piece
 from ..objective._problem import Problem
-from ..objective._statement import matched
 from ..objective._terms import L2
 from ..solvers._driver import Driver
 from ..tradeoff._choice import Rule, choose_for_quadratic, family_of, settle
 from ..tradeoff._evidence import evidence
-from ..tradeoff._noise import Noise
+from ..tradeoff._noise import Noise, robust_variance
 from ..tradeoff._path import ROUGH
 from ._diagonals import Survey
-from ._linearisation import Linearisation, linearise, misfit_weighting
+from ._linearisation import Linearisation, linearise
 from ._notes import require_problem
 from ._posterior import Posterior
 from ._routes import posterior_of
@@ -38,6 +38,7 @@ _REACH = 4.0  # how far to either side of the chosen mu theirs lie
 # Re-solves agree wherever the penalty decides, right or wrong. Their scatter is doubled for that
 # bias, and a share of the variance under a Gaussian prior stands for what they all miss.
 _BIAS, _UNSEEN = 2.0, 0.1
+_INLYING = 2.5  # standard deviations
 
 
 def read_calibrate(calibrate: bool | None, result: Result, problem: Problem) -> bool:
@@ -121,23 +122,20 @@ def _hidden_spikes(result: Result, problem: Problem, noise: Noise) -> Array:
 
 
 def _as_gaussian(result: Result, problem: Problem) -> Problem:
-    """With no bounds, a square for each penalty, and the weights that a robust misfit came to."""
-    if problem.is_quadratic():
-        return problem
-    whitened = problem.whitening._push(np.asarray(result.residual))
-    weighting, full = misfit_weighting(problem, whitened, result._exact_fit)
-    squares = tuple(replace(piece, loss=L2()) for piece in problem.penalty)
+    """With no bounds, a square for each penalty, and what a robust misfit left out toned down."""
     if all(piece.quadratic for piece in problem.misfit):
-        return replace(problem, penalty=squares, bounds=None)
-    W, A = weighting / full**0.5, problem.whitening @ problem.forward
-    A = A if problem.basis is None else A @ problem.basis
-    misfit = matched(
-        Piece(L2(), 1.0, W @ A, W._push(replace(problem, bounds=None).residual(problem.zeros()))),
-        problem.dtype,
-    )
-    return replace(
-        problem, misfit=(misfit,), misfit_terms=((1.0, L2(W)),), penalty=squares, bounds=None
-    )
+        return problem.relaxed()
+    piece = problem.misfit[0]
+    assert piece.target is not None
+    v = piece.residual(unknowns_of(result, problem))
+    sizes = np.abs(v).astype(float)
+    loose = v[sizes > ROUGH * sizes.mean()]  # L1 fits some data exactly, whatever their noise
+    noise = 1.0 if problem.errors_known or not loose.size else robust_variance(loose) ** 0.5
+    W = Diagonal(1 / np.maximum(sizes / (_INLYING * noise), 1))
+    squares = Piece(L2(), 1.0, W @ piece.operator, W._push(piece.target))
+    given = problem.misfit_terms[0][1]._operator_on(problem.forward.data_shape, "d")
+    term = L2(W if given is None else W @ given)
+    return replace(problem.relaxed(), misfit=(squares,), misfit_terms=((1.0, term),))
 
 
 def unknowns_of(result: Result, problem: Problem) -> Array:

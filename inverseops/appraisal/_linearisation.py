@@ -107,7 +107,7 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
     if is_complex(problem.forward) != is_complex(G):  # only its products showed that it is complex
         G = problem.forward
     whitened = problem.whitening._push(np.asarray(result.residual))
-    weighting, full_weight = misfit_weighting(problem, whitened, result._exact_fit)
+    weighting, full_weight = _misfit_weighting(problem, whitened, result._exact_fit)
     A = weighting @ problem.whitening @ G
     held = _held_cells(result, problem, penalty, x)
     basis, penalty = problem.basis, [_reweighted(piece, x) for piece in penalty]
@@ -153,7 +153,7 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
     return Linearisation(gaussian, *ties, models, data, real_linear, held, real_prior, full_weight)
 
 
-def misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tuple[Operator, float]:
+def _misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tuple[Operator, float]:
     pieces, full_weight = [], 0.0
     for weight, loss in problem.misfit_terms:
         W = loss._operator_on(whitened.shape, "d") or Identity(whitened.shape)

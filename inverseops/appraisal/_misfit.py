@@ -30,7 +30,8 @@ class MisfitReport:
         The range that holds the χ² of the true model 95% of the time, for this many data.
     verdict : str
         "underfitting" above that range, "overfitting" below it, "consistent" within it, and
-        "unknown" if no errors were given.
+        "unknown" if no errors were given. A fit takes up some of the noise, so a χ² below the
+        range is still "consistent" where ``mu="auto"`` has found that this accounts for it.
     standardised_residuals : ndarray
         residual / sigma, decorrelated if there was a ``data_covariance``; without either,
         residual / rms. They should look like white noise of unit variance.
@@ -45,12 +46,14 @@ class MisfitReport:
     def __repr__(self) -> str:
         low, high = self.expected
         count = self.standardised_residuals.size
-        chi2 = f"; χ² {self.chi2:.4g}, where {count:,} data should give {low:.3g} to {high:.3g}"
+        chi2 = f"; chi2 {self.chi2:.4g}, where {count:,} data should give {low:.3g} to {high:.3g}"
         known = self.verdict != "unknown"
-        return f"rms residual {self.rms:.4g}{chi2 * known}. {_MEANINGS[self.verdict]}"
+        spent = " The model takes up the rest." * (self.verdict == "consistent" and self.chi2 < low)
+        return f"rms residual {self.rms:.4g}{chi2 * known}. {_MEANINGS[self.verdict]}{spent}"
 
 
-def diagnose(residual: Array, whitened: Array, errors_known: bool) -> MisfitReport:
+def diagnose(residual: Array, whitened: Array, errors_known: bool, vouched: bool) -> MisfitReport:
+    """``vouched``: the scatter agrees with sigma once the fit's degrees of freedom are counted."""
     from scipy.special import chdtri
 
     rms, chi2 = length(residual) / residual.size**0.5, length(whitened) ** 2 / residual.size
@@ -58,5 +61,6 @@ def diagnose(residual: Array, whitened: Array, errors_known: bool) -> MisfitRepo
     low, high = (chdtri(freedom, _TAILS) / freedom).tolist()
     if not errors_known:
         return MisfitReport(rms, chi2, (low, high), "unknown", residual / (rms or 1.0))
-    verdict = "underfitting" if chi2 > high else "overfitting" if chi2 < low else "consistent"
+    too_close = chi2 < low and not vouched
+    verdict = "underfitting" if chi2 > high else "overfitting" if too_close else "consistent"
     return MisfitReport(rms, chi2, (low, high), verdict, whitened)

@@ -42,9 +42,9 @@ def notes_on(
         )
     if linearised:
         yield (
-            f"{'The resolution' if calibrated else 'This'} is a linearisation at the solution: each "
-            "term that is not L2 is replaced by the weighted square of the same slope. It holds "
-            "for small changes only; interval() does not rest on it."
+            f"{'The resolution' if calibrated else 'This'} is a linearisation at the solution: "
+            "each term that is not L2 is replaced by the weighted square of the same slope. It "
+            "holds for small changes only; interval() does not rest on it."
         )
     if (count := int(linear.held.sum())) and not calibrated:
         yield f"{count:,} cells on a bound or at an exact zero are held there, with a std of 0."

@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from ..core._algebra import Scaled
 from ..core._arrays import Array
+from ..core._explicit import ENTRIES_PER_BATCH
 from ..core._operator import Operator
 from ..core._parts import Identity
 from ._cg import Map
@@ -25,6 +27,8 @@ from ._factorisation import Expansion, Factorisation, System, reciprocal
 from ._sizes import EPSILON, ROUNDING
 from ._transform import Transform
 from ._triangular import Triangular
+
+_ENTRIES_PER_CELL = 5  # of a covariance, that cost as much as one cell of a product with it
 
 
 class DataSpectrum(NamedTuple):
@@ -64,7 +68,8 @@ class DataSpace(Factorisation):
 
     @cached_property
     def K(self) -> Array:
-        return self._through(self.C)
+        found = None if self._data.pairs else _from_entries(self.system.A, self.C)
+        return self._through(self.C) if found is None else found
 
     def data_inverse(self, mu: float) -> Map:
         """(K + mu)⁺. Unlike eigenvectors, Cholesky's factor is blind to the scale of each datum."""
@@ -104,3 +109,21 @@ class DataSpace(Factorisation):
 
         powers = np.append(np.full(len(gains), math.inf), power)
         return self._expanded(self.name, powers, np.hstack([U0, U]), b, combine)
+
+
+def _from_entries(A: Operator, C: Operator) -> Array | None:
+    """A C Aᴴ from the covariance function, if the data see so few cells that this is quicker."""
+    factor = 1.0
+    while isinstance(C, Scaled):
+        factor, C = factor * C._factor.real, C._operands[0]
+    if not hasattr(C, "_between") or A.real_linear or (rows := A._sparse_form()) is None:
+        return None
+    cells = np.unique(rows.tocsr().indices)
+    if not 0 < cells.size**2 <= _ENTRIES_PER_CELL * math.prod(A.shape):
+        return None
+    require_room(A.shape[0], A.shape[0])
+    rows, K = rows.tocsc()[:, cells], np.zeros((A.shape[0],) * 2, np.result_type(rows.dtype, float))
+    width = max(ENTRIES_PER_BATCH // cells.size, 64)
+    for part in (slice(start, start + width) for start in range(0, cells.size, width)):
+        K += rows[:, part] @ (rows @ C._between(cells, cells[part])).conj().T
+    return factor * K

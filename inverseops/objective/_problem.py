@@ -211,6 +211,11 @@ class Problem:
         assert piece.target is not None
         return replace(self, misfit=(replace(piece, target=b.astype(piece.target.dtype)),))
 
+    def relaxed(self) -> Problem:
+        """With no bounds, and a square in the place of each penalty."""
+        squares = tuple(replace(piece, loss=L2()) for piece in self.penalty)
+        return replace(self, penalty=squares, bounds=None)
+
     def nudged(self, z: Array) -> Problem:
         """With z added to the whitened data. It shares its factors."""
         pieces = []

@@ -66,6 +66,16 @@ class Correlation:
         halves = [int(min(n - 1, self._reach / step)) for n, step in sides]
         return Convolution(self._shape, self._at_lags([np.arange(-h, h + 1) for h in halves]))
 
+    def between(self, rows: Sequence[Array], columns: Sequence[Array]) -> Array:
+        """The entries for two lists of cells, each given by its indices along every axis."""
+        from scipy.spatial.distance import cdist
+
+        points = (
+            np.stack([x[i] for x, i in zip(self._centers, cells, strict=True)], 1)
+            for cells in (rows, columns)
+        )
+        return self._profile(cdist(*points, "sqeuclidean"))
+
     def square_root(self) -> Operator | None:
         """S with S Sᴴ equal to the matrix, to rounding."""
         if self._even and self._size > _DENSE_IS_FASTER:

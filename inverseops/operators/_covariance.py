@@ -65,6 +65,16 @@ class _Covariance(GridOperator):
             return float(self._std) * _kronecker(roots)
         return Diagonal(self._std) @ _kronecker(roots)
 
+    def _between(self, rows: Array, columns: Array) -> Array:
+        """The entries for two lists of flat positions."""
+        first, second = (np.unravel_index(cells, self.model_shape) for cells in (rows, columns))
+        std, width = np.broadcast_to(self._std, self.model_shape), len(first) // len(self._factors)
+        entries = np.outer(std[first], std[second])
+        for k, factor in enumerate(self._factors):
+            axes = slice(k * width, (k + 1) * width)
+            entries *= factor.between(first[axes], second[axes])
+        return entries
+
     def _variances(self) -> Array:
         """The diagonal, in the model's shape."""
         return np.broadcast_to(self._std, self.model_shape) ** 2

@@ -278,7 +278,7 @@ def progress_bar(
 ) -> Iterator[Callable[..., Any]]:
     """Yields a function that advances the bar. By default only a watched, long job shows one."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if not (watched if shown is None else shown):
+    if sys.stderr is None or not (watched if shown is None else shown):
         yield lambda steps=1, label="": None
         return
     from tqdm import tqdm  # the text bar works in notebooks too, and needs no widgets

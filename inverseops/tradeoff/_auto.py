@@ -18,13 +18,22 @@ import numpy as np
 
 from ..core._arrays import Array
 from ._noise import Noise
-from ._rules import Choice, Trouble, chi2_spread, discrepancy, greatest_chi2, is_overstated
+from ._rules import (
+    Choice,
+    Trouble,
+    chi2_spread,
+    discrepancy,
+    greatest_chi2,
+    is_overstated,
+    least_chi2,
+)
 from ._spectrum import Measure, Spectrum
 
 # At 1 the model's coefficients are all of one size, and above it they fall off with s.
 _DECAYS = np.array([1, 1.25, 1.5, 2, 2.5, 3])
 _LOG_ODDS_FOR_SIGMA = 4.0  # the evidence it takes to believe in other noise than sigma states
 _MISJUDGED = 9.0  # in variance: people know sigma to a factor of two, or three at the worst
+_FAR_ABOVE = 30  # in s², from mu: where the signal should dwarf the noise
 _NOISE_FREE = 1e-14
 _MOST_GROWTH = 5.0  # of the penalty
 _UNLIKELY = 1e-4
@@ -40,7 +49,11 @@ def auto(spectrum: Spectrum, errors_known: bool, amplification: Amplification) -
     assert choice.noise is not None
     if not errors_known:
         return choice
-    chi2, variance, trouble = spectrum.misfit(choice.mu) / size, choice.noise.variance, None
+    variance, trouble = choice.noise.variance, None
+    if variance <= 1 and _keeps_pure_noise(coarse, choice.mu, variance):
+        floor = discrepancy(spectrum, variance * least_chi2(size)).mu
+        choice = choice._replace(mu=max(choice.mu, floor), doubtful=floor > choice.mu)
+    chi2 = spectrum.misfit(choice.mu) / size
     if 1 < variance < _MISJUDGED and not _has_quiet_band(coarse, choice.mu):
         return choice._replace(trouble=Trouble.OUT_OF_REACH if chi2 > greatest_chi2(size) else None)
     if chi2 > 1 + 3 * chi2_spread(size):
@@ -56,6 +69,20 @@ def auto(spectrum: Spectrum, errors_known: bool, amplification: Amplification) -
     elif is_overstated(variance, coarse.residual_freedom(choice.mu)):
         trouble = Trouble.OVERSTATED
     return choice._replace(trouble=trouble)
+
+
+def _keeps_pure_noise(spectrum: Spectrum, mu: float, variance: float) -> bool:
+    """Whether the weakest directions that ``mu`` keeps whole hold nothing but noise. Then the
+    signal follows no power law: one strong ripple, say, has passed for a strong signal in all."""
+    assert spectrum.counts is not None
+    tops = spectrum.candidates()[::3]
+
+    def below_each_top(measure: Measure) -> Array:
+        kept = (1 - measure.rejected(_FAR_ABOVE * mu)) ** 2
+        return measure.rejected(tops) ** 8 @ (kept * measure.weight)
+
+    energy, count = below_each_top(spectrum.energy), below_each_top(spectrum.counts)
+    return bool(np.any((count > 3) & (energy < 2 * variance * count)))
 
 
 def _closer_fit(spectrum: Spectrum, mu: float, chi2: float, amplification: Amplification) -> Choice:

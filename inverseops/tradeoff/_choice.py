@@ -1,5 +1,6 @@
 """Choosing mu for a quadratic problem: grow a family until the rule's answer settles."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
@@ -27,6 +28,7 @@ _MOST_PROBES = 12  # each costs as much as the data do
 _PROBED_FREEDOM = 400  # probes × degrees of freedom, for a trace that is good to about 7%
 _CORRELATIONS = (0.4, 0.7, 0.85, 0.95)  # tried in turn, for as long as each is likelier
 _LOG_ODDS_FOR_WHITE = 3.0
+_WORTH_TESTING = 1.5  # standard deviations of a correlation; its likelihood then decides
 
 Advance: TypeAlias = Callable[[], Any]
 
@@ -61,13 +63,17 @@ def choose_for_quadratic(
     problem: Problem, solver: Solver, rule: str, rng: np.random.Generator, progress: bool | None
 ) -> Search:
     with progress_bar("choosing mu", progress) as advance:
+        # Each account of the noise gets the same probes, whose errors then mostly cancel.
+        unused = copy.deepcopy(rng)
         found = search(problem, rule, rng, advance)
         if rule == "discrepancy" and found.choice.trouble is Trouble.OUT_OF_REACH:
             # The least misfit there is would only give a model of amplified noise.
             found = settle(found.family, rule_named("auto", problem), advance)
             found = found._replace(choice=found.choice._replace(trouble=Trouble.OUT_OF_REACH))
         elif rule == "auto" and problem.plain_misfit:
-            found = _allowing_for_correlation(Path(problem, solver, advance), found, rng, advance)
+            found = _allowing_for_correlation(
+                Path(problem, solver, advance), found, unused, advance
+            )
     return found
 
 
@@ -83,16 +89,29 @@ def _allowing_for_correlation(
     problem, (choice, spectrum, family) = path.problem, white
     x, freedom = family.solution(choice.mu), spectrum.binned().residual_freedom(choice.mu)
     x = path.solve(choice.mu, ROUGH).last.x if x is None else x
-    axes = correlated_axes(
-        problem.misfit[0].residual(x), freedom, _responses(path, choice.mu, freedom, rng)
-    )
+    responses = _responses(path, choice.mu, freedom, copy.deepcopy(rng))
+    axes = correlated_axes(problem.misfit[0].residual(x), freedom, responses, _WORTH_TESTING)
     least, likeliest = choice.deviance - 2 * _LOG_ODDS_FOR_WHITE, None
+    # Smooth noise that passed for signal leaves too little scatter, and no other trace.
+    suspect = choice.trouble is Trouble.OVERSTATED
+    if suspect and not axes and problem.forward.data_shape:
+        axes = (len(problem.forward.data_shape) - 1,)
+    before = math.inf
     for correlation in _CORRELATIONS if axes else ():
         noise = Noise(correlation=correlation, axes=axes)
-        found = search(decorrelated := noise.decorrelated(problem), "auto", rng, advance)
-        if (deviance := found.choice.deviance + noise.log_determinant(problem)) >= least:
+        found = search(
+            decorrelated := noise.decorrelated(problem), "auto", copy.deepcopy(rng), advance
+        )
+        deviance = found.choice.deviance + noise.log_determinant(problem)
+        if found.choice.trouble is Trouble.OUT_OF_REACH and choice.trouble is None:
+            break  # sigma vouches for the white account
+        if suspect and found.choice.trouble is None:  # and here for the correlated one
+            deviance -= 2 * _LOG_ODDS_FOR_WHITE
+        if deviance < least:
+            least, likeliest = deviance, (found.choice, decorrelated, correlation)
+        elif not suspect or deviance > min(before, least + problem.data_size / 10):
             break
-        least, likeliest = deviance, (found.choice, decorrelated, correlation)
+        before = deviance
     if likeliest is None:
         return white
     believed, decorrelated, correlation = likeliest
@@ -101,6 +120,8 @@ def _allowing_for_correlation(
     if problem.errors_known:  # field errors follow no simple law, so sigma is the safer guide
         mu = max(mu, discrepancy(spectrum, least_chi2(spectrum.size)).mu)
     noise = believed.noise._replace(correlation=correlation, axes=axes)
+    if problem.errors_known:
+        noise = noise._replace(variance=max(noise.variance, 1.0))
     trouble = choice.trouble if choice.trouble is Trouble.OUT_OF_REACH else None
     return white._replace(choice=Choice(mu, trouble, noise=noise, doubtful=believed.doubtful))
 
@@ -184,7 +205,10 @@ def _agree(earlier: Spectrum, later: Spectrum, choice: Choice, rule: str) -> boo
         return False
     # Where the data are precise, the misfit goes on falling long after the model seems settled.
     fall = abs(earlier.misfit(mu) - later.misfit(mu))
-    if fall > _MISFIT_SETTLED * (later.misfit(mu) + _SETTLED * mu * later.penalty(mu)):
+    believed = (
+        choice.noise is not None and choice.noise.variance == 1
+    )  # then a χ² near 0 is no news
+    if fall > _MISFIT_SETTLED * (later.misfit(mu) + _SETTLED * mu * later.penalty(mu) + believed):
         return False
     if choice.lowest_examined < mu and not _stays_unfitted(earlier, later, choice.lowest_examined):
         return False

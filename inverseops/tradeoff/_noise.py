@@ -17,7 +17,7 @@ from ..core._vectors import dot
 from ..objective._inputs import on_shapes
 from ..objective._problem import Problem
 
-_BEYOND_CHANCE = 3.0  # standard deviations; a likelihood confirms what passes
+_FEWEST_RESIDUALS = 9
 _NEGLIGIBLE = 0.08  # an excess of correlation that would not move mu, however certain
 
 
@@ -83,18 +83,19 @@ def _whitening(n: int, correlation: float) -> scipy.sparse.csr_array:
 
 
 def correlated_axes(
-    residual: Array, freedom: float, responses: Iterable[tuple[Array, Array]]
+    residual: Array, freedom: float, responses: Iterable[tuple[Array, Array]], beyond_chance: float
 ) -> tuple[int, ...]:
     """Those along which the residual follows itself more than that of white noise would.
 
     A fit takes up the smooth part of any noise, so white errors leave a residual that alternates.
     By how much is read from ``responses``: white probes, each with what a fit leaves of it. They
     cost a solve each, and are not drawn if even a perfect low-pass filter could not hide anything.
-    ``freedom`` is the number of data less the degrees of freedom of the fit.
+    ``freedom`` is the number of data less the degrees of freedom of the fit, and
+    ``beyond_chance`` is in standard deviations.
     """
-    if freedom < _BEYOND_CHANCE**2 or not residual.any():
+    if freedom < _FEWEST_RESIDUALS or not residual.any():
         return ()
-    margin = max(_BEYOND_CHANCE / math.sqrt(freedom), _NEGLIGIBLE)
+    margin = max(beyond_chance / math.sqrt(freedom), _NEGLIGIBLE)
     found = {a: lagged(residual, residual, a) for a, n in enumerate(residual.shape) if n > 3}
     least = -np.sinc(freedom / residual.size)
     if all(value < least + margin for value in found.values()):

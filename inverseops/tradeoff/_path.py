@@ -50,19 +50,19 @@ class Path:
     """Each solve starts from the nearest of the last few."""
 
     def __init__(self, problem: Problem, solver: Solver, advance: Callable[[], Any]) -> None:
-        self.problem, self._solver, self._advance = problem, solver, advance
+        self.problem, self.solver, self._advance = problem, solver, advance
         self.points: dict[float, Point] = {}
         self._recent: list[Outcome] = []
 
     def of(self, problem: Problem) -> Path:
-        return Path(problem, self._solver, self._advance)
+        return Path(problem, self.solver, self._advance)
 
     def nearest(self, mu: float) -> Outcome | None:
         usable = [outcome for outcome in self._recent if outcome.mu and mu]
         return min(usable, key=lambda outcome: abs(math.log(outcome.mu / mu)), default=None)
 
     def solve(self, mu: float, rtol: float, start: Outcome | None = None) -> Outcome:
-        outcome = self._solver(self.problem, mu, start or self.nearest(mu), rtol)
+        outcome = self.solver(self.problem, mu, start or self.nearest(mu), rtol)
         self._recent = [*self._recent, outcome][-_NEIGHBOURS_KEPT:]
         self._advance()
         return outcome

@@ -7,9 +7,12 @@ import numpy as np
 
 from ..linalg._sizes import LONG
 from ..objective._problem import Problem
+from ..objective._terms import TV
 from ..solvers._driver import Outcome, progress_bar
+from ._choice import choose_for_quadratic
 from ._cross_validation import cross_validation
 from ._curve import Tradeoff
+from ._noise import Noise
 from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, Solver, as_tradeoff
 from ._risk import least_risk
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
@@ -34,9 +37,8 @@ def choose_on_path(
             choice = cross_validation(
                 path, _HEAD_START * path.first_mu(), rng, cautious=rule == "auto"
             )
-        squares = problem.plain_misfit and problem.misfit[0].quadratic
-        if rule == "auto" and squares and choice.trouble is None:
-            choice = least_risk(path, choice.mu, rng)
+        if rule == "auto" and choice.trouble is None:
+            choice = _refined(path, choice, rng)
         point = path.at(choice.mu, ROUGH)
     choice.report(rule, point.chi2)
     points = sorted(path.points.values())
@@ -64,9 +66,35 @@ def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
     # Where χ² hardly feels mu, an unlucky draw of the noise decides where it crosses 1.
     above = min((p for p in path.points.values() if p.mu > 1.2 * choice.mu), default=None)
     above = above or path.at(3 * choice.mu, ROUGH)
-    if (above.inlier_chi2 - 1) / math.log(above.mu / choice.mu, 3) < chi2_spread(size) / 2:
-        return Choice(max(choice.mu, cross_validation(path, choice.mu, rng, cautious=False).mu))
-    return choice
+    slope = (above.inlier_chi2 - 1) / math.log(above.mu / choice.mu, 3)
+    return choice._replace(doubtful=slope < chi2_spread(size) / 2)
+
+
+def _refined(path: Path, choice: Choice, rng: np.random.Generator) -> Choice:
+    """χ² = 1 serves bounds and sparsity well, if it is sharp and sigma is right. It oversmooths
+    under TV, and cross-validation is at the mercy of its folds; those go on to the least risk."""
+    problem, known = path.problem, path.problem.errors_known
+    if not (problem.plain_misfit and problem.misfit[0].quadratic):
+        if choice.doubtful:
+            mu = cross_validation(path, choice.mu, rng, cautious=False).mu
+            return choice._replace(mu=_fitting(path, max(mu, choice.mu), choice.mu))
+        return choice
+    if known and not choice.doubtful and not any(isinstance(p.loss, TV) for p in problem.penalty):
+        gaussian = choose_for_quadratic(problem.relaxed(), path.solver, "auto", rng, False).choice
+        if gaussian.trouble is not Trouble.OVERSTATED:
+            # The squares may be a poor prior, which looks like more noise, but never like less.
+            noise = gaussian.noise or Noise()
+            return choice._replace(noise=noise._replace(variance=1.0, shown=min(noise.shown, 1.0)))
+    refined = least_risk(path, choice.mu, rng)
+    return refined._replace(mu=_fitting(path, refined.mu, choice.mu)) if known else refined
+
+
+def _fitting(path: Path, mu: float, safe: float) -> float:
+    """``mu``, or else the nearest on the way to ``safe`` that does not contradict the errors."""
+    ceiling = greatest_chi2(path.problem.data_size)
+    while mu > safe and path.at(mu, ROUGH).inlier_chi2 > ceiling:
+        mu = max(mu / STRIDE, safe)
+    return mu
 
 
 def _with_outliers_in_doubt(path: Path, choice: Choice, rng: np.random.Generator) -> Choice:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core._arrays import Array
 from ..core._vectors import dot
+from ..linalg._sizes import LONG
 from ._families import random_signs
 from ._noise import Noise, correlated_axes, lagged
 from ._path import ROUGH, Path, descend
@@ -21,7 +22,9 @@ _NUDGE = 0.7  # of the noise: large enough to stand clear of the error of a roug
 _CAUTION = 1.4
 _ENOUGH_DATA, _MOST_NUDGES = 600, 4  # data × nudges
 _FEW_RESIDUALS = 20  # too few to show the noise
+_CERTAIN = 4.0  # standard deviations, for a correlation that no likelihood can confirm
 _LEVEL = 0.1  # a gain in risk, in variances of one datum, that is not worth another solve
+_ROUGHNESS = 1e-3  # the same for each datum: what rough solves cannot resolve
 _UNDECIDED, _DIFFERENT = 2.0, 0.15  # a risk that noise could undo; a change in the model
 
 
@@ -43,7 +46,9 @@ class _Fits(dict[float, _Fit]):
     def __init__(self, path: Path, noise: float, rng: np.random.Generator) -> None:
         self._path, self._scale, b = path, _NUDGE * noise, path.problem.misfit[0].target
         assert b is not None
-        count = min(math.ceil(_ENOUGH_DATA / b.size), _MOST_NUDGES)
+        count = min(
+            math.ceil(_ENOUGH_DATA / b.size), _MOST_NUDGES if path.problem.size <= LONG else 1
+        )
         self._nudges = [self._scale * random_signs(rng, b) for _ in range(count)]
         self._nudged = [path.of(path.problem.nudged(z)) for z in self._nudges]
 
@@ -68,10 +73,14 @@ def least_risk(path: Path, first: float, rng: np.random.Generator) -> Choice:
     fits = _Fits(path, math.sqrt(chi2), rng)
     near, variance, trouble = first, 1.0 if known else fits[first].variance, None
     for _ in range(5):
-        mu = descend(partial(fits.risk, variance), near, level=_LEVEL)
+        mu = descend(
+            partial(fits.risk, variance),
+            near,
+            level=max(_LEVEL, _ROUGHNESS * path.problem.data_size),
+        )
         near = min(fits, key=lambda visited: abs(math.log(visited / mu)))
         fit = fits[near]
-        if axes := correlated_axes(fit.residual, fit.spare, fit.responses):
+        if axes := correlated_axes(fit.residual, fit.spare, fit.responses, _CERTAIN):
             # Such noise passes for signal, and only the first mu is proof against that.
             r, shown = fits[first].residual, fits[first].variance
             correlation = min(max(min(lagged(r, r, axis) for axis in axes), 0.1), 0.95)

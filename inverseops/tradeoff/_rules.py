@@ -68,7 +68,7 @@ def chi2_spread(size: float) -> float:
 
 
 def least_chi2(size: int) -> float:
-    """How closely "auto" may fit data whose errors are stated, and correlated in an unknown way."""
+    """How closely "auto" may fit data with stated errors, where its account of them fails."""
     return min(max(1 - 1.5 * chi2_spread(size), 0.5), 0.9)
 
 

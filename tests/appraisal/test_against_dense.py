@@ -186,6 +186,7 @@ def test_a_real_model_behind_complex_data(route):
     fit = iv.tikhonov(iv.Matrix(G) @ iv.RealPart(11), d, mu=2, sigma=1)
     a, parts = iv.appraise(fit, samples=2000), np.vstack([G.real, G.imag])
     inverse, covariance = posterior(parts, np.eye(8), 2 * np.eye(11))
+    covariance = covariance / 2  # each part of a complex datum has half of sigma²
     assert error(a.inverse @ d, fit.model) < 1e-5
     assert error(a.covariance.to_dense(), covariance) < 1e-9
     assert error(a.std(), covariance.diagonal() ** 0.5) < 1e-3

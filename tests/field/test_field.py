@@ -6,6 +6,7 @@ import pytest
 import inverseops as iv
 from benchmarks.field import (
     arrenaes,
+    california,
     gulf_of_mexico,
     laguna_del_maule,
     mauna_loa,
@@ -30,6 +31,13 @@ def test_arrenaes_is_fitted_to_about_its_errors(field_data, tmp_path):
     assert 6.1 < figures["least"] < figures["greatest"] < 7.8
     assert 0 < figures["least_std"] < figures["greatest_std"] < 0.2
     assert (tmp_path / "arrenaes.png").exists()
+
+
+def test_california_is_kriged_with_nothing_given(field_data):
+    pytest.importorskip("sklearn")
+    figures = california.run(field_data, spacing=10)
+    assert figures["ours"] <= 1.03 * figures["theirs"]
+    assert 0.9 <= figures["covered"] <= 0.98
 
 
 def test_volve_predicts_the_withheld_levels(field_data):

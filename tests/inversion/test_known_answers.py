@@ -118,4 +118,5 @@ class TestArrenaes:
 
     def test_rules(self, solve):
         assert solve(iv.invert, "discrepancy").mu == pytest.approx(16.971, abs=1e-3)
-        assert 0.89 < solve(iv.invert, "auto").chi2 < 1.1
+        with pytest.warns(iv.TradeoffWarning, match="correlated"):
+            assert 0.89 < solve(iv.invert, "auto").chi2 < 1.1

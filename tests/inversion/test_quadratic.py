@@ -141,7 +141,7 @@ def test_a_prior_that_is_complex_only_inside(bounds):
     A, d = random_problem(6, 10)
     C = iv.RealDFT(10).H @ iv.Diagonal(1 / np.arange(1, 7)) @ iv.RealDFT(10)
     K = C @ np.eye(10)
-    model = iv.invert(A, d, penalty=iv.Prior(C), bounds=bounds).model
+    model = iv.invert(A, d, sigma=1, penalty=iv.Prior(C), bounds=bounds).model
     assert model.dtype == float
     assert error(model, K @ A.T @ np.linalg.solve(A @ K @ A.T + np.eye(6), d)) < 1e-5
 

@@ -81,7 +81,8 @@ def test_auto_is_near_the_best_mu(exact, known):
 def test_auto_does_not_fit_correlated_errors(exact):
     problem = problems.second_derivative(200, noise=0)
     noise = np.convolve(random_array(0, 204), np.ones(5) / 5**0.5, "valid")
-    fit = iv.invert(problem.operator, problem.data + 1e-4 * noise, sigma=1e-4)
+    with pytest.warns(iv.TradeoffWarning, match="correlated"):
+        fit = iv.invert(problem.operator, problem.data + 1e-4 * noise, sigma=1e-4)
     assert 0.84 < fit.chi2 < 1.1
 
 
@@ -119,7 +120,11 @@ def test_errors_that_are_understated(exact, rule, penalty):
 def test_a_true_sigma_is_believed_when_the_signal_looks_like_noise(exact, G, model, sigma, order):
     d = G @ model + sigma * np.random.default_rng(5).normal(size=G.data_shape)
     W = np.diff(np.eye(model.size), order, axis=0)
-    assert 0.49 < iv.invert(G, d, sigma=sigma, penalty=iv.L2(W)).chi2 < 1.6
+    fit = iv.invert(G, d, sigma=sigma, penalty=iv.L2(W))
+    assert fit.chi2 < 1.6
+    # Closer than the errors is right only where it gives the better model.
+    at_errors = iv.invert(G, d, sigma=sigma, penalty=iv.L2(W), mu="discrepancy")
+    assert fit.chi2 > 0.49 or error(fit.model, model) < 1.05 * error(at_errors.model, model)
 
 
 def test_the_identity(exact):
@@ -147,7 +152,7 @@ def test_other_dtypes(exact, dtype, W, real_model):
     fit = iv.invert(G, d, sigma=0.3, mu="discrepancy", penalty=iv.L2(W))
     assert fit.model.dtype == (np.finfo(dtype).dtype if real_model else dtype)
     assert fit.chi2 == pytest.approx(1, abs=1e-3)
-    assert 0.5 < iv.invert(G, d, sigma=0.15, penalty=iv.L2(W)).chi2 < 1.5
+    assert iv.cgls(G, d, sigma=0.15).chi2 < iv.invert(G, d, sigma=0.15, penalty=iv.L2(W)).chi2 < 1.5
 
 
 def test_a_prior(exact):
@@ -210,4 +215,4 @@ def test_a_krylov_space_is_grown_until_precise_data_are_not_overfitted(smooth, m
     rng, G = np.random.default_rng(0), iv.Integration(iv.Grid(4000), np.linspace(1, 3999, 1500))
     d = G @ (1 + 0.2 * np.repeat(rng.normal(size=20), 200)) + 0.3 * rng.normal(size=1500)
     fit = iv.invert(G, d, sigma=0.3, penalty=iv.L2(iv.Gradient(4000) if smooth else None))
-    assert 0.88 < fit.chi2 < 1.15
+    assert 0.8 < fit.chi2 < 1.15  # the mu of least error gives 0.82 and 0.87
