@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Installing skips bytecode, most of which is never used, so Python must be free to write its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks refresh-notebooks docs bench field
+.PHONY: demo test test-jax test-torch test-oldest lint notebooks refresh-notebooks docs bench field
 
 demo: $(VENV)/.has-library
 	$(BIN)/python -m inverseops
@@ -13,6 +13,23 @@ demo: $(VENV)/.has-library
 # The tests run side by side, so BLAS keeps to one thread in each.
 test: $(VENV)/.has-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# These two extras are large, so only their own targets install them.
+test-jax test-torch: test-%: $(VENV)/.has-dev $(VENV)/.has-%
+	$(BIN)/python -c 'import $*'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/nonlinear/test_autodiff.py -k $*
+
+# Every test, with each dependency held at the floor that pyproject.toml declares.
+OLDEST := build/oldest
+test-oldest: $(OLDEST)/.ready
+	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q $(or $(PYTEST),-n auto --maxprocesses 4)
+
+$(OLDEST)/.ready: pyproject.toml .ci/floors.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python .ci/floors.py > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/python -m pip install --quiet --no-compile --disable-pip-version-check \
+		-c $(OLDEST)/floors.txt -e '.[dev,jax]'
+	touch $@
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -40,8 +57,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 EXTRAS_dev := [dev]
+EXTRAS_jax := [jax]
+# Pinned, since the newest release may bring gigabytes of GPU libraries that the tests do not use.
+EXTRAS_torch := [torch]
+PINS_torch := torch==2.13.0
 EXTRAS_bench := [bench,distributed,finufft]
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -e '.$(EXTRAS_$*)'
+	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -e '.$(EXTRAS_$*)' $(PINS_$*)
 	touch $@

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 
 from ._arrays import Array
-from ._operator import Operator
+from ._operator import Operator, is_nonlinear
 from ._parts import Matrix
 from ._probing import actual_kind
+from ._scipy import FlatView
 from ._shapes import Shape
 
 
@@ -68,6 +70,11 @@ def as_operator(x: Any) -> Operator:
     x = getattr(x, "_inverseops_operator", x)
     if isinstance(x, Operator):
         return x
+    if is_nonlinear(x):
+        raise TypeError(
+            f"{x._caption()} is nonlinear, and a linear operator is needed here. Fit it with "
+            "invert or gauss_newton, or linearise it at a model m with .jacobian(m)."
+        )
     if isinstance(x, type):
         raise TypeError(f"{x.__name__} is a class: call it to make an operator.")
     if all(hasattr(x, name) for name in ("matvec", "rmatvec", "shape")):
@@ -89,6 +96,12 @@ def to_pylops(G: Operator) -> Any:
     if isinstance(G, Foreign) and isinstance(G._original, LinearOperator):
         return G._original
     return InverseopsOperator(G)
+
+
+def to_scipy(G: Operator) -> Any:
+    if isinstance(G, Foreign) and isinstance(G._original, scipy.sparse.linalg.LinearOperator):
+        return G._original
+    return FlatView(G)
 
 
 def _side(original: Any, name: str, size: int) -> Shape:

@@ -15,6 +15,7 @@ from . import _boundary, _display, _probing
 from ._arrays import Array, Seed, at_precision
 from ._overrides import drop_stale_structure
 from ._report import DotTestReport
+from ._scipy import SciPyProtocol
 from ._shapes import Shape, ShapeLike, as_shape
 
 Value = TypeVar("Value")
@@ -25,7 +26,12 @@ Basis: TypeAlias = Literal["identity", "dft", "dct"]
 late = SimpleNamespace()
 
 
-class Operator:
+def is_nonlinear(value: Any) -> bool:
+    """Whether ``value`` is a `NonlinearOperator`, whose own methods then do the algebra."""
+    return isinstance(value, late.NonlinearOperator)
+
+
+class Operator(SciPyProtocol):
     """A linear map G from models to data, known only by its products.
 
     A subclass calls ``super().__init__`` and writes ``_matvec(model)`` and ``_rmatvec(data)``,
@@ -175,8 +181,11 @@ class Operator:
     @overload
     def __matmul__(self, other: Any) -> Any: ...
     def __matmul__(self, other: Any) -> Any:
-        if type(other) is not np.ndarray and late.is_operator_like(other):
-            return late.compose(self, late.as_operator(other))
+        if type(other) is not np.ndarray:
+            if is_nonlinear(other):
+                return NotImplemented
+            if late.is_operator_like(other):
+                return late.compose(self, late.as_operator(other))
         return _boundary.apply(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
@@ -254,7 +263,7 @@ class Operator:
         return late.Adjoint(self)
 
     def __add__(self, other: Any) -> Operator:
-        return late.add(self, late.as_summand(other))
+        return NotImplemented if is_nonlinear(other) else late.add(self, late.as_summand(other))
 
     def __radd__(self, other: Any) -> Operator:
         if isinstance(other, int) and other == 0:  # where the built-in sum() starts
@@ -262,7 +271,7 @@ class Operator:
         return late.add(late.as_summand(other), self)
 
     def __sub__(self, other: Any) -> Operator:
-        return self + -late.as_summand(other)
+        return NotImplemented if is_nonlinear(other) else self + -late.as_summand(other)
 
     def __rsub__(self, other: Any) -> Operator:
         return late.as_summand(other) - self
@@ -294,6 +303,62 @@ class Operator:
     def to_pylops(self) -> Any:
         """The same map as a PyLops operator."""
         return late.to_pylops(self)
+
+    def to_scipy(self) -> Any:
+        """The same map as a plain SciPy ``LinearOperator``, whose ``@`` and ``*`` are flat.
+
+        G itself is a ``LinearOperator``, but ``G @ x`` has ``data_shape``. Use this where that has
+        several axes and SciPy needs a flat result, as ``lsq_linear`` does.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+
+        Examples
+        --------
+        >>> import inverseops as iv
+        >>> iv.Identity((2, 2)).to_scipy() @ [1, 2, 3, 4]
+        array([1., 2., 3., 4.])
+        """
+        return late.to_scipy(self)
+
+    def to_jax(self) -> Callable[[Any], Any]:
+        """G as a JAX function, for ``jit``, ``grad``, ``jvp`` and ``vmap``.
+
+        Its gradient is our adjoint. The products run on the CPU, in the precision of the input.
+
+        Returns
+        -------
+        callable
+            From ``model_shape`` to ``data_shape``; one more axis at the end is a batch.
+
+        Examples
+        --------
+        >>> import jax, inverseops as iv  # doctest: +SKIP
+        >>> f = iv.Diagonal([2, 3]).to_jax()  # doctest: +SKIP
+        >>> jax.grad(lambda m: f(m).sum())(jax.numpy.ones(2))  # doctest: +SKIP
+        Array([2., 3.], dtype=float32)
+        """
+        return late.to_jax(self)
+
+    def to_torch(self) -> Callable[[Any], Any]:
+        """G as a differentiable PyTorch function of tensors on the CPU.
+
+        Its gradient is our adjoint, and the products have the precision of the input.
+
+        Returns
+        -------
+        callable
+            From ``model_shape`` to ``data_shape``; one more axis at the end is a batch.
+
+        Examples
+        --------
+        >>> import torch, inverseops as iv  # doctest: +SKIP
+        >>> m = torch.ones(2, requires_grad=True)  # doctest: +SKIP
+        >>> torch.autograd.grad(iv.Diagonal([2, 3]).to_torch()(m).sum(), m)  # doctest: +SKIP
+        (tensor([2., 3.]),)
+        """
+        return late.to_torch(self)
 
     def norm(self) -> float:
         """The 2-norm, which is the largest singular value."""

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ._algebra import Adjoint, Composite, Product, Sum, total
 from ._arrays import Array, as_array
 from ._foreign import as_operator, is_operator_like
-from ._operator import Basis, Operator
+from ._operator import Basis, Operator, is_nonlinear, late
 from ._parts import Diagonal, RealPart
 from ._shapes import Shape, require_option, shape_advice, shapes_meet
 
@@ -20,7 +20,20 @@ from ._shapes import Shape, require_option, shape_advice, shapes_meet
 class _Stack(Composite):
     """Blocks that either share a side or lie end to end along it."""
 
+    def __new__(cls, ops: Any = (), *arguments: Any, **keywords: Any) -> Any:
+        """A stack with a nonlinear block is a `NonlinearOperator`."""
+        stack = super().__new__(cls)
+        if cls not in (VStack, HStack, BlockDiagonal):
+            return stack
+        if isinstance(ops, Iterator):  # it can be read only once, so __init__ gets it from here
+            ops = stack._unpacked = list(ops)
+        blocks = ops.values() if isinstance(ops, Mapping) else ops
+        if isinstance(blocks, Iterable) and not is_operator_like(ops):
+            return late.nonlinear_stack(cls, ops) if any(map(is_nonlinear, blocks)) else stack
+        return stack
+
     def __init__(self, ops: Iterable[Any], stacks_model: bool, stacks_data: bool) -> None:
+        ops = vars(self).pop("_unpacked", ops)
         self._names = list(ops) if isinstance(ops, Mapping) else None
         if isinstance(ops, Mapping):
             ops = list(ops.values())

@@ -1,0 +1,214 @@
+"""Bent rays against closed forms and pyGIMLi, two surveys, and curve fits against SciPy."""
+
+import importlib.util
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+import inverseops as iv
+
+from .curves import CURVES, Curve
+from .measure import best_time, duration, print_table, relative_error, timed, verdict
+
+GRID = iv.Grid((200, 100))
+DEPTH = np.broadcast_to(GRID.centers[1], GRID.shape)
+SOURCES, RECEIVERS = (np.c_[np.linspace(0, 200, n), np.zeros(n)] for n in (30, 100))
+OFFSETS = np.abs(SOURCES[:, :1] - RECEIVERS[:, 0])
+Rows = Iterator[tuple[str, ...]]
+
+
+def gradient(top: float, bottom: float) -> tuple[np.ndarray, np.ndarray]:
+    """Slowness, and the times of the diving rays."""
+    k = (bottom - top) / 100
+    return 1 / (top + k * DEPTH), 2 / k * np.arcsinh(k * OFFSETS / (2 * top))
+
+
+def two_layers(depth: float, speed: float) -> tuple[np.ndarray, np.ndarray]:
+    """Slowness, and the earlier of the direct and the head wave."""
+    head_wave = OFFSETS / speed + 2 * depth * np.sqrt(1 - speed**-2)
+    return np.where(depth > DEPTH, 1, 1 / speed), np.minimum(OFFSETS, head_wave)
+
+
+def accuracy() -> Rows:
+    F, apart = iv.BentRays.all_pairs(GRID, SOURCES, RECEIVERS), OFFSETS > 0
+    uniform = np.ones(GRID.shape)
+    media = {
+        "uniform, against StraightRays": (
+            uniform,
+            iv.StraightRays.all_pairs(GRID, SOURCES, RECEIVERS) @ uniform,
+        ),
+        "gradient, 2,000 to 3,000": gradient(2000, 3000),
+        "gradient, 1,500 to 3,000": gradient(1500, 3000),
+        "gradient, 400 to 3,000": gradient(400, 3000),
+        "head wave, 2:1, 20 cells down": two_layers(20, 2),
+        "head wave, 4:1, 10 cells down": two_layers(10, 4),
+        "head wave, 3:1, 5 cells down": two_layers(5, 3),
+    }
+    for name, (slowness, exact) in media.items():
+        errors = np.abs(F(slowness)[apart] / exact[apart] - 1)
+        yield name, f"{errors.max():.2%}", f"{np.median(errors):.2%}", verdict(errors.max() <= 3e-3)
+
+
+def pygimli_seconds(slowness: np.ndarray) -> float:
+    """With three secondary nodes on each edge of a cell."""
+    import pygimli
+    from pygimli.physics import traveltime
+
+    data = traveltime.DataContainerTT()
+    shots, geophones = ([data.createSensor([x, 0]) for x in p[:, 0]] for p in (SOURCES, RECEIVERS))
+    pairs = np.array([(s, g) for s in shots for g in geophones if s != g])
+    data.resize(len(pairs))
+    data["s"], data["g"] = pairs.T
+    model = traveltime.TravelTimeDijkstraModelling(secNodes=3)
+    model.setData(data)
+    mesh = pygimli.createGrid(GRID.edges[0], -GRID.edges[1][::-1])
+    model.setMesh(mesh, ignoreRegionManager=False)
+    cells = slowness.T[::-1].ravel()
+    model.response(cells)  # builds its graph, which is not timed
+    return timed(lambda: (model.response(cells), model.createJacobian(cells)))[0]
+
+
+def speed() -> Rows:
+    F, slowness = iv.BentRays.all_pairs(GRID, SOURCES, RECEIVERS), gradient(1500, 3000)[0]
+    seconds = best_time(lambda: F.jacobian(slowness) @ slowness)
+    yield "times and Jacobian", duration(seconds), verdict(seconds < 1)
+    J = F.jacobian(slowness)
+    yield "a product and its adjoint", duration(best_time(lambda: J.H @ (J @ slowness))), ""
+    if importlib.util.find_spec("pygimli"):
+        theirs = pygimli_seconds(slowness)
+        yield "pyGIMLi's times and Jacobian", duration(theirs), f"{theirs / seconds:.0f} times ours"
+
+
+def observed(grid: iv.Grid, ends: Any, medium: Any, sigma: float, seed: int) -> np.ndarray:
+    """Noisy times from cells a third as wide, so that the fit does not share their errors."""
+    fine = iv.Grid(np.multiply(grid.shape, 3), np.divide(grid.spacing, 3))
+    times = iv.BentRays.all_pairs(fine, *ends)(medium(*fine.points.T))
+    return times + np.random.default_rng(seed).normal(0, sigma, times.shape)
+
+
+def crosshole(
+    cells: int = 30, stations: int = 20, seed: int = 0
+) -> tuple[iv.Result, float, float, float]:
+    """The fit and its error in slowness; then straight rays', by the same call and at best."""
+
+    def medium(x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        def body(across: float, down: float) -> np.ndarray:
+            return np.exp(-((np.hypot(x - across, z - down) / 7) ** 4))
+
+        return 2 ** ((body(18, 31) - body(12, 14)) / 2) / 2000
+
+    grid, sigma = iv.Grid((cells, cells * 3 // 2), 30 / cells), 5e-5
+    ends = [np.c_[np.full(stations, x), np.linspace(1, 44, stations)] for x in (0, 30)]
+    times, smooth = observed(grid, ends, medium, sigma, seed), iv.L2(iv.Gradient(grid.shape))
+    F = iv.BentRays.all_pairs(grid, *ends) @ iv.Exp(grid.shape)
+    fit = iv.invert(F, times, sigma=sigma, penalty=smooth, start=np.log(1 / 2000))
+    G, truth = iv.StraightRays.all_pairs(grid, *ends), medium(*grid.points.T)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", iv.TradeoffWarning)  # they cannot fit these data
+        same_call = iv.invert(G, times, sigma=sigma, penalty=smooth)
+    straight = (
+        iv.invert(G, times, sigma=sigma, penalty=smooth, mu=mu) for mu in np.logspace(8, 12, 9)
+    )
+    least = min(relative_error(rival.model, truth) for rival in straight)
+    return (
+        fit,
+        relative_error(np.exp(fit.model), truth),
+        relative_error(same_call.model, truth),
+        least,
+    )
+
+
+def refraction(
+    shape: tuple[int, int] = (120, 30), shots: int = 25, seed: int = 0
+) -> tuple[iv.Result, float]:
+    """The fit, and its median error in velocity over the top 12 m."""
+
+    def medium(x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        bedrock = 9 + 3 * np.sin(x / 15)
+        return 1 / (400 + 2600 * np.tanh(z / bedrock / 1.5) ** 2)
+
+    grid, sigma = iv.Grid(shape, (120 / shape[0], 30 / shape[1])), 5e-4
+    ends = [np.c_[np.linspace(0, 120, n), np.zeros(n)] for n in (shots, 2 * shots + 10)]
+    times, (x, z) = observed(grid, ends, medium, sigma, seed), grid.points.T
+    F = iv.BentRays.all_pairs(grid, *ends) @ iv.Exp(shape)
+    guess = -np.log(600 + 60 * z)
+    fit = iv.invert(F, times, sigma=sigma, penalty=iv.L2(iv.Gradient(shape)), start=guess)
+    errors = np.abs(medium(x, z) / np.exp(fit.model.ravel()) - 1)
+    return fit, float(np.median(errors[z < 12]))
+
+
+def surveys() -> Rows:
+    seconds, (fit, bent, straight, best) = timed(crosshole)
+    errors = f"{bent:.1%} in slowness, {bent / straight:.2f} of straight rays' ({bent / best:.2f} of their best)"
+    met = fit.converged and bent <= 0.7 * straight
+    yield (
+        "crosshole, 2:1",
+        str(fit.iterations),
+        duration(seconds),
+        f"{fit.chi2:.2f}",
+        errors,
+        verdict(met),
+    )
+    seconds, (fit, error) = timed(refraction)
+    met = fit.converged and seconds < 60
+    errors = f"{error:.1%} in velocity"
+    yield (
+        "refraction, 400 to 3,000 m/s",
+        str(fit.iterations),
+        duration(seconds),
+        f"{fit.chi2:.2f}",
+        errors,
+        verdict(met),
+    )
+
+
+def against_curve_fit(curve: Curve) -> tuple[iv.Result, float, float]:
+    """The fit, and how far its model and std are from SciPy's, which is started at the truth."""
+    (x, y), F = curve.data(), curve.operator()
+    fit = iv.invert(F, y, sigma=curve.noise, mu=0, start=curve.start)
+    model, covariance = scipy.optimize.curve_fit(
+        curve.formula,
+        x,
+        y,
+        curve.truth,
+        np.full(x.size, curve.noise),
+        absolute_sigma=True,
+        jac=lambda x, *b: F.jacobian(b).to_dense(),
+        xtol=1e-14,
+        ftol=1e-14,
+    )
+    std = np.sqrt(np.diag(covariance))
+    return fit, np.abs(fit.model / model - 1).max(), np.abs(iv.appraise(fit).std() / std - 1).max()
+
+
+def curves() -> Rows:
+    for name, curve in CURVES.items():
+        seconds, (fit, model, std) = timed(partial(against_curve_fit, curve))
+        met = fit.converged and max(model, std) < 1e-4
+        yield (
+            name,
+            str(fit.iterations),
+            duration(seconds),
+            f"{model:.0e}",
+            f"{std:.0e}",
+            verdict(met),
+        )
+
+
+if __name__ == "__main__":
+    print_table(
+        "First arrivals on 200 × 100 cells",
+        ("medium", "worst error", "median", "within 0.3%"),
+        accuracy(),
+    )
+    print_table("30 sources × 100 receivers on those cells", ("work", "time", ""), speed())
+    print_table(
+        "Surveys, at the defaults", ("survey", "steps", "time", "χ²", "error", ""), surveys()
+    )
+    print_table(
+        "Curve fits, against curve_fit", ("problem", "steps", "time", "model", "std", ""), curves()
+    )

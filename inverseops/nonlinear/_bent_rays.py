@@ -1,0 +1,236 @@
+"""First-arrival times along rays that bend: refraction and transmission tomography."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core._arrays import Array, as_array, at_precision, describe_entries, frozen, require_finite
+from ..core._memory import require_memory
+from ..core._shapes import Shape
+from ..core._threads import in_parallel
+from ..operators._bases import OnRealColumns
+from ..operators._grid import Grid, GridOperator, as_points, require_inside
+from ..operators._grid import require_grid
+from ..operators._ray_segments import snap_to_lines
+from ._marching import Shot, Tape
+from ._operator import Local, NonlinearOperator, require_real
+
+T = TypeVar("T")
+
+_WORK_PER_CORNER = 200  # simple array operations to settle one
+_BYTES_PER_CORNER = 52  # on a tape: a pointer, and four entries of a column and a value
+_BATCH = 16  # models at a time, so that a tape's slots stay in the cache
+
+
+class BentRays(NonlinearOperator):
+    """First-arrival times from the slowness of each cell, in 2-D or 3-D.
+
+    The times solve the eikonal equation ``|∇T| = slowness``, so they include diving rays, head
+    waves and diffractions into shadow zones. Rays stay inside the grid. The times are exact in a
+    uniform medium; elsewhere their error falls in proportion to the width of the cells.
+
+    The Jacobian is the exact derivative of these times, and ``F.jacobian(m) @ m`` equals ``F(m)``.
+    Work and memory grow as cells × distinct sources, so if the receivers are fewer, swap the two.
+
+    Parameters
+    ----------
+    grid : Grid
+        Even or uneven cells.
+    sources, receivers : array of shape (rays, grid.ndim)
+        Row i of each is an end of ray i, in the grid or on its edge. One of the two may be a
+        single point, shared by all rays.
+
+    References
+    ----------
+    Tsitsiklis (1995), Efficient algorithms for globally optimal trajectories.
+    Fomel, Luo and Zhao (2009), Fast sweeping method for the factored eikonal equation.
+
+    Examples
+    --------
+    The quick way from end to end of the slow row is through the fast one.
+
+    >>> import inverseops as iv
+    >>> F = iv.BentRays(iv.Grid((2, 10)), [0, 0], [0, 10])
+    >>> F([[2.0] * 10, [1.0] * 10]).round()
+    array([14.])
+    """
+
+    # Where two rays tie for first, the time has a corner, and the best model lies on many of them.
+    _rtol = 1e-2
+
+    def __init__(self, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> None:
+        starts, ends = (
+            _read_ends(grid, sources, "sources"),
+            _read_ends(grid, receivers, "receivers"),
+        )
+        if len(starts) != len(ends) and 1 not in (len(starts), len(ends)):
+            raise ValueError(
+                f"Row i of sources and of receivers is ray i, but they have {len(starts)} and "
+                f"{len(ends)} rows. For a ray from every source to every receiver, use "
+                "BentRays.all_pairs."
+            )
+        self._lay_out(grid, starts, ends)
+
+    @classmethod
+    def all_pairs(cls, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> BentRays:
+        """A ray from every source to every receiver.
+
+        Parameters
+        ----------
+        grid : Grid
+        sources, receivers : array of shape (count, grid.ndim)
+
+        Returns
+        -------
+        BentRays
+            Its data have shape (sources, receivers).
+
+        Examples
+        --------
+        >>> import numpy as np, inverseops as iv
+        >>> F = iv.BentRays.all_pairs(iv.Grid((4, 3)), [[0, 0]], [[4, 0], [4, 3]])
+        >>> F(np.ones((4, 3)))
+        array([[4., 5.]])
+        """
+        starts, ends = (
+            _read_ends(grid, sources, "sources"),
+            _read_ends(grid, receivers, "receivers"),
+        )
+        rays = cls.__new__(cls)
+        rays._lay_out(grid, starts[:, None], ends)
+        return rays
+
+    @property
+    def grid(self) -> Grid:
+        """The cells that the model lives on."""
+        return self._grid
+
+    @property
+    def sources(self) -> Array:
+        """Where each ray starts, of shape (rays, ndim), in the order of the flat data."""
+        return frozen(self._sources.view())
+
+    @property
+    def receivers(self) -> Array:
+        """Where each ray ends, of shape (rays, ndim), in the order of the flat data."""
+        return frozen(self._receivers.view())
+
+    def paths(self, model: ArrayLike) -> list[Array]:
+        """The rays, traced back from each receiver through the wavefronts.
+
+        A chain such as ``BentRays(...) @ Exp(shape)`` has this method too, for its own model.
+
+        Parameters
+        ----------
+        model : array
+            The slowness of each cell.
+
+        Returns
+        -------
+        list of arrays of shape (points, grid.ndim)
+            One for each ray, from its source to its receiver, in the order of the flat data.
+
+        Examples
+        --------
+        >>> import numpy as np, inverseops as iv
+        >>> (path,) = iv.BentRays(iv.Grid((4, 3)), [0, 0], [4, 3]).paths(np.ones((4, 3)))
+        >>> path[[0, -1]]
+        array([[0., 0.],
+               [4., 3.]])
+        """
+        slowness = self._slowness(self._read(model))
+        traced = [path for paths in self._each(lambda shot: shot.paths(slowness)) for path in paths]
+        return [traced[n] for n in np.argsort(np.concatenate(self._rays))]
+
+    def _lay_out(self, grid: Grid, sources: Array, receivers: Array) -> None:
+        """One ray for each pair of points as they broadcast, which gives the data's shape."""
+        pairs = np.broadcast_arrays(sources, receivers)
+        self._declare(grid.shape, pairs[0].shape[:-1], "BentRays")
+        self._grid = grid
+        self._sources, self._receivers = (np.array(p).reshape(-1, grid.ndim) for p in pairs)
+        distinct, which = np.unique(self._sources, axis=0, return_inverse=True)
+        corners = np.prod(np.add(grid.shape, 2), dtype=float)
+        if corners >= 2**28:  # a tape counts its entries in 32 bits
+            raise ValueError(f"BentRays takes fewer than 2²⁸ cells, not {grid.size:,}.")
+        require_memory(
+            2 * _BYTES_PER_CORNER * corners * len(distinct),  # a fit holds two sets of tapes
+            f"BentRays with {len(distinct):,} sources",
+            "Use fewer cells, or swap sources and receivers if the receivers are fewer.",
+        )
+        ends = np.cumsum(np.bincount(which.ravel()))[:-1]
+        self._rays = np.split(np.argsort(which.ravel(), kind="stable"), ends)
+        self._shots = [
+            Shot(grid, source, self._receivers[rays])
+            for source, rays in zip(distinct, self._rays, strict=True)
+        ]
+
+    def _slowness(self, m: Array) -> Array:
+        require_real(m, self)
+        require_finite(m, "The slowness")
+        if not (m > 0).all():
+            raise ValueError(
+                f"Slowness must be positive, and has {describe_entries(m <= 0, 'zero or negative')}"
+                ". To keep it so in a fit, solve for its log with BentRays(...) @ Exp(grid.shape)."
+            )
+        return m.astype(float) / m.max()  # rays do not depend on its units
+
+    def _each(self, task: Callable[[Shot], T]) -> list[T]:
+        work = _WORK_PER_CORNER * self.grid.size * len(self._shots)
+        parts = in_parallel(lambda a, b: list(map(task, self._shots[a:b])), len(self._shots), work)
+        return [result for part in parts for result in part]
+
+    def _at(self, m: Array) -> Local:
+        slowness = self._slowness(m)
+        tapes = self._each(lambda shot: shot.tape(slowness))
+        J = _Sensitivity(self.grid, self.data_shape, self._rays, tapes)
+        return Local(at_precision(J._push(m), m.dtype), lambda: J)
+
+
+class _Sensitivity(GridOperator, OnRealColumns):
+    """The Jacobian of `BentRays`: the length that each ray has in each cell."""
+
+    def __init__(self, grid: Grid, data_shape: Shape, rays: list[Array], tapes: list[Tape]) -> None:
+        GridOperator.__init__(self, grid, data_shape)
+        self._shots = list(zip(rays, tapes, strict=True))
+        self._entries = sum(tape.rows[1].size for tape in tapes)
+
+    def _apply(self, models: Array) -> Array:
+        data = np.empty((self.shape[0], models.shape[1]), models.dtype)
+
+        def play(low: int, high: int) -> None:
+            for batch in _batches(models):
+                for rays, tape in self._shots[low:high]:
+                    data[rays, batch] = tape.forward(models[:, batch])
+
+        in_parallel(play, len(self._shots), self._entries * models.shape[1])
+        return data
+
+    def _apply_transpose(self, data: Array) -> Array:
+        def rewind(low: int, high: int) -> Array:
+            models = np.zeros((self.shape[1], data.shape[1]))
+            for batch in _batches(data):
+                for rays, tape in self._shots[low:high]:
+                    models[:, batch] += tape.backward(data[rays, batch])
+            return models
+
+        parts = in_parallel(rewind, len(self._shots), self._entries * data.shape[1])
+        return np.sum(parts, axis=0).astype(data.dtype, copy=False)
+
+    def _caption(self) -> str:
+        return "BentRays.jacobian"
+
+
+def _batches(columns: Array) -> list[slice]:
+    return [slice(first, first + _BATCH) for first in range(0, columns.shape[1], _BATCH)]
+
+
+def _read_ends(grid: Grid, given: ArrayLike, name: str) -> Array:
+    require_grid(grid, "BentRays", (2, 3))
+    precision = float(np.finfo(as_array(given, name).dtype).eps)
+    points = snap_to_lines(grid, as_points(given, grid, name), precision)
+    require_inside(grid, points, name)
+    return np.clip(points, grid.origin, [edges[-1] for edges in grid.edges])

@@ -1,0 +1,94 @@
+"""The true J at any model, read from the linear problem of a step so that every term is served."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core._arrays import Array, length
+from ..inversion._result import Result
+from ..linalg._sizes import EPSILON
+from ..objective._pieces import value_at
+from ._operator import Local
+
+_SLOPE_STEP = 1e-3  # of a step: short beside its curvature, and long beside rounding
+_ULPS = 8  # the rounding that a forward model of a few operations gathers
+
+
+class Point(NamedTuple):
+    model: Array
+    local: Local
+
+
+class Line:
+    """J along the step from a model to the solution of the problem linearised there.
+
+    Attributes
+    ----------
+    objective : float
+        J at the model.
+    descent : float
+        How much of it the linear problem sheds along the step.
+    promise : float
+        The same, with any more that a Prior may hide. At a stationary point, none.
+    rounding : float
+        The least change in J that means anything.
+    """
+
+    def __init__(self, linear: Result, d: Array, here: Point, linear_data: Array) -> None:
+        assert linear._problem is not None
+        self.linear, self._problem, self._d, self._here = linear, linear._problem, d, here
+        self.whitening, self.step = self._problem.whitening, linear.model - here.model
+        self.quadratic = all(piece.quadratic for piece in self._problem.pieces(linear.mu))
+        # A Prior has a value only at the solution of a linear problem.
+        self.knows_penalty = not linear.mu or self._problem.unknowns(here.model) is not None
+        self._slope, hidden = (0.0, 0.0) if self.knows_penalty else self._tangent_of_prior()
+        self.start_misfit = self.misfit(here.local.data)
+        self.objective = self.value(here.model, 0.0, here.local.data)
+        self.descent = self.objective - linear.objective
+        self.promise = max(self.descent, hidden)
+        self.rounding = self._rounding(linear_data)
+
+    def model(self, share: float) -> Array:
+        if share == 1:
+            return self.linear.model
+        model, bounds = self._here.model + share * self.step, self._problem.bounds
+        return model if bounds is None else bounds.clip(model)
+
+    def value(self, model: Array, share: float, predicted: Array) -> float:
+        """J at a model that lies this share of the way, where F gives ``predicted``."""
+        mu = self.linear.mu
+        return self.misfit(predicted) + (mu and mu * self.penalty(model, share))
+
+    def whitened(self, predicted: Array) -> Array:
+        return self.whitening._push(self._d - predicted)
+
+    def misfit(self, predicted: Array) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):  # a wild trial is simply refused
+            return float(self._problem.misfit_of(self.whitened(predicted)))
+
+    def penalty(self, model: Array, share: float) -> float:
+        if (x := self._problem.unknowns(model)) is not None:
+            return value_at(self._problem.penalty, x)
+        return self.linear.penalty - (1 - share) * self._slope
+
+    def _tangent_of_prior(self) -> tuple[float, float]:
+        """The penalty's slope at the end of the step, and a guess at the fall that it hides.
+
+        There it cancels the misfit's slope. A Prior is convex, so the tangent overstates its rise
+        from the start of the step, and J is sure to fall if it does so with the tangent.
+        """
+        linear, reference = self.linear, self._problem.reference
+        start, end = self._here.local.data, self._d - linear.residual
+        rise = self.misfit(end + _SLOPE_STEP * (start - end)) - self.misfit(end)
+        reach = length(linear.model if reference is None else linear.model - reference)
+        moved = length(self.step) / (reach or length(self.step) or 1.0)
+        return rise / _SLOPE_STEP / linear.mu, linear.mu * linear.penalty * moved**2
+
+    def _rounding(self, linear_data: Array) -> float:
+        data, epsilon = self._here.local.data, self._here.local.epsilon
+        errors = _ULPS * (epsilon * np.abs(data) + EPSILON * np.abs(linear_data))
+        alone = self.misfit(self._d - errors)
+        # Beside a real residual, the errors have random signs, and so add in quadrature.
+        crossed = 2 * math.sqrt(abs(alone * self.start_misfit) / data.size)
+        return alone + crossed + _ULPS * EPSILON * abs(self.objective)
