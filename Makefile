@@ -19,10 +19,12 @@ test-jax test-torch: test-%: $(VENV)/.has-dev $(VENV)/.has-%
 	$(BIN)/python -c 'import $*'
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/nonlinear/test_autodiff.py -k $*
 
-# Every test, with each dependency held at the floor that pyproject.toml declares.
+# Every test, with each dependency held at the floor that pyproject.toml declares. Those releases
+# use what their own dependencies have since deprecated, which is no fault of ours.
 OLDEST := build/oldest
 test-oldest: $(OLDEST)/.ready
-	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q $(or $(PYTEST),-n auto --maxprocesses 4)
+	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -W ignore::DeprecationWarning \
+		$(or $(PYTEST),-n auto --maxprocesses 4)
 
 $(OLDEST)/.ready: pyproject.toml .ci/floors.py
 	$(PYTHON) -m venv --clear $(OLDEST)

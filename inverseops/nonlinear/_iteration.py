@@ -23,7 +23,7 @@ from ..objective._terms import L2
 from ..solvers._driver import MODEL_RTOL, State, Status, progress_bar
 from ._objective import Line, Point
 from ._operator import Local, NonlinearOperator
-from ._safeguards import Step, TrustRegion, along, search
+from ._safeguards import Creeping, Step, TrustRegion, along, search
 from ._schedule import Schedule
 
 _STEPS = 200  # tens are usual
@@ -31,6 +31,7 @@ _DAMPED_STEPS = 1000  # the hardest of the classic curve fits take several hundr
 _OTHER_RTOL = 1e-4  # a few times what a linear solve attains on terms that are not quadratic
 _ROUGH_RTOL = 1e-3  # for the linear problem of an early step
 _EARLY = 0.05  # of J: while steps shed more, the next linearisation will differ anyway
+_PATIENCE = 4  # steps that together shed less than rtol: on a corner of F, more will not help
 _POLISH = 1e-5  # of rtol. The model's error is the root of J's, so a smooth fit goes on to this,
 _POLISHING_STEPS = 10  # or for this many steps
 
@@ -50,10 +51,11 @@ class Iteration:
             raise ValueError(f"rtol must be a relative tolerance of 0 or more, not {rtol!r}.")
         own = max((node._rtol for node in F._all_nodes() if node._rtol), default=None)
         self._rtol = own if rtol is None else float(rtol)
+        self._has_corners = own is not None
         unlimited = seconds is None or seconds == math.inf
         budget = math.inf if unlimited else as_positive(seconds, "max_seconds")
         self._deadline = time.monotonic() + budget
-        self._schedule = Schedule(mu)
+        self._schedule, self._creeping = Schedule(mu), Creeping()
         self._region = TrustRegion() if isinstance(mu, int | float | np.number) and not mu else None
         usual = _DAMPED_STEPS if self._region else _STEPS
         self._limit = usual if limit is None else as_count(limit, "max_iterations", minimum=0)
@@ -68,6 +70,7 @@ class Iteration:
 
     def _iterate(self, advance: Any) -> Status:
         schedule, early, polished = self._schedule, True, 0
+        sheds: list[float] = []  # the share of J that each step took off
         while True:
             line, final_mu = self._linearise(early)
             self._history = self._history or [line.objective]
@@ -88,14 +91,18 @@ class Iteration:
                 return _OUT_OF_TIME
             if len(self._history) > self._limit and not (flat and not exact):
                 return Status.MAX_ITERATIONS
+            crawling = len(sheds) >= _PATIENCE and sum(sheds[-_PATIENCE:]) < self._tolerance(line)
+            if self._has_corners and crawling and final_mu and exact:
+                return Status.STALLED
             step = self._step(line) if line.descent > line.rounding else None
             if step is None and final_mu and exact:
                 return self._finish(line) if stationary else Status.STALLED
-            shed = 0.0 if step is None else 1 - step.objective / line.objective
+            shed = 0.0 if step is None else (line.objective - step.objective) / abs(line.objective)
             early = shed > _EARLY
             schedule.after_step(shed, line.misfit((step.point if step else self._here).local.data))
             if step is not None:
                 advance()
+                sheds.append(shed)
                 if self._accept(step):
                     return Status.STOPPED
 
@@ -145,11 +152,19 @@ class Iteration:
 
     def _step(self, line: Line) -> Step | None:
         self._failure = ""
+        model = self._here.model
+
+        def creeping(nu: float) -> Result:
+            reference = (line.reference + nu * model) / (1 + nu)
+            mu = (1 + nu) * line.linear.mu
+            return self._solve(mu=mu, reference=reference, rtol=_ROUGH_RTOL)[0]
+
         if self._region is None:
+            if line.quadratic_penalty:
+                return self._creeping.step(line, self._attempt, creeping)
             return search(line, self._attempt)
 
         def damped(D: Array, damping: float) -> Result:
-            model = self._here.model
             return self._solve(mu=damping, penalty=L2(Diagonal(D)), reference=model)[0]
 
         squares = Block(line.whitening @ self._jacobian).column_squares()

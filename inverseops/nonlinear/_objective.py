@@ -1,6 +1,9 @@
 """The true J at any model, read from the linear problem of a step so that every term is served."""
 
+from __future__ import annotations
+
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +50,22 @@ class Line:
         self.objective = self.value(here.model, 0.0, here.local.data)
         self.descent = self.objective - linear.objective
         self.promise = max(self.descent, hidden)
-        self.rounding = self._rounding(linear_data)
+        self._linear_data, self.rounding = linear_data, self._rounding(linear_data)
+
+    @property
+    def reference(self) -> Array | float:
+        return 0.0 if self._problem.reference is None else self._problem.reference
+
+    @property
+    def quadratic_penalty(self) -> bool:
+        """Whether it is one, with a value at every model."""
+        return self.knows_penalty and all(piece.quadratic for piece in self._problem.penalty)
+
+    def towards(self, other: Result) -> Line:
+        """The same J, along the step to the solution of another problem with the same misfit."""
+        objective = other.misfit + self.linear.mu * self.penalty(other.model, math.nan)
+        linear = replace(self.linear, model=other.model, objective=objective)
+        return Line(linear, self._d, self._here, self._linear_data)
 
     def model(self, share: float) -> Array:
         if share == 1:
@@ -78,10 +96,10 @@ class Line:
         There it cancels the misfit's slope. A Prior is convex, so the tangent overstates its rise
         from the start of the step, and J is sure to fall if it does so with the tangent.
         """
-        linear, reference = self.linear, self._problem.reference
+        linear = self.linear
         start, end = self._here.local.data, self._d - linear.residual
         rise = self.misfit(end + _SLOPE_STEP * (start - end)) - self.misfit(end)
-        reach = length(linear.model if reference is None else linear.model - reference)
+        reach = length(linear.model - self.reference)
         moved = length(self.step) / (reach or length(self.step) or 1.0)
         return rise / _SLOPE_STEP / linear.mu, linear.mu * linear.penalty * moved**2
 

@@ -1,4 +1,4 @@
-"""Two ways to turn the solution of a linearised problem into a step that lowers the true J."""
+"""Three ways to turn the solution of a linearised problem into a step that lowers the true J."""
 
 import math
 from collections.abc import Callable
@@ -48,6 +48,30 @@ def search(line: Line, attempt: Attempt) -> Step | None:
         elif promised <= line.rounding:
             break
     return best
+
+
+class Creeping:
+    """Damps the step by the penalty itself, once the line search has had to cut one short.
+
+    The rough part of a step is what a linearisation predicts worst, and a line search would cut
+    the smooth part with it. For a quadratic penalty P, adding ν·mu·P(step) only raises mu and moves
+    the reference toward the model, so it is still a linear problem of the same kind.
+    """
+
+    def __init__(self) -> None:
+        self._nu = 0.0
+
+    def step(self, line: Line, attempt: Attempt, damped: Callable[[float], Result]) -> Step | None:
+        """``damped(ν)`` solves that problem."""
+        path = line.towards(damped(self._nu)) if self._nu else line
+        if (step := search(path, attempt)) is None:
+            self._nu = 0.0
+            return None if path is line else search(line, attempt)
+        if step.share < 1:
+            self._nu = (1 + self._nu) / step.share - 1
+        elif line.objective - step.objective > _GOOD * path.descent:
+            self._nu = max((1 + self._nu) / 3 - 1, 0)
+        return step if path is line else step._replace(share=math.nan)
 
 
 class TrustRegion:

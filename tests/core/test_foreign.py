@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pylops
 import pytest
+import scipy.linalg.interpolative
+import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose, assert_array_equal
@@ -218,3 +220,113 @@ def test_to_pylops_keeps_shapes_and_real_linearity_and_unwraps():
     assert (view @ np.ones((3, 4))).shape == (3, 3)
     assert pylops.utils.dottest(view, complexflag=2)
     assert iv.as_operator(view) is G
+
+
+def test_pylops_fista_on_a_real_model():
+    G = iv.RealDFT(16)
+    data = G @ np.arange(16.0)
+    theirs = pylops.fista(G.to_pylops(), data, niter=2000, eps=3, tol=0)[0]
+    assert_allclose(theirs, iv.fista(G, data, mu=3, rtol=1e-12).model, atol=1e-5)
+
+
+SPD = REAL.T @ REAL / 10 + np.eye(5)
+SPD = scipy.linalg.block_diag(*(SPD * k for k in (1, 1.1, 1.2, 1.3, 1.4, 1.5)))
+B, EXTREMES = np.arange(30.0) - 9, np.linalg.eigvalsh(SPD)[[0, -1]]
+SOLVED = np.linalg.solve(SPD, B)
+linalg, interpolative = scipy.sparse.linalg, scipy.linalg.interpolative
+
+
+def solving(name, **options):
+    return lambda G: getattr(linalg, name)(G, B, **options)[0], SOLVED
+
+
+def minimising(G):
+    return scipy.optimize.minimize(
+        lambda x: x @ SPD @ x / 2 - B @ x,
+        B,
+        method="trust-constr",
+        jac=lambda x: SPD @ x - B,
+        hess=lambda x: G,
+    ).x
+
+
+SCIPY = {
+    **{
+        name: solving(name, rtol=1e-10)
+        for name in (
+            "bicg",
+            "bicgstab",
+            "cg",
+            "cgs",
+            "gcrotmk",
+            "gmres",
+            "lgmres",
+            "minres",
+            "qmr",
+            "tfqmr",
+        )
+    },
+    **{name: solving(name, atol=1e-12, btol=1e-12) for name in ("lsqr", "lsmr")},
+    "preconditioner": (lambda G: linalg.cg(SPD, B, M=G, rtol=1e-10)[0], SOLVED),
+    "eigs": (lambda G: linalg.eigs(G, 1, v0=B)[0], EXTREMES[1]),
+    "eigsh": (lambda G: linalg.eigsh(G, 1, v0=B)[0], EXTREMES[1]),
+    "eigsh, shifted": (lambda G: linalg.eigsh(G, 1, v0=B, sigma=0.1)[0], EXTREMES[0]),
+    "lobpcg": (lambda G: linalg.lobpcg(G, B[:, None], M=G, maxiter=200)[0], EXTREMES[1]),
+    "lobpcg, weighted": (
+        lambda G: linalg.lobpcg(G @ G, B[:, None], B=G, maxiter=200)[0],
+        EXTREMES[1],
+    ),
+    **{
+        f"svds, {name}": (
+            lambda G, name=name: linalg.svds(G, 1, v0=B, solver=name, maxiter=200)[1],
+            EXTREMES[1],
+        )
+        for name in ("arpack", "lobpcg", "propack")
+    },
+    "onenormest": (lambda G: linalg.onenormest(G, t=30), np.linalg.norm(SPD, 1)),
+    "expm_multiply": (
+        lambda G: linalg.expm_multiply(G, B, traceA=np.trace(SPD)),
+        scipy.linalg.expm(SPD) @ B,
+    ),
+    "expm_multiply, long": (
+        lambda G: linalg.expm_multiply(G, np.c_[B, B], 0, 30, 2, traceA=np.trace(SPD))[1, :, 0] @ B,
+        B @ scipy.linalg.expm(30 * SPD) @ B,
+    ),
+    "interpolative": (lambda G: interpolative.svd(G, 30)[1][0], EXTREMES[1]),
+    "minimize": (minimising, SOLVED),
+    "least_squares": (
+        lambda G: scipy.optimize.least_squares(lambda x: SPD @ x - B, B, lambda x: G, gtol=1e-12).x,
+        SOLVED,
+    ),
+    "least_squares, bounded": (
+        lambda G: (
+            scipy.optimize.least_squares(
+                lambda x: SPD @ x - B, B + 10, lambda x: G, (0, 99), x_scale=2, ftol=1e-14
+            ).x
+        ),
+        scipy.optimize.nnls(SPD, B)[0],
+    ),
+    "lsq_linear": (
+        lambda G: scipy.optimize.lsq_linear(G, B, (0, 99), tol=1e-14).x,
+        scipy.optimize.nnls(SPD, B)[0],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SCIPY)
+def test_scipys_functions_take_our_operators(name):
+    use, expected = SCIPY[name]
+    shaped = iv.Reshape(30, (5, 6)) @ iv.Matrix(SPD) @ iv.Reshape((5, 6), 30)
+    for G in iv.Matrix(SPD), shaped.to_scipy(), shaped:
+        assert_allclose(use(G), expected, rtol=1e-5, atol=1e-5)
+
+
+def test_to_scipy_is_flat_and_unwraps():
+    G = iv.Reshape(8, (2, 4)) @ iv.Matrix(COMPLEX)
+    view = G.to_scipy()
+    assert_allclose(view * REAL[0], COMPLEX @ REAL[0])
+    assert_allclose(view.H @ np.eye(8), COMPLEX.conj().T)
+    assert_allclose(G.transpose().dot(REAL), COMPLEX.T @ REAL)
+    assert iv.as_operator(view) is G
+    original = linalg.aslinearoperator(REAL)
+    assert iv.as_operator(original).to_scipy() is original
