@@ -143,7 +143,8 @@ def refraction(
 
 def surveys() -> Rows:
     seconds, (fit, bent, straight, best) = timed(crosshole)
-    errors = f"{bent:.1%} in slowness, {bent / straight:.2f} of straight rays' ({bent / best:.2f} of their best)"
+    errors = f"{bent:.1%} in slowness, {bent / straight:.2f} of straight rays'"
+    errors += f" ({bent / best:.2f} of their best)"
     met = fit.converged and bent <= 0.7 * straight
     yield (
         "crosshole, 2:1",

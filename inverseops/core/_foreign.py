@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ._arrays import Array
+from ._arrays import Array, without_wrappers
 from ._operator import Operator, is_nonlinear
 from ._parts import Matrix
 from ._probing import actual_kind
@@ -67,6 +67,8 @@ def as_operator(x: Any) -> Operator:
     >>> iv.as_operator(pylops.Sum((2, 3), axis=0))
     pylops.Sum: (2, 3) -> (3,)
     """
+    if hasattr(x, "magnitude"):  # Pint wraps an operator, and passes its methods through
+        x = without_wrappers(x, "The operator")
     x = getattr(x, "_inverseops_operator", x)
     if isinstance(x, Operator):
         return x

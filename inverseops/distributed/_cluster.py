@@ -17,7 +17,16 @@ _PIECE_BYTES = 2**22  # Dask objects to a submission of more than 10 MB
 
 
 class ClusterError(RuntimeError):
-    """The cluster has no worker left, or has lost something that it cannot make again."""
+    """The cluster has no worker left, or has lost something that it cannot make again.
+
+    If it ends a solve, its ``result`` holds the last iterate.
+
+    Examples
+    --------
+    >>> from inverseops.distributed import ClusterError
+    >>> issubclass(ClusterError, RuntimeError)
+    True
+    """
 
 
 def require_client(client: Any) -> None:
@@ -33,17 +42,24 @@ def require_client(client: Any) -> None:
 def live_workers(client: Client, timeout: float) -> dict[str, int]:
     """The threads of each worker by its address, as soon as there is one."""
     deadline = time.monotonic() + timeout
-    while True:
-        if client.status != "running":
-            raise ClusterError(f"The Dask client is {client.status}: connect a new one.")
-        if workers := client.nthreads():
-            return workers
-        if time.monotonic() >= deadline:
-            raise ClusterError(
-                f"The cluster has had no worker for {timeout:g} s. Start some, or raise timeout. "
-                "A solve that this ended can go on with start=error.result.model."
-            )
-        time.sleep(POLL_SECONDS)
+    demand: Future | None = None
+    try:
+        while True:
+            if client.status != "running":
+                raise ClusterError(f"The Dask client is {client.status}: connect a new one.")
+            if workers := client.nthreads():
+                return workers
+            if time.monotonic() >= deadline:
+                raise ClusterError(
+                    f"The cluster has had no worker for {timeout:g} s. Start some, or raise "
+                    "timeout. A solve that this ended can go on with start=error.result.model."
+                )
+            if demand is None:  # an adaptive cluster starts a worker only for a waiting task
+                demand = client.submit(int, pure=False)
+            time.sleep(POLL_SECONDS)
+    finally:
+        if demand is not None:
+            demand.release()
 
 
 def send(client: Client, value: Any, uses: int = 1, worker: str | None = None) -> Any:

@@ -13,8 +13,7 @@ from ..core._memory import require_memory
 from ..core._shapes import Shape
 from ..core._threads import in_parallel
 from ..operators._bases import OnRealColumns
-from ..operators._grid import Grid, GridOperator, as_points, require_inside
-from ..operators._grid import require_grid
+from ..operators._grid import Grid, GridOperator, as_points, require_grid, require_inside
 from ..operators._ray_segments import snap_to_lines
 from ._marching import Shot, Tape
 from ._operator import Local, NonlinearOperator, require_real
@@ -231,6 +230,7 @@ def _batches(columns: Array) -> list[slice]:
 def _read_ends(grid: Grid, given: ArrayLike, name: str) -> Array:
     require_grid(grid, "BentRays", (2, 3))
     precision = float(np.finfo(as_array(given, name).dtype).eps)
-    points = snap_to_lines(grid, as_points(given, grid, name), precision)
-    require_inside(grid, points, name)
-    return np.clip(points, grid.origin, [edges[-1] for edges in grid.edges])
+    mirrored = grid._mirrored()
+    points = snap_to_lines(mirrored, as_points(given, grid, name) * grid._signs, precision)
+    require_inside(grid, points * grid._signs, name)
+    return np.clip(points, mirrored.origin, [edges[-1] for edges in mirrored.edges]) * grid._signs

@@ -4,20 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..core._arrays import at_precision, is_complex
 from ..core._errors import ConvergenceWarning, warn
 from ..inversion._result import Result
-from ..inversion._solvers import invert
+from ..inversion._solvers import _SQUARES, invert
 from ..objective._inputs import read_bounds, read_data, read_model
-from ..objective._terms import L2, Loss, Term
+from ..objective._terms import Loss, Term
 from ..solvers._driver import Status
 from ._iteration import Iteration
 from ._objective import Point
 from ._operator import Local, NonlinearOperator, _stand_in
 
-_SQUARES = L2()
 _GROSS_ERROR = 1e-2  # below it, an approximate Jacobian still finds the way down
 
 
@@ -128,7 +125,7 @@ def _starting_point(F: NonlinearOperator, options: dict[str, Any]) -> Point:
     )
     if model is None:
         raise ValueError(
-            f"{F._caption()} is nonlinear, so the fit needs a first guess: pass start, or reference."
+            f"{F._caption()} is nonlinear, so it needs a first guess: pass start, or reference."
         )
     if F._complex_model:
         model = model.astype(complex)

@@ -14,9 +14,9 @@ from ..core._errors import ConvergenceWarning
 from ..core._operator import Operator
 from ..core._parts import Diagonal, RealPart
 from ..core._probing import _warning_filters
-from ..core._shapes import as_count
 from ..core._vectors import dot
 from ..inversion._result import Result
+from ..inversion._session import _read_callback, _read_limit, _read_rtol
 from ..inversion._solvers import invert
 from ..linalg._scaling import Block
 from ..objective._terms import L2
@@ -41,16 +41,13 @@ class Iteration:
         self, F: NonlinearOperator, d: Array, start: Point, mu: Any, options: dict[str, Any]
     ) -> None:
         self._F, self._d, self._here, self._options = F, d, start, dict(options)
-        self._callback, self._progress, rtol, limit, seconds = (
+        callback, self._progress, rtol, limit, seconds = (
             self._options.pop(name, None)
             for name in ("callback", "progress", "rtol", "max_iterations", "max_seconds")
         )
-        if self._callback is not None and not callable(self._callback):
-            raise TypeError("callback must be a function of one argument, the state.")
-        if rtol is not None and not (np.isscalar(rtol) and 0 <= rtol < math.inf):
-            raise ValueError(f"rtol must be a relative tolerance of 0 or more, not {rtol!r}.")
+        self._callback, rtol, limit = _read_callback(callback), _read_rtol(rtol), _read_limit(limit)
         own = max((node._rtol for node in F._all_nodes() if node._rtol), default=None)
-        self._rtol = own if rtol is None else float(rtol)
+        self._rtol = own if rtol is None else rtol
         self._has_corners = own is not None
         unlimited = seconds is None or seconds == math.inf
         budget = math.inf if unlimited else as_positive(seconds, "max_seconds")
@@ -58,9 +55,10 @@ class Iteration:
         self._schedule, self._creeping = Schedule(mu), Creeping()
         self._region = TrustRegion() if isinstance(mu, int | float | np.number) and not mu else None
         usual = _DAMPED_STEPS if self._region else _STEPS
-        self._limit = usual if limit is None else as_count(limit, "max_iterations", minimum=0)
+        self._limit = usual if limit is None else limit
         self._history: list[float] = []
         self._products, self._share, self._failure = 0, 0.0, ""
+        self._measured: dict[str, Any] = {}  # by the rule, and missing from a step at a held mu
         self.line: Line | None = None
         self.warnings: list[warnings.WarningMessage] = []  # from the last choice of mu
 
@@ -76,7 +74,7 @@ class Iteration:
             self._history = self._history or [line.objective]
             tolerance = self._tolerance(line) * abs(line.objective)
             flat = line.promise <= tolerance + line.rounding
-            exact = not early or _ROUGH_RTOL < self._tolerance(line)
+            exact = not early or self._tolerance(line) > _ROUGH_RTOL
             stationary = flat and final_mu and exact and line.linear.converged
             polished += stationary
             if stationary and (
@@ -131,7 +129,7 @@ class Iteration:
         linear, caught = self._solve(mu=schedule.mu, **options)
         line, moderated = Line(linear, self._d, self._here, self._linear_data), None
         if asked:
-            self.warnings = caught
+            self.warnings, self._measured = caught, {"noise": linear.noise, "_noise": linear._noise}
             if (moderated := schedule.moderate(linear, line.start_misfit)) is not None:
                 linear = self._solve(mu=moderated, **options)[0]
                 line = Line(linear, self._d, self._here, self._linear_data)
@@ -219,6 +217,7 @@ class Iteration:
         return replace(
             line.linear,
             **known,
+            **self._measured,
             objective=objective,
             misfit=line.misfit(local.data),
             penalty=penalty,

@@ -38,15 +38,16 @@ class Tape(NamedTuple):
 class Shot:
     """One source and its receivers, on the grid's lines plus one through the source on each axis.
 
-    Coordinates are from the source, in units of the grid's longest side, and always of three axes.
+    Its coordinates ascend from the source, in units of the grid's longest side, along three axes.
     """
 
     def __init__(self, grid: Grid, source: Array, receivers: Array) -> None:
         self._source, self._given, self._size = source, receivers, grid.size
-        self._unit = max(edges[-1] - edges[0] for edges in grid.edges)
+        self._unit = max(abs(edges[-1] - edges[0]) for edges in grid.edges)
+        self._units = self._unit * grid._signs
         lines, self._cells_along = [np.zeros(1)] * (3 - grid.ndim), []
         for edges, widths, origin in zip(grid.edges, grid.widths, source, strict=True):
-            own = edges - origin
+            own = (edges - origin) * np.sign(edges[-1] - edges[0])
             own[np.abs(own) <= _SLIVER * widths.min()] = 0
             cut = np.union1d(own, [0.0])
             self._cells_along.append(np.searchsorted(own, cut[:-1], "right") - 1)
@@ -54,7 +55,7 @@ class Shot:
         self._axes, self._grid_shape = tuple(lines), grid.shape
         shape = [line.size for line in lines]
         self._start = int(np.ravel_multi_index([np.abs(x).argmin() for x in lines], shape))
-        self._points = np.pad((receivers - source) / self._unit, ((0, 0), (3 - grid.ndim, 0)))
+        self._points = np.pad((receivers - source) / self._units, ((0, 0), (3 - grid.ndim, 0)))
 
     def tape(self, slowness: Array) -> Tape:
         from . import _marching_kernel as kernel
@@ -85,7 +86,7 @@ class Shot:
         paths = []
         for point, receiver in zip(self._points, self._given, strict=True):
             between = kernel.trace(self._axes, front, point)[-2:0:-1, 3 - ndim :]
-            paths.append(np.vstack([self._source, self._source + self._unit * between, receiver]))
+            paths.append(np.vstack([self._source, self._source + self._units * between, receiver]))
         return paths
 
     def _on_mesh(self, slowness: Array) -> tuple[Array, Array]:

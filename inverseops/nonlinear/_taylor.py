@@ -98,7 +98,7 @@ def _best_agreement(
     epsilon: float,
     tolerance: float,
 ) -> tuple[float, Array | None]:
-    """The least relative error of any difference quotient along v, and that quotient."""
+    """The least relative error of any difference quotient along v, and the truest quotient."""
     best, closest = math.inf, None
     for h in _STEPS:
         ahead, behind = forward(m + h * v), forward(m - h * v)
@@ -111,8 +111,9 @@ def _best_agreement(
         for quotient in quotients:
             size = max(length(quotient), length(claimed))
             error = max(length(quotient - claimed) - noise, 0) / (size or 1.0)
-            if not error >= best:
-                best, closest = error, quotient
+            best = min(best, error)
+        if closest is None or noise <= tolerance * size:
+            closest = quotients[0]
         if best <= tolerance / 100 or noise > tolerance * size:  # a smaller step tells no more
             break
     return best, closest

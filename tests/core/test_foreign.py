@@ -268,17 +268,17 @@ SCIPY = {
     },
     **{name: solving(name, atol=1e-12, btol=1e-12) for name in ("lsqr", "lsmr")},
     "preconditioner": (lambda G: linalg.cg(SPD, B, M=G, rtol=1e-10)[0], SOLVED),
-    "eigs": (lambda G: linalg.eigs(G, 1, v0=B)[0], EXTREMES[1]),
-    "eigsh": (lambda G: linalg.eigsh(G, 1, v0=B)[0], EXTREMES[1]),
-    "eigsh, shifted": (lambda G: linalg.eigsh(G, 1, v0=B, sigma=0.1)[0], EXTREMES[0]),
-    "lobpcg": (lambda G: linalg.lobpcg(G, B[:, None], M=G, maxiter=200)[0], EXTREMES[1]),
+    "eigs": (lambda G: linalg.eigs(G, 1, v0=B.copy())[0], EXTREMES[1]),
+    "eigsh": (lambda G: linalg.eigsh(G, 1, v0=B.copy())[0], EXTREMES[1]),
+    "eigsh, shifted": (lambda G: linalg.eigsh(G, 1, v0=B.copy(), sigma=0.1)[0], EXTREMES[0]),
+    "lobpcg": (lambda G: linalg.lobpcg(G, np.c_[B], M=G, maxiter=200)[0], EXTREMES[1]),
     "lobpcg, weighted": (
-        lambda G: linalg.lobpcg(G @ G, B[:, None], B=G, maxiter=200)[0],
+        lambda G: linalg.lobpcg(G @ G, np.c_[B], B=G, maxiter=200)[0],
         EXTREMES[1],
     ),
     **{
         f"svds, {name}": (
-            lambda G, name=name: linalg.svds(G, 1, v0=B, solver=name, maxiter=200)[1],
+            lambda G, name=name: linalg.svds(G, 1, v0=B.copy(), solver=name, maxiter=200)[1],
             EXTREMES[1],
         )
         for name in ("arpack", "lobpcg", "propack")

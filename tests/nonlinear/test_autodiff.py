@@ -1,5 +1,6 @@
 """Adjoints from JAX and PyTorch, and our operators inside them, against dense matrices."""
 
+import operator
 import pickle
 import sys
 
@@ -75,8 +76,7 @@ def test_a_nonlinear_fit(library, dtype):
 
 
 def test_a_derived_operator_pickles(library):
-    derive, xp = library
-    G = derive(xp.negative, 2)
+    G = library[0](operator.neg, 2)
     assert_allclose(pickle.loads(pickle.dumps(G)).H @ [1, 2], [-1, -2])
 
 

@@ -14,7 +14,7 @@ UNEVEN = [np.cumsum(rng.uniform(0.2, 2, n)) for n in (9, 12, 7)]
 GRIDS = [
     iv.Grid((12, 9), (1e-3, 2e-2), (500, -3)),
     iv.Grid((1, 5)),
-    iv.Grid.from_edges(*UNEVEN[:2]),
+    iv.Grid.from_edges(UNEVEN[0], UNEVEN[1][::-1]),
     iv.Grid.from_edges(*UNEVEN),
 ]
 
@@ -76,6 +76,13 @@ def test_the_jacobian_is_that_of_the_times(grid):
     for path, source, receiver in zip(F.paths(slowness), F.sources, F.receivers, strict=True):
         assert_allclose(path[[0, -1]], [source, receiver])
         assert not grid._outside(path).any()
+
+
+def test_a_descending_axis_changes_nothing():
+    rising, falling = (iv.Grid.from_edges(UNEVEN[0], UNEVEN[1][::way]) for way in (1, -1))
+    ends, slowness = (scattered(rising, 5), scattered(rising, 5)), rng.uniform(1, 2, rising.shape)
+    expected = iv.BentRays(rising, *ends)(slowness)
+    assert_allclose(iv.BentRays(falling, *ends)(slowness[:, ::-1]), expected)
 
 
 def test_a_ray_on_a_grid_line_is_shared_as_a_straight_one_is():

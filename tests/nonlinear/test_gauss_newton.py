@@ -152,7 +152,7 @@ def test_limits_callbacks_and_going_on():
 
 def test_max_seconds_returns_the_best_so_far():
     with pytest.warns(iv.ConvergenceWarning):
-        fit = iv.invert(
+        fit = iv.gauss_newton(
             F, DATA, mu=1, max_seconds=0.5, callback=lambda _: time.sleep(0.5), **SMOOTH
         )
     assert (fit.converged, fit.iterations) == (False, 1)
