@@ -18,6 +18,7 @@ from ..core._arrays import (
 from ..core._dottest import tolerance_for
 from ..core._extras import require_extra
 from ..core._operator import Operator
+from ..core._probing import SINGLE_EPSILON
 from ..core._shapes import Shape, ShapeLike, as_shape
 from ._operator import Local, NonlinearOperator, require_real
 
@@ -201,7 +202,7 @@ def _require_linear(f: _Function) -> None:
     for scale in _SCALES:
         error = length(f(scale * (x + y)) / scale - fx - fy)
         # Constants may have been rounded, or steps taken, in single precision.
-        if not error <= tolerance_for(np.finfo(np.float32).eps) * (length(fx) + length(fy)):
+        if not error <= tolerance_for(SINGLE_EPSILON) * (length(fx) + length(fy)):
             raise refuse(f"f(c·(x + y)) differs from c·(f(x) + f(y)) for c = {scale:g}")
 
 

@@ -59,7 +59,8 @@ class BentRays(NonlinearOperator):
     """
 
     # Where two rays tie for first, the time has a corner, and the best model lies on many of them.
-    _rtol = 1e-2
+    # There a linearisation still promises a few percent of J, which no step can deliver.
+    _rtol = 0.05
 
     def __init__(self, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> None:
         starts, ends = (

@@ -49,7 +49,7 @@ def gauss_newton(
         local minimum. The model is complex only if that is.
     rtol : float, optional
         The fit has converged when the linearised problem can lower J by no more than this share.
-        The default is 1e-6 for quadratic terms, 1e-4 for others, and 1e-2 with `BentRays`.
+        The default is 1e-6 for quadratic terms, 1e-4 for others, and 0.05 with `BentRays`.
     max_iterations : int, optional
         Of Gauss-Newton steps. The default is 200, or 1,000 if mu is 0.
     max_seconds : float, optional

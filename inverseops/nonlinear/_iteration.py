@@ -31,9 +31,10 @@ _DAMPED_STEPS = 1000  # the hardest of the classic curve fits take several hundr
 _OTHER_RTOL = 1e-4  # a few times what a linear solve attains on terms that are not quadratic
 _ROUGH_RTOL = 1e-3  # for the linear problem of an early step
 _EARLY = 0.05  # of J: while steps shed more, the next linearisation will differ anyway
-_PATIENCE = 4  # steps that together shed less than rtol: on a corner of F, more will not help
-_POLISH = 1e-5  # of rtol. The model's error is the root of J's, so a smooth fit goes on to this,
-_POLISHING_STEPS = 10  # or for this many steps
+_POLISH = 1e-5  # of rtol: the model's error is the root of J's, so a smooth fit goes on to this
+_CORNER_POLISH = 0.2  # the same where F has corners, which most fits reach in a step or two
+_POLISHING_STEPS = 10  # the most that are spent on either
+_PATIENCE = 4  # steps that together shed less than that: on a corner, more will not help
 
 
 class Iteration:
@@ -48,7 +49,7 @@ class Iteration:
         self._callback, rtol, limit = _read_callback(callback), _read_rtol(rtol), _read_limit(limit)
         own = max((node._rtol for node in F._all_nodes() if node._rtol), default=None)
         self._rtol = own if rtol is None else rtol
-        self._has_corners = own is not None
+        self._has_corners, self._rtol_given = own is not None, rtol is not None
         unlimited = seconds is None or seconds == math.inf
         budget = math.inf if unlimited else as_positive(seconds, "max_seconds")
         self._deadline = time.monotonic() + budget
@@ -77,10 +78,11 @@ class Iteration:
             exact = not early or self._tolerance(line) > _ROUGH_RTOL
             stationary = flat and final_mu and exact and line.linear.converged
             polished += stationary
+            crawling = self._has_corners and len(sheds) >= _PATIENCE
+            crawling = crawling and sum(sheds[-_PATIENCE:]) < _CORNER_POLISH * self._tolerance(line)
             if stationary and (
-                self._rtol is not None
-                or line.promise <= _POLISH * tolerance + line.rounding
-                or not line.quadratic
+                line.promise <= self._polish(line) * tolerance + line.rounding
+                or crawling
                 or polished > _POLISHING_STEPS
                 or len(self._history) > self._limit
             ):
@@ -89,8 +91,7 @@ class Iteration:
                 return _OUT_OF_TIME
             if len(self._history) > self._limit and not (flat and not exact):
                 return Status.MAX_ITERATIONS
-            crawling = len(sheds) >= _PATIENCE and sum(sheds[-_PATIENCE:]) < self._tolerance(line)
-            if self._has_corners and crawling and final_mu and exact:
+            if crawling and final_mu and exact:
                 return Status.STALLED
             step = self._step(line) if line.descent > line.rounding else None
             if step is None and final_mu and exact:
@@ -107,6 +108,12 @@ class Iteration:
     def _tolerance(self, line: Line) -> float:
         default = MODEL_RTOL if line.quadratic else _OTHER_RTOL
         return default if self._rtol is None else self._rtol
+
+    def _polish(self, line: Line) -> float:
+        """The share of the default tolerance that a fit goes on to, as long as it can."""
+        if self._rtol_given:
+            return 1.0
+        return _CORNER_POLISH if self._has_corners else _POLISH if line.quadratic else 1.0
 
     def _linearise(self, early: bool) -> tuple[Line, bool]:
         """The linear problem here, solved; and whether its mu is the final one."""
@@ -137,7 +144,7 @@ class Iteration:
         return line, schedule.settled or (asked and moderated is None)
 
     def _solve(self, **changes: Any) -> tuple[Result, list[warnings.WarningMessage]]:
-        options = self._options | {"start": self._here.model, "progress": False} | changes
+        options: Any = self._options | {"start": self._here.model, "progress": False} | changes
         if self.line is not None:  # the adjoint was checked on the first step
             options["check_adjoint"] = False
         if self._deadline < math.inf and "max_seconds" in inspect.signature(invert).parameters:

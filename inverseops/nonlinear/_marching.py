@@ -91,7 +91,7 @@ class Shot:
 
     def _on_mesh(self, slowness: Array) -> tuple[Array, Array]:
         """For each cell of the mesh, its number in the model and its slowness."""
-        cells = np.ravel_multi_index(np.ix_(*self._cells_along), self._grid_shape)
+        cells: Array = np.ravel_multi_index(np.ix_(*self._cells_along), self._grid_shape)
         cells = cells.astype(np.int32).reshape((1,) * (3 - slowness.ndim) + cells.shape)
         return cells, slowness.ravel()[cells]
 

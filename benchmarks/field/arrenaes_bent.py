@@ -1,0 +1,43 @@
+"""Arrenæs again: whether bent rays predict withheld picks better than straight ones."""
+
+from pathlib import Path
+
+import numpy as np
+
+import inverseops as iv
+
+from .report import panels, rms
+
+FOLDS = 5
+
+
+def run(folder: Path, folds: int = FOLDS) -> dict[str, float]:
+    """``folds`` is how many fifths of the picks are withheld, each in turn."""
+    picks = np.loadtxt(folder / "crosshole_arrenaes_am13" / "AM13_data.eas", skiprows=8)
+    sources, receivers, times, sigma = picks[:, :2], picks[:, 2:4], picks[:, 4], picks[:, 5]
+    grid = iv.Grid((20, 48), 0.25, (0, 0.5), names=("distance", "depth"), units="m")
+    smooth, distances = iv.L2(iv.Gradient(grid.shape)), np.linalg.norm(sources - receivers, axis=1)
+
+    # A ray that was shot twice, or in both directions, is withheld as a whole.
+    ends = np.sort(picks[:, [0, 2]] + 1j * picks[:, [1, 3]], axis=1)
+    distinct, ray = np.unique(ends, axis=0, return_inverse=True)
+    fold = (np.random.default_rng(0).permutation(len(distinct)) % FOLDS)[ray.ravel()]
+
+    errors: dict[str, list[float]] = {"bent": [], "straight": [], "uniform": []}
+    for withheld in (fold == k for k in range(folds)):
+        used, unseen = ((grid, sources[rows], receivers[rows]) for rows in (~withheld, withheld))
+        d, options = times[~withheld], {"sigma": sigma[~withheld], "penalty": smooth}
+        uniform = d @ distances[~withheld] / np.sum(distances[~withheld] ** 2)
+        F = iv.BentRays(*used)
+        bent = iv.invert(F, d, start=uniform, **options)
+        straight = iv.invert(iv.StraightRays(*used), d, **options)
+        errors["bent"].extend(iv.BentRays(*unseen)(bent.model) - times[withheld])
+        errors["straight"].extend(iv.StraightRays(*unseen) @ straight.model - times[withheld])
+        errors["uniform"].extend(uniform * distances[withheld] - times[withheld])
+
+    with panels("arrenaes_bent", 1, 2, (8, 5.5), sharey=True) as axes:
+        for ax, G, fit in zip(axes, (iv.StraightRays(*used), F), (straight, bent), strict=True):
+            iv.plot.rays(G, fit, limit=60, ax=ax, label="slowness (ns/m)")
+            ax.set_title(type(G).__name__)
+
+    return {name: rms(np.array(values)) for name, values in errors.items()} | {"chi2": bent.chi2}
