@@ -83,48 +83,44 @@ def speed() -> Rows:
         yield "pyGIMLi's times and Jacobian", duration(theirs), f"{theirs / seconds:.0f} times ours"
 
 
-def observed(grid: iv.Grid, ends: Any, medium: Any, sigma: float, seed: int) -> np.ndarray:
+def observed(grid: iv.Grid, ends: Any, medium: Any, sigma: float) -> np.ndarray:
     """Noisy times from cells a third as wide, so that the fit does not share their errors."""
     fine = iv.Grid(np.multiply(grid.shape, 3), np.divide(grid.spacing, 3))
     times = iv.BentRays.all_pairs(fine, *ends)(medium(*fine.points.T))
-    return times + np.random.default_rng(seed).normal(0, sigma, times.shape)
+    return times + np.random.default_rng(0).normal(0, sigma, times.shape)
+
+
+def body(x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    return np.exp(-((np.hypot(x, z) / 7) ** 4))
+
+
+# Slowness, with a contrast of 2:1 in each.
+MEDIA = {
+    "a fast, dipping bed": lambda x, z: 2 ** -np.exp(-(((z - 18 - 0.3 * x) / 5) ** 4)) / 2000,
+    "a fast and a slow body": lambda x, z: (
+        2 ** (body(x - 18, z - 31) / 2 - body(x - 12, z - 14) / 2) / 2000
+    ),
+    "one fast body": lambda x, z: 2 ** -body(x - 15, z - 22) / 2000,
+}
 
 
 def crosshole(
-    cells: int = 30, stations: int = 20, seed: int = 0
-) -> tuple[iv.Result, float, float, float]:
-    """The fit and its error in slowness; then straight rays', by the same call and at best."""
-
-    def medium(x: np.ndarray, z: np.ndarray) -> np.ndarray:
-        def body(across: float, down: float) -> np.ndarray:
-            return np.exp(-((np.hypot(x - across, z - down) / 7) ** 4))
-
-        return 2 ** ((body(18, 31) - body(12, 14)) / 2) / 2000
-
+    medium: Any, cells: int = 30, stations: int = 20, **options: Any
+) -> tuple[iv.Result, float, float]:
+    """The fit and its error in slowness; then that of straight rays, by the same call."""
     grid, sigma = iv.Grid((cells, cells * 3 // 2), 30 / cells), 5e-5
     ends = [np.c_[np.full(stations, x), np.linspace(1, 44, stations)] for x in (0, 30)]
-    times, smooth = observed(grid, ends, medium, sigma, seed), iv.L2(iv.Gradient(grid.shape))
+    times, smooth = observed(grid, ends, medium, sigma), iv.L2(iv.Gradient(grid.shape))
     F = iv.BentRays.all_pairs(grid, *ends) @ iv.Exp(grid.shape)
-    fit = iv.invert(F, times, sigma=sigma, penalty=smooth, start=np.log(1 / 2000))
+    fit = iv.invert(F, times, sigma=sigma, penalty=smooth, start=np.log(1 / 2000), **options)
     G, truth = iv.StraightRays.all_pairs(grid, *ends), medium(*grid.points.T)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", iv.TradeoffWarning)  # they cannot fit these data
-        same_call = iv.invert(G, times, sigma=sigma, penalty=smooth)
-    straight = (
-        iv.invert(G, times, sigma=sigma, penalty=smooth, mu=mu) for mu in np.logspace(8, 12, 9)
-    )
-    least = min(relative_error(rival.model, truth) for rival in straight)
-    return (
-        fit,
-        relative_error(np.exp(fit.model), truth),
-        relative_error(same_call.model, truth),
-        least,
-    )
+        straight = iv.invert(G, times, sigma=sigma, penalty=smooth, **options)
+    return fit, relative_error(np.exp(fit.model), truth), relative_error(straight.model, truth)
 
 
-def refraction(
-    shape: tuple[int, int] = (120, 30), shots: int = 25, seed: int = 0
-) -> tuple[iv.Result, float]:
+def refraction(shape: tuple[int, int] = (120, 30), shots: int = 25) -> tuple[iv.Result, float]:
     """The fit, and its median error in velocity over the top 12 m."""
 
     def medium(x: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -133,7 +129,7 @@ def refraction(
 
     grid, sigma = iv.Grid(shape, (120 / shape[0], 30 / shape[1])), 5e-4
     ends = [np.c_[np.linspace(0, 120, n), np.zeros(n)] for n in (shots, 2 * shots + 10)]
-    times, (x, z) = observed(grid, ends, medium, sigma, seed), grid.points.T
+    times, (x, z) = observed(grid, ends, medium, sigma), grid.points.T
     F = iv.BentRays.all_pairs(grid, *ends) @ iv.Exp(shape)
     guess = -np.log(600 + 60 * z)
     fit = iv.invert(F, times, sigma=sigma, penalty=iv.L2(iv.Gradient(shape)), start=guess)
@@ -142,18 +138,18 @@ def refraction(
 
 
 def surveys() -> Rows:
-    seconds, (fit, bent, straight, best) = timed(crosshole)
-    errors = f"{bent:.1%} in slowness, {bent / straight:.2f} of straight rays'"
-    errors += f" ({bent / best:.2f} of their best)"
-    met = fit.converged and bent <= 0.7 * straight
-    yield (
-        "crosshole, 2:1",
-        str(fit.iterations),
-        duration(seconds),
-        f"{fit.chi2:.2f}",
-        errors,
-        verdict(met),
-    )
+    for name, medium in MEDIA.items():
+        seconds, (fit, bent, straight) = timed(partial(crosshole, medium))
+        errors = f"{bent:.1%} in slowness, {bent / straight:.2f} of straight rays'"
+        met = fit.converged and bent <= 0.7 * straight
+        yield (
+            f"crosshole: {name}",
+            str(fit.iterations),
+            duration(seconds),
+            f"{fit.chi2:.2f}",
+            errors,
+            verdict(met),
+        )
     seconds, (fit, error) = timed(refraction)
     met = fit.converged and seconds < 60
     errors = f"{error:.1%} in velocity"

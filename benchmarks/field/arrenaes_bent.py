@@ -14,7 +14,8 @@ FOLDS = 5
 def run(folder: Path, folds: int = FOLDS) -> dict[str, float]:
     """``folds`` is how many fifths of the picks are withheld, each in turn."""
     picks = np.loadtxt(folder / "crosshole_arrenaes_am13" / "AM13_data.eas", skiprows=8)
-    sources, receivers, times, sigma = picks[:, :2], picks[:, 2:4], picks[:, 4], picks[:, 5]
+    # The stated errors are all alike, and far larger than the picks' scatter, so they are left out.
+    sources, receivers, times = picks[:, :2], picks[:, 2:4], picks[:, 4]
     grid = iv.Grid((20, 48), 0.25, (0, 0.5), names=("distance", "depth"), units="m")
     smooth, distances = iv.L2(iv.Gradient(grid.shape)), np.linalg.norm(sources - receivers, axis=1)
 
@@ -26,7 +27,7 @@ def run(folder: Path, folds: int = FOLDS) -> dict[str, float]:
     errors: dict[str, list[float]] = {"bent": [], "straight": [], "uniform": []}
     for withheld in (fold == k for k in range(folds)):
         used, unseen = ((grid, sources[rows], receivers[rows]) for rows in (~withheld, withheld))
-        d, options = times[~withheld], {"sigma": sigma[~withheld], "penalty": smooth}
+        d, options = times[~withheld], {"penalty": smooth}
         uniform = d @ distances[~withheld] / np.sum(distances[~withheld] ** 2)
         F = iv.BentRays(*used)
         bent = iv.invert(F, d, start=uniform, **options)
@@ -40,4 +41,4 @@ def run(folder: Path, folds: int = FOLDS) -> dict[str, float]:
             iv.plot.rays(G, fit, limit=60, ax=ax, label="slowness (ns/m)")
             ax.set_title(type(G).__name__)
 
-    return {name: rms(np.array(values)) for name, values in errors.items()} | {"chi2": bent.chi2}
+    return {name: rms(np.array(values)) for name, values in errors.items()}

@@ -323,10 +323,11 @@ def test_scipys_functions_take_our_operators(name):
 
 def test_to_scipy_is_flat_and_unwraps():
     G = iv.Reshape(8, (2, 4)) @ iv.Matrix(COMPLEX)
-    view = G.to_scipy()
+    view, flat = G.to_scipy(), (iv.Reshape(8, (2, 4)) @ iv.Matrix(REAL)).to_scipy()
     assert_allclose(view * REAL[0], COMPLEX @ REAL[0])
     assert_allclose(view.H @ np.eye(8), COMPLEX.conj().T)
     assert_allclose(G.transpose().dot(REAL), COMPLEX.T @ REAL)
     assert iv.as_operator(view) is G
+    assert_allclose(scipy.optimize.lsq_linear(flat, REAL @ REAL[0]).x, REAL[0])
     original = linalg.aslinearoperator(REAL)
     assert iv.as_operator(original).to_scipy() is original

@@ -115,7 +115,8 @@ def test_mistakes_are_named(mistake, message):
 
 
 def test_a_crosshole_survey_beats_straight_rays():
-    fit, bent, straight, _ = bench.crosshole(cells=20, stations=14)
+    bed = bench.MEDIA["a fast, dipping bed"]
+    fit, bent, straight = bench.crosshole(bed, cells=20, stations=14, mu="discrepancy")
     assert fit.converged
     assert abs(fit.chi2 - 1) < 0.25
     assert bent < 0.7 * straight

@@ -76,7 +76,7 @@ def test_a_sparse_penalty_meets_its_optimality_conditions():
     assert_allclose(gradient[~zero], -2000 * np.sign(fit.model[~zero]), rtol=0.02)
 
 
-@pytest.mark.parametrize("rule", ["auto", "discrepancy", "gcv"])
+@pytest.mark.parametrize("rule", ["auto", "discrepancy", "evidence", "gcv"])
 def test_a_rule_ends_at_its_choice_for_the_last_linearisation(rule):
     mus = []
     fit = iv.invert(F, DATA, mu=rule, callback=lambda state: mus.append(state.mu), **SMOOTH)
@@ -85,6 +85,16 @@ def test_a_rule_ends_at_its_choice_for_the_last_linearisation(rule):
     assert fit.converged
     assert fit.tradeoff.chosen == fit.mu < mus[0] / 10
     assert_allclose(fit.mu, linear.mu, rtol=0.02)
+    assert_allclose(fit.model, linear.model, atol=1e-2)
+
+
+def test_a_fitted_prior_is_that_of_the_last_linearisation():
+    options = {"sigma": SIGMA, "penalty": iv.Matern(iv.Grid.from_centers(X), nu=2.5), "start": 0}
+    fit = iv.invert(F, DATA, **options)
+    J = F.jacobian(fit.model)
+    linear = iv.invert(J, fit.residual + J @ fit.model, **options)
+    assert fit.converged
+    assert_allclose(fit.prior.length, linear.prior.length, rtol=0.02)
     assert_allclose(fit.model, linear.model, atol=1e-2)
 
 
