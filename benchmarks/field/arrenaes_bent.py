@@ -1,5 +1,6 @@
 """Arrenæs again: whether bent rays predict withheld picks better than straight ones."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -30,8 +31,10 @@ def run(folder: Path, folds: int = FOLDS) -> dict[str, float]:
         d, options = times[~withheld], {"penalty": smooth}
         uniform = d @ distances[~withheld] / np.sum(distances[~withheld] ** 2)
         F = iv.BentRays(*used)
-        bent = iv.invert(F, d, start=uniform, **options)
-        straight = iv.invert(iv.StraightRays(*used), d, **options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The errors look correlated", iv.TradeoffWarning)
+            bent = iv.invert(F, d, start=uniform, **options)
+            straight = iv.invert(iv.StraightRays(*used), d, **options)
         errors["bent"].extend(iv.BentRays(*unseen)(bent.model) - times[withheld])
         errors["straight"].extend(iv.StraightRays(*unseen) @ straight.model - times[withheld])
         errors["uniform"].extend(uniform * distances[withheld] - times[withheld])

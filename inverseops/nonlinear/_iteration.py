@@ -64,7 +64,7 @@ class Iteration:
         self.warnings: list[warnings.WarningMessage] = []  # from the last choice of mu
 
     def run(self) -> Result:
-        with progress_bar("gauss_newton", self._progress) as advance:
+        with progress_bar("", self._progress) as advance:
             return self.result(self._iterate(advance))
 
     def _iterate(self, advance: Any) -> Status:
@@ -100,7 +100,7 @@ class Iteration:
             early = shed > _EARLY
             schedule.after_step(shed, line.misfit((step.point if step else self._here).local.data))
             if step is not None:
-                advance()
+                advance(1, "gauss_newton")
                 sheds.append(shed)
                 if self._accept(step):
                     return Status.STOPPED

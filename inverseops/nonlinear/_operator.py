@@ -161,7 +161,7 @@ class NonlinearOperator:
         >>> import inverseops as iv
         >>> F = iv.NonlinearOperator(lambda m: m**2, lambda m: iv.Diagonal(4 * m), 1, 1)
         >>> F.taylor_test([3])
-        Taylor test failed: ... The Jacobian is too large by a factor 2: check the chain rule.
+        Taylor test failed: ... The Jacobian is off by a factor 2: check the chain rule.
         """
         m = at_precision(self._read(model), float)
         here = self._at(m)

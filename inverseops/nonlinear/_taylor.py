@@ -15,6 +15,7 @@ from ..linalg._sizes import ROUNDING
 _STEPS = 10.0 ** -np.arange(2, 15)  # relative to each unknown; an unknown of 0 may need the least
 _FEW_UNKNOWNS = 24  # up to here each is moved alone, so that a large effect cannot hide a small one
 _DIRECTIONS = 3  # otherwise: one with a single sign, and two that vary at random
+_SHRINKS = 0.5  # from one step to the next, a tenth as long; a true slope would not change
 _PARALLEL = 0.01  # the misfit under which two changes count as multiples of each other
 
 # The data at a model, or None where the forward model has none.
@@ -99,7 +100,7 @@ def _best_agreement(
     tolerance: float,
 ) -> tuple[float, Array | None]:
     """The least relative error of any difference quotient along v, and the truest quotient."""
-    best, closest = math.inf, None
+    best, closest, shrinking = math.inf, None, False
     for h in _STEPS:
         ahead, behind = forward(m + h * v), forward(m - h * v)
         # One side alone serves at a corner, and at the edge of the model's domain.
@@ -113,10 +114,12 @@ def _best_agreement(
             error = max(length(quotient - claimed) - noise, 0) / (size or 1.0)
             best = min(best, error)
         if closest is None or noise <= tolerance * size:
+            shrinking = closest is not None and length(quotients[0]) < _SHRINKS * length(closest)
             closest = quotients[0]
         if best <= tolerance / 100 or noise > tolerance * size:  # a smaller step tells no more
             break
-    return best, closest
+    # Beside a slope of zero any quotient is large, but it shrinks with the step.
+    return 0.0 if shrinking and not claimed.any() else best, closest
 
 
 def _diagnose(claimed: Array, found: Array | None) -> str:
@@ -132,7 +135,7 @@ def _diagnose(claimed: Array, found: Array | None) -> str:
     if length(claimed - factor * found) <= _PARALLEL * length(claimed):
         if abs(factor + 1) <= _PARALLEL:
             return "The Jacobian has the wrong sign: differentiate F(m), not d - F(m)."
-        return f"The Jacobian is too large by a factor {factor:.4g}: check the chain rule."
+        return f"The Jacobian is off by a factor {factor:.4g}: check the chain rule."
     return (
         "The Jacobian is not the derivative of the forward model. Look for a missing term, for "
         "a transpose, and for noise or jumps in the forward model."

@@ -124,6 +124,12 @@ def test_the_taylor_test_checks_the_adjoint_too():
     assert "its adjoint is not" in F.taylor_test(M).diagnosis
 
 
+def test_the_taylor_test_accepts_a_slope_of_zero():
+    assert iv.NonlinearOperator(lambda m: m**3, lambda m: np.diag(3 * m**2), 2, 2).taylor_test(
+        [0, 0]
+    )
+
+
 def test_the_taylor_test_works_at_the_edge_of_the_domain():
     F = iv.NonlinearOperator(lambda m: m + m**2.5, lambda m: np.diag(1 + 2.5 * m**1.5), 2, 2)
     assert F.taylor_test([0, 1])
