@@ -54,7 +54,7 @@ def accuracy() -> Rows:
 
 
 def pygimli_seconds(slowness: np.ndarray) -> float:
-    """With three secondary nodes on each edge of a cell."""
+    """For its Jacobian alone, with two secondary nodes on each edge of a cell."""
     import pygimli
     from pygimli.physics import traveltime
 
@@ -63,13 +63,13 @@ def pygimli_seconds(slowness: np.ndarray) -> float:
     pairs = np.array([(s, g) for s in shots for g in geophones if s != g])
     data.resize(len(pairs))
     data["s"], data["g"] = pairs.T
-    model = traveltime.TravelTimeDijkstraModelling(secNodes=3)
+    model = traveltime.TravelTimeDijkstraModelling(secNodes=2)
     model.setData(data)
     mesh = pygimli.createGrid(GRID.edges[0], -GRID.edges[1][::-1])
     model.setMesh(mesh, ignoreRegionManager=False)
     cells = slowness.T[::-1].ravel()
-    model.response(cells)  # builds its graph, which is not timed
-    return timed(lambda: (model.response(cells), model.createJacobian(cells)))[0]
+    model.mesh()  # adds the secondary nodes, which is not timed
+    return timed(lambda: model.createJacobian(cells))[0]
 
 
 def speed() -> Rows:
@@ -80,7 +80,7 @@ def speed() -> Rows:
     yield "a product and its adjoint", duration(best_time(lambda: J.H @ (J @ slowness))), ""
     if importlib.util.find_spec("pygimli"):
         theirs = pygimli_seconds(slowness)
-        yield "pyGIMLi's times and Jacobian", duration(theirs), f"{theirs / seconds:.0f} times ours"
+        yield "pyGIMLi's Jacobian", duration(theirs), f"{theirs / seconds:.0f} times ours"
 
 
 def observed(grid: iv.Grid, ends: Any, medium: Any, sigma: float) -> np.ndarray:

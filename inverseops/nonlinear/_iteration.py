@@ -137,7 +137,8 @@ class Iteration:
         line, moderated = Line(linear, self._d, self._here, self._linear_data), None
         if asked:
             self.warnings, self._measured = caught, {"noise": linear.noise, "_noise": linear._noise}
-            if (moderated := schedule.moderate(linear, line.start_misfit)) is not None:
+            aim = 0.0 if early else self._polish(line) * self._tolerance(line)
+            if (moderated := schedule.moderate(linear, line.start_misfit, aim)) is not None:
                 linear = self._solve(mu=moderated, **options)[0]
                 line = Line(linear, self._d, self._here, self._linear_data)
         self.line, self._share = line, 0.0

@@ -37,7 +37,7 @@ class Schedule:
         """The last that the rule drew, marked at the mu in use."""
         return self._curve and replace(self._curve, chosen=mu)
 
-    def moderate(self, linear: Result, misfit: float) -> float | None:
+    def moderate(self, linear: Result, misfit: float, rtol: float) -> float | None:
         """A safer mu than the one that the rule chose for ``linear``, if there is need of one."""
         curve = self._curve = linear.tradeoff
         if curve is None:  # no rule is at work
@@ -51,7 +51,8 @@ class Schedule:
             change = math.log(mu / self.held)
             if change * self._last_change < 0:  # the rule's answers swing, so close in on them
                 self._reach = min(self._reach, abs(self._last_change)) / 2
-            self.settled = self._reach < _SETTLED
+            # The J that a change of mu could shed goes as its square.
+            self.settled = self._reach < _SETTLED or change**2 < rtol
             self._last_change = min(max(change, -self._reach), self._reach)
             if self._last_change != change:
                 mu = self.held * math.exp(self._last_change)
