@@ -8,8 +8,6 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import _wiring  # noqa: F401
-from . import nonlinear as _nonlinear
-from . import operators as _operators
 from .appraisal._appraisal import Appraisal, appraise
 from .appraisal._backus_gilbert import LocalAverage, backus_gilbert
 from .appraisal._continuous import ContinuousFredholm
@@ -29,10 +27,21 @@ from .inversion._minimum_norm import minimum_norm
 from .inversion._result import Result
 from .inversion._solvers import admm, cgls, fista, invert, irls, steepest_descent, tikhonov
 from .inversion._spectral import SVD, svd, tsvd
-from .nonlinear import *  # noqa: F403
+from .nonlinear._autodiff import from_jax, from_torch
+from .nonlinear._bent_rays import BentRays
+from .nonlinear._gauss_newton import gauss_newton
+from .nonlinear._maps import Exp, Logistic
+from .nonlinear._operator import NonlinearOperator
+from .nonlinear._taylor import TaylorTestReport
+from .objective._constraints import Constraint
+from .objective._groups import TV, GroupL1
 from .objective._matern import Matern
-from .objective._terms import L1, L2, TV, Cauchy, Huber, Lp, Prior, Term
-from .operators import *  # noqa: F403
+from .objective._poisson import Poisson
+from .objective._proximal import Proximal
+from .objective._terms import L1, L2, Cauchy, Huber, Lp, Prior, Term
+from .operators._abel import Abel
+from .operators._along_axis import AlongAxis
+from .operators._broadcast import Broadcast
 from .operators._convolution import Convolution
 from .operators._covariance import ExponentialCovariance, GaussianCovariance, MaternCovariance
 from .operators._derivatives import FirstDerivative, SecondDerivative
@@ -60,15 +69,21 @@ __all__ = [
     "L2",
     "SVD",
     "TV",
+    "Abel",
     "AdjointError",
+    "AlongAxis",
     "Appraisal",
+    "BentRays",
     "BlockDiagonal",
+    "Broadcast",
     "Cauchy",
+    "Constraint",
     "ContinuousFredholm",
     "ConvergenceWarning",
     "Convolution",
     "Diagonal",
     "DotTestReport",
+    "Exp",
     "ExponentialCovariance",
     "FirstDerivative",
     "Fredholm",
@@ -78,6 +93,7 @@ __all__ = [
     "Gradient",
     "Gravity",
     "Grid",
+    "GroupL1",
     "HStack",
     "Huber",
     "Identity",
@@ -86,15 +102,19 @@ __all__ = [
     "Kronecker",
     "Laplacian",
     "LocalAverage",
+    "Logistic",
     "Lp",
     "Matern",
     "MaternCovariance",
     "Matrix",
     "MisfitReport",
+    "NonlinearOperator",
     "NonuniformDFT",
     "Operator",
     "Pad",
+    "Poisson",
     "Prior",
+    "Proximal",
     "RealDFT",
     "RealPart",
     "Reshape",
@@ -104,6 +124,7 @@ __all__ = [
     "State",
     "Status",
     "StraightRays",
+    "TaylorTestReport",
     "Term",
     "Tradeoff",
     "TradeoffWarning",
@@ -117,6 +138,9 @@ __all__ = [
     "depth_weighting",
     "dot_test",
     "fista",
+    "from_jax",
+    "from_torch",
+    "gauss_newton",
     "get_threads",
     "invert",
     "irls",
@@ -130,7 +154,6 @@ __all__ = [
     "tradeoff_curve",
     "tsvd",
 ]
-__all__ += [*_nonlinear.__all__, *_operators.__all__]
 
 
 def __getattr__(name: str) -> _ModuleType:

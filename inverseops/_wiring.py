@@ -4,7 +4,8 @@ from .core import _algebra, _dottest, _explicit, _extras, _foreign, _rewrites
 from .core._operator import late
 from .linalg import _lanczos
 from .nonlinear import _operator as _nonlinear
-from .nonlinear import gauss_newton
+from .nonlinear._gauss_newton import gauss_newton
+from .objective import _proximal
 
 vars(late).update(
     Adjoint=_algebra.Adjoint,
@@ -13,6 +14,7 @@ vars(late).update(
     as_operator=_foreign.as_operator,
     as_scalar=_rewrites.as_scalar,
     as_summand=_rewrites.as_summand,
+    as_term=_proximal.as_term,
     compose=_rewrites.compose,
     conjugate=_rewrites.conjugate,
     dot_test=_dottest.dot_test,

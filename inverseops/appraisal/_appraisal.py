@@ -89,7 +89,10 @@ class Appraisal:
         rng: Seed = None,
         progress: bool | None = None,
     ) -> None:
-        self._result, self._problem = result, require_problem(result)
+        self._given, self._problem = result, require_problem(result)
+        self._result = result = (
+            result if result._scale is None else replace(result, mu=result._scale)
+        )
         self._calibrated = read_calibrate(calibrate, result, self._problem)
         seed = int(as_generator(rng).integers(2**63))
         self._survey = Survey(as_count(samples, "samples", minimum=16), seed, progress)
@@ -97,7 +100,7 @@ class Appraisal:
     @property
     def result(self) -> Result:
         """The result under appraisal."""
-        return self._result
+        return self._given
 
     @property
     def calibrated(self) -> bool:
@@ -220,7 +223,7 @@ class Appraisal:
     def misfit(self) -> MisfitReport:
         """The rms, χ² beside its expected range, a verdict, and the standardised residuals."""
         residual = np.asarray(self._result.residual)
-        whitened = self._problem.whitening._push(residual)
+        whitened = self._problem.standardised(self._problem.whitening._push(residual))
         noise = self._result._noise
         vouched = noise is not None and not is_overstated(noise.variance, math.inf)
         return diagnose(residual, whitened, self._problem.errors_known, vouched)
@@ -242,6 +245,11 @@ class Appraisal:
     @cached_property
     def _posterior(self) -> Posterior:
         gaussian, factors = self._linear.gaussian, self._result.filter_factors
+        if self._result.mu and any(piece.loss._opaque for piece in self._problem.penalty):
+            raise ValueError(
+                "A Proximal term has no curvature that can be read, so there is no resolution or "
+                "H⁻¹. The calibrated std() and interval() do not need one."
+            )
         if factors is None:
             return posterior_of(gaussian)
         return filtered(gaussian, self._problem, factors, self._linear.models)
@@ -338,7 +346,7 @@ class Appraisal:
 
 def _by_entry(estimate: Estimate, side: Coordinates, share: float) -> tuple[Array, Array]:
     """Shaped values and errors. The two parts of a complex entry each count ``share``."""
-    values, errors = np.broadcast_arrays(*estimate)
+    values, errors = (part.copy() for part in np.broadcast_arrays(*estimate))
     if side.pairs:
         values, errors = (
             share * np.add(*np.split(values, 2)),

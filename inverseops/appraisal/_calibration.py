@@ -16,7 +16,9 @@ from ..core._parts import Diagonal
 from ..inversion._result import Result, finish
 from ..inversion._routes import Task, best_route
 from ..linalg._factorisation import reciprocal
-from ..objective._pieces import Piece
+from ..objective._constraints import Limits
+from ..objective._pieces import Box, Piece
+from ..objective._poisson import Poisson
 from ..objective._problem import Problem
 from ..objective._terms import L2
 from ..solvers._driver import Driver
@@ -50,6 +52,7 @@ def read_calibrate(calibrate: bool | None, result: Result, problem: Problem) -> 
             "Solve with mu above 0, or leave calibrate out."
         )
     chosen = result.tradeoff is not None and result.tradeoff.rule is not None
+    chosen = chosen or any(piece.loss._opaque for piece in problem.penalty)
     return chosen and _has_prior(result, problem) if calibrate is None else bool(calibrate)
 
 
@@ -60,7 +63,8 @@ def _has_prior(result: Result, problem: Problem) -> bool:
 
 def calibrated(result: Result, problem: Problem, linear: Linearisation, survey: Survey) -> Spread:
     stand_in, penalised = _as_gaussian(result, problem), _has_prior(result, problem)
-    noise = result._noise or _noise_of(stand_in, penalised, survey)
+    counts = any(piece.loss._own_errors for piece in problem.misfit)
+    noise = result._noise or (Noise() if counts else _noise_of(stand_in, penalised, survey))
     if all(piece.quadratic for piece in problem.penalty) or not (penalised or result._exact_fit):
         return Spread(_gaussian_parts(result, stand_in, noise, linear, survey), survey)
     members = _ensemble(result, problem, noise, survey) - result.model[..., None]
@@ -91,11 +95,20 @@ def _gaussian_parts(
         mean = finish(problem, Task(problem, Driver(progress=False)).run(best_route, mu))
         return mean, linearise(mean, problem)
 
-    mean, free = posterior(problem)
+    given = require_problem(result)
+    equalities = tuple(
+        Limits(C, Box(np.where(equal, box.lower, -np.inf), np.where(equal, box.upper, np.inf)))
+        for C, box in given.constraints
+        if (equal := np.asarray(box.lower == box.upper)).any()
+    )
+    rooted = problem.with_square_root() if given.constrained else problem
+    mean, free = posterior(replace(rooted, constraints=equalities) if equalities else problem)
     scale, held, parts = variance * free.share_of_a_part[0], 0.0, []
-    if (bounds := require_problem(result).bounds) is not None:
+    if given.constrained:
         # The truth lies between a posterior that ignores the bounds and one that they pin down.
-        mean, pinned = posterior(replace(problem.with_square_root(), bounds=bounds))
+        mean, pinned = posterior(
+            replace(rooted, bounds=given.bounds, constraints=given.constraints)
+        )
         if held := min(float(pinned.held.mean()), 1 - _UNSEEN):
             parts.append((held * scale, posterior_of(pinned.gaussian)))
     offset = Deviations(linear.models.flatten(mean.model - result.model)[:, None])
@@ -125,17 +138,27 @@ def _as_gaussian(result: Result, problem: Problem) -> Problem:
     """With no bounds, a square for each penalty, and what a robust misfit left out toned down."""
     if all(piece.quadratic for piece in problem.misfit):
         return problem.relaxed()
-    piece = problem.misfit[0]
-    assert piece.target is not None
-    v = piece.residual(unknowns_of(result, problem))
+    x, pieces, terms = unknowns_of(result, problem), [], []
+    # Several losses of the same data count once; those of named blocks count each.
+    count = len(problem.misfit) if problem.misfit[0].loss._part else 1
+    for piece, (_, loss) in zip(problem.misfit[:count], problem.misfit_terms, strict=False):
+        assert piece.target is not None
+        W = Diagonal(_roots_of_weights(piece, piece.residual(x), problem.errors_known))
+        pieces.append(Piece(L2(), 1.0, W @ piece.operator, W._push(piece.target)))
+        given = loss._placed_on(problem.forward.data_shape, "d")
+        terms.append((1.0, L2(W if given is None else W @ given)))
+    return replace(problem.relaxed(), misfit=tuple(pieces), misfit_terms=tuple(terms))
+
+
+def _roots_of_weights(piece: Piece, v: Array, errors_known: bool) -> Array:
+    if piece.quadratic:
+        return np.full(v.shape, piece.weight**0.5)
+    if piece.loss._own_errors:
+        return np.sqrt(piece.loss._trusts(-v))
     sizes = np.abs(v).astype(float)
     loose = v[sizes > ROUGH * sizes.mean()]  # L1 fits some data exactly, whatever their noise
-    noise = 1.0 if problem.errors_known or not loose.size else robust_variance(loose) ** 0.5
-    W = Diagonal(1 / np.maximum(sizes / (_INLYING * noise), 1))
-    squares = Piece(L2(), 1.0, W @ piece.operator, W._push(piece.target))
-    given = problem.misfit_terms[0][1]._operator_on(problem.forward.data_shape, "d")
-    term = L2(W if given is None else W @ given)
-    return replace(problem.relaxed(), misfit=(squares,), misfit_terms=((1.0, term),))
+    noise = 1.0 if errors_known or not loose.size else robust_variance(loose) ** 0.5
+    return 1 / np.maximum(sizes / (_INLYING * noise), 1)
 
 
 def unknowns_of(result: Result, problem: Problem) -> Array:
@@ -148,9 +171,7 @@ def _noise_of(problem: Problem, penalised: bool, survey: Survey) -> Noise:
     if problem.errors_known and not penalised:
         return Noise()
     trials, rng = Task(problem, Driver(progress=False)).trials(), survey.generator()
-    return (
-        choose_for_quadratic(problem, trials, "auto", rng, survey.progress).choice.noise or Noise()
-    )
+    return choose_for_quadratic(problem, trials, "auto", rng).choice.noise or Noise()
 
 
 def _ensemble(result: Result, problem: Problem, noise: Noise, survey: Survey) -> Array:
@@ -161,6 +182,9 @@ def _ensemble(result: Result, problem: Problem, noise: Noise, survey: Survey) ->
     for factor in survey.each(np.geomspace(1 / _REACH, _REACH, _MEMBERS), "re-solving"):
         z = random_normal(rng, problem.forward.data_shape, result.residual.dtype)
         other = problem.nudged(noise.variance**0.5 * noise.coloured(z))
+        if problem.plain_misfit and isinstance(loss := problem.misfit[0].loss, Poisson):
+            expected = np.maximum(result.predicted + loss._background, 0)
+            other = problem.recounted(np.asarray(rng.poisson(expected), float))
         member = solve(other, factor * result.mu, None, ROUGH)
         models.append(problem.model(member.last.x))
     return np.stack(models, axis=-1)

@@ -18,7 +18,7 @@ from ..linalg._covariance import square_root
 from ..linalg._factorisation import Factorisation
 from ..linalg._select import Workspace
 from ..objective._inputs import on_shapes
-from ..objective._pieces import Piece, stacked
+from ..objective._pieces import Box, Piece, stacked
 from ..objective._problem import Problem
 from ..objective._terms import L2
 from ..operators._sampling import Sampling
@@ -111,6 +111,7 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
     A = weighting @ problem.whitening @ G
     held = _held_cells(result, problem, penalty, x)
     basis, penalty = problem.basis, [_reweighted(piece, x) for piece in penalty]
+    penalty += _ties(problem, x, A)
     if held.any():
         basis, penalty = _holding(held, basis, penalty, A)
     elif basis is None and result.rank is None:
@@ -156,7 +157,7 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
 def _misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tuple[Operator, float]:
     pieces, full_weight = [], 0.0
     for weight, loss in problem.misfit_terms:
-        W = loss._operator_on(whitened.shape, "d") or Identity(whitened.shape)
+        W = loss._placed_on(whitened.shape, "d") or Identity(whitened.shape)
         piece, largest = Piece(loss, weight, on_shapes(W, whitened.shape)), 1.0
         if not (piece.quadratic or exact_fit):
             weights = loss._trusts(piece.residual(whitened))
@@ -168,8 +169,8 @@ def _misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tup
 
 def _reweighted(piece: Piece, x: Array) -> Piece:
     """The square that has the slope of a penalty at x."""
-    if piece.quadratic:
-        return piece
+    if piece.quadratic or piece.loss._opaque:
+        return replace(piece, loss=L2()) if piece.loss._opaque else piece
     a = piece.loss._magnitudes(piece.residual(x)).astype(float)
     if piece.loss._curvature is None:
         a = np.maximum(a, _FLAT * (a.max() or _FLAT * float(np.abs(x).max()) or 1.0))
@@ -229,6 +230,20 @@ def _held_cells(result: Result, problem: Problem, penalty: list[Piece], x: Array
     for penalised in cornered if problem.basis is None else ():
         held |= negligible(np.abs(x)) & penalised
     return held
+
+
+def _ties(problem: Problem, x: Array, A: Operator) -> list[Piece]:
+    """Stiff squares in the place of the constraints that bind."""
+    pieces = []
+    for limit in problem.limits:
+        box, v = limit.loss, limit.residual(x)
+        assert isinstance(box, Box)
+        binds = np.minimum(v - box.lower, box.upper - v) <= _FLAT * max(np.abs(v).max(), x.std())
+        if binds.any():
+            tie = Sampling(binds.shape, binds) @ limit.operator
+            data = A if problem.basis is None else A @ problem.basis
+            pieces.append(Piece(L2(), (_STIFF * data.norm() / (tie.norm() or 1.0)) ** 2, tie))
+    return pieces
 
 
 def _holding(

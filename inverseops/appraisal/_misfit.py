@@ -52,7 +52,9 @@ class MisfitReport:
         return f"rms residual {self.rms:.4g}{chi2 * known}. {_MEANINGS[self.verdict]}{spent}"
 
 
-def diagnose(residual: Array, whitened: Array, errors_known: bool, vouched: bool) -> MisfitReport:
+def diagnose(
+    residual: Array, whitened: Array, errors_known: bool, vouched: bool = False
+) -> MisfitReport:
     """``vouched``: the scatter agrees with sigma once the fit's degrees of freedom are counted."""
     from scipy.special import chdtri
 

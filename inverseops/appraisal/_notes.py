@@ -14,6 +14,10 @@ def require_problem(result: Any) -> Problem:
             f"appraise takes the Result that a solver returns, not {type(result).__name__}: "
             "appraise(invert(G, d, sigma=...))."
         )
+    if result.batched:
+        raise ValueError(
+            "This result is a batch. Appraise one data set at a time: appraise(fit[j])."
+        )
     if result._problem is None:
         raise ValueError(
             "This result does not hold its problem: it was cut short, or pickled with an operator "

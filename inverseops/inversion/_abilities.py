@@ -1,6 +1,7 @@
 """What each solver can minimise, so that a refusal can name the one that can."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from ..objective._pieces import Piece
 from ..objective._problem import Problem
@@ -8,7 +9,7 @@ from ._routes import Task, is_convex, suits_fista
 
 
 def _squares(problem: Problem, pieces: Sequence[Piece]) -> bool:
-    return problem.bounds is None and all(piece.quadratic for piece in pieces)
+    return not problem.constrained and all(piece.quadratic for piece in pieces)
 
 
 def _squares_without_prior(problem: Problem, pieces: Sequence[Piece]) -> bool:
@@ -22,12 +23,16 @@ _ABLE: dict[str, Callable[[Problem, Sequence[Piece]], bool]] = {
     "tikhonov": _squares,
     "fista": suits_fista,
     "admm": lambda problem, pieces: problem.remote is None and is_convex(pieces),
-    "irls": lambda problem, pieces: problem.remote is None and problem.bounds is None,
+    "irls": lambda problem, pieces: (
+        problem.remote is None
+        and not problem.constrained
+        and all(piece.loss._radial for piece in pieces)
+    ),
 }
 _GENERAL = ("tikhonov", "fista", "admm", "irls")
 
 
-def require_able(name: str, task: Task, mu: float | str, objective: str) -> None:
+def require_able(name: str, task: Task, mu: Any, objective: str) -> None:
     problem = task.problem
     if isinstance(mu, str) and not (problem.penalty or problem.covariance):
         raise ValueError(
@@ -38,6 +43,7 @@ def require_able(name: str, task: Task, mu: float | str, objective: str) -> None
     able = [solver for solver in _GENERAL if _ABLE[solver](problem, pieces)]
     if not (_ABLE[name](problem, pieces) if name in _ABLE else able):
         objective += " and bounds" * (problem.bounds is not None)
+        objective += " and constraints" * bool(problem.constraints)
         advice = f"Use {' or '.join(able)}, or let invert choose."
         if not able:
             advice = "Nor can any other solver: drop the bounds, or use convex terms."

@@ -38,7 +38,7 @@ def minimum_norm(G: Any, d: Any, *, penalty: Term = _SQUARES, **options: Unpack[
     task = replace(begin(G, d, _SQUARES, penalty, options), start=None, precondition=None)
     problem = task.problem
     require_local(problem, "minimum_norm")
-    by_pursuit = problem.bounds is None and methods.suits_pursuit(problem.penalty)
+    by_pursuit = not problem.constrained and methods.suits_pursuit(problem.penalty)
     if not (by_pursuit or is_convex(problem.penalty)):
         raise ValueError(f"minimum_norm cannot minimise {penalty!r}. Use irls with a small mu.")
     with keeping_last_iterate(task):
@@ -51,7 +51,9 @@ def minimum_norm(G: Any, d: Any, *, penalty: Term = _SQUARES, **options: Unpack[
 
 def _least_penalty(task: Task) -> Outcome:
     problem, driver = task.problem, task.driver
-    least_norm = Task(replace(problem, penalty=(), bounds=None, covariance=None), driver)
+    least_norm = Task(
+        replace(problem, penalty=(), bounds=None, constraints=(), covariance=None), driver
+    )
     if problem.is_quadratic():
         if problem.covariance is None and all(piece.plain for piece in problem.penalty):
             return least_norm.run(best_route, 0.0)
@@ -82,7 +84,7 @@ def _exact_fit_route(task: Task, mu: float) -> list[Stage]:
     problem = task.problem
     if not is_convex(problem.penalty):
         return [Stage(methods.by_irls)]
-    if problem.bounds is None and methods.suits_pursuit(problem.penalty):
+    if not problem.constrained and methods.suits_pursuit(problem.penalty):
         return [Stage(methods.by_irls), *newton_stages()]
     if all(piece.quadratic for piece in problem.penalty):
         return [Stage(partial(methods.by_newton, effort=effort)) for effort in (MODERATE, 0)]

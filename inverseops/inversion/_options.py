@@ -6,8 +6,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypedDict, TypeVar
 
-from numpy.typing import ArrayLike
-
 from ..core._arrays import Seed
 from ..core._operator import Operator
 from ..solvers._driver import State
@@ -17,14 +15,16 @@ R = TypeVar("R")
 
 
 class Options(TypedDict, total=False):
-    sigma: ArrayLike | None
+    sigma: Any
     data_covariance: Any
-    reference: ArrayLike | None
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None
-    start: ArrayLike | None
+    reference: Any
+    bounds: Any
+    constraints: Any
+    start: Any
     preconditioner: Any
     rtol: float | None
     max_iterations: int | None
+    max_seconds: float | None
     callback: Callable[[State], Any] | None
     progress: bool | None
     check_adjoint: bool
@@ -42,16 +42,23 @@ _DESCRIPTION = """
         The model that the penalty pulls toward. It changes the answer.
     bounds : (lower, upper), optional
         Each a number, an array or None. `fista`, `admm` and `invert` keep to them.
-    start : float or array, optional
-        Where the iteration begins. It changes the path, not the answer.
+    constraints : Constraint, or a list of them, optional
+        Limits on linear functions of the model. `admm` and `invert` keep to them.
+    start : float, array or Result, optional
+        Where the iteration begins. It changes the path, not the answer. A Result also lends the
+        mu that a rule chose for it, if ``mu`` is left out.
     preconditioner : operator, array or function, optional
         For a quadratic problem, an approximation to (GᴴG/σ² + mu·WᴴW)⁻¹.
     rtol : float, optional
         The relative error that the test of optimality allows: in J and the model for a quadratic
         problem (default 1e-6), and in J otherwise (default 2e-5).
     max_iterations : int, optional
+    max_seconds : float, optional
+        A budget for the whole call. When it is spent, the best model so far is returned, as not
+        converged. A factorisation that has begun runs to its end.
     callback : callable, optional
-        Gets a `State` after each iteration, and may return True to stop.
+        Gets a `State` after each iteration, those of the search for mu too, and may return True
+        to stop.
     progress : bool, optional
         By default, a solve that takes over two seconds shows a bar on a terminal or in a notebook.
     check_adjoint : bool

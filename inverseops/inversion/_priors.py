@@ -7,12 +7,13 @@ from ..core._arrays import as_generator
 from ..core._errors import TradeoffWarning, warn
 from ..core._foreign import as_operator
 from ..objective._matern import Matern
+from ..objective._poisson import Poisson
 from ..objective._problem import Problem
 from ..objective._statement import state_problem
 from ..objective._terms import L2, Prior, Term
 from ..operators._covariance import MaternCovariance
-from ..solvers._driver import progress_bar
-from ..tradeoff._choice import Advance, Rule, family_of, settle
+from ..solvers._driver import Watch, progress_bar
+from ..tradeoff._choice import Rule, family_of, settle
 from ..tradeoff._evidence import evidence
 from ..tradeoff._matern import EXACT_DATA, fit_matern
 from ..tradeoff._noise import Noise
@@ -21,13 +22,23 @@ from ._options import Options
 
 
 def with_fitted_prior(
-    G: Any, d: Any, penalty: Term, options: Options, as_stated: bool
+    G: Any, d: Any, misfit: Any, penalty: Term, options: Options, as_stated: bool
 ) -> tuple[Any, Term, Options, dict[str, Any]]:
     """The arguments with nothing left to fit, and what the result should say of it."""
     summands = penalty._summands() if isinstance(penalty, Term) else ()
-    priors = [(weight, term) for weight, term in summands if isinstance(term, Prior) and weight]
+    priors = [
+        (weight, term)
+        for weight, term in summands
+        if isinstance(term, Prior) and weight and not term._part
+    ]
     errors = {name: options.get(name) for name in ("sigma", "data_covariance")}
-    noise_unknown = all(value is None for value in errors.values())
+    counts = isinstance(misfit, Poisson)
+    noise_unknown = not counts and all(value is None for value in errors.values())
+    if counts and any(isinstance(term, Matern) for _, term in priors):
+        raise ValueError(
+            "Matern is fitted for Gaussian errors, not Poisson's. Use Prior(MaternCovariance(...)) "
+            "with mu='auto'."
+        )
     if len(priors) != 1 or not (isinstance(priors[0][1], Matern) or (as_stated and noise_unknown)):
         return G, penalty, options, {}
 
@@ -59,10 +70,10 @@ def with_fitted_prior(
     return G, penalty, options, fitted
 
 
-def _noise_under_prior(problem: Problem, rng: Any, advance: Advance) -> float:
+def _noise_under_prior(problem: Problem, rng: Any, advance: Watch) -> float:
     """With the prior as it stands, mu is the variance of the noise."""
     rule = Rule("evidence", lambda _, spectrum: evidence(spectrum, lambda mu: mu, wide=True))
-    choice = settle(family_of(problem, rng, EXACT_DATA), rule, advance).choice
+    choice = settle(family_of(problem, rng, EXACT_DATA), rule, lambda *_: advance()).choice
     if choice.trouble in (Trouble.SMALLEST, Trouble.UNRESOLVED):
         warn(
             "The data do not show their noise level: the Prior can account for all of them. They "

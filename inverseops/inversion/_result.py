@@ -5,12 +5,15 @@ from __future__ import annotations
 import html
 import pickle
 from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from ..core._arrays import Array
+from ..core._shapes import Shape
+from ..core._stacks import split_flat
 from ..core._vectors import dot
+from ..objective._blocks import Blocks
 from ..objective._pieces import Piece
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome, Status
@@ -31,7 +34,8 @@ class Result:
     predicted, residual : ndarray
         G m and d − G m, in ``G.data_shape``.
     mu : float
-        The weight of the penalty, as given or as a rule chose it.
+        The weight of the penalty, as given or as a rule chose it. Where named blocks have one
+        each it is a dict, and ``penalty`` is then their weighted sum.
     objective, misfit, penalty : float
         J = misfit + mu · penalty. For `minimum_norm` the objective is the penalty alone.
     chi2 : float
@@ -64,16 +68,21 @@ class Result:
         prior has measured it.
     prior : FittedPrior or None
         Under `Matern`: its ``std``, ``length``, ``nu`` and ``mean``.
+    parts : dict
+        The named blocks of the model, each in its own shape.
+    batched : bool
+        Whether d was a batch. Then the arrays have a last axis too, ``mu``, ``chi2`` and the terms
+        of J are arrays, ``converged`` is for all, and ``fit[j]`` is the result for one column.
     """
 
     model: Array
     predicted: Array
     residual: Array
-    mu: float
-    objective: float
-    misfit: float
-    penalty: float
-    chi2: float
+    mu: Any
+    objective: Any
+    misfit: Any
+    penalty: Any
+    chi2: Any
     status: Status
     method: str
     iterations: int
@@ -94,6 +103,43 @@ class Result:
     _problem: Problem | None = field(default=None)
     _x: Array | None = field(default=None)
     _exact_fit: bool = False
+    _scale: float | None = None  # the one mu of `_problem`, where mu is a dict
+    _provisional: bool = False  # the search for mu was cut short
+    _blocks: tuple[dict[Any, Shape], dict[Any, float]] = field(default_factory=lambda: ({}, {}))
+    _columns: tuple[Result, ...] | None = None
+
+    @classmethod
+    def _of_batch(cls, fits: list[Result], products: int) -> Result:
+        names = "model", "predicted", "residual", "objective", "misfit", "penalty", "chi2"
+        stacked: Any = {name: np.stack([getattr(fit, name) for fit in fits], -1) for name in names}
+        mus, worst = [fit.mu for fit in fits], min(fits, key=lambda fit: fit.converged)
+        named = isinstance(mus[0], dict)
+        return cls(
+            mu={name: np.array([mu[name] for mu in mus]) for name in mus[0]}
+            if named
+            else np.array(mus),
+            status=worst.status,
+            method=worst.method,
+            iterations=max(fit.iterations for fit in fits),
+            products=products,
+            history=np.array([stacked["objective"].sum()]),
+            local=worst.local,
+            _blocks=(worst._blocks[0], {}),
+            _columns=tuple(fits),
+            **stacked,
+        )
+
+    @property
+    def batched(self) -> bool:
+        return self._columns is not None
+
+    @property
+    def parts(self) -> dict[Any, Array]:
+        if not (shapes := self._blocks[0]):
+            raise AttributeError(
+                "This model has no named blocks. Name them: HStack({'first': A, 'second': B})."
+            )
+        return dict(zip(shapes, split_flat(self.model.copy(), list(shapes.values())), strict=True))
 
     @property
     def converged(self) -> bool:
@@ -106,20 +152,31 @@ class Result:
         return summary(self)
 
     def _summary(self) -> list[tuple[str, str]]:
-        known = self._problem is None or self._problem.errors_known
+        problem = (self._columns or [self])[0]._problem
+        known = problem is None or problem.errors_known
         chosen = f" (by {self.tradeoff.rule!r})" if self.tradeoff and self.tradeoff.rule else ""
         chosen += ", poorly determined" * bool(self.tradeoff and self.tradeoff.poorly_determined)
         values = np.abs(self.model) if np.iscomplexobj(self.model) else self.model
         status = self.status.value + ", to a local minimum" * (self.local and self.converged)
-        choice = ("mu", f"{self.mu:.5g}") if self.rank is None else ("rank", str(self.rank))
+        choice = ("mu", _shown(self.mu)) if self.rank is None else ("rank", str(self.rank))
         rows = [
             ("status", status),
             ("method", self.method),
             ("model", f"{self.model.shape} {self.model.dtype}"),
             ("range", f"{values.min():.5g} to {values.max():.5g}"),
             (choice[0], choice[1] + chosen),
-            ("chi2", f"{self.chi2:.5g}") if known else ("rms residual", f"{self.chi2**0.5:.5g}"),
-            ("objective", f"{self.objective:.7g}"),
+            ("chi2", _shown(self.chi2)) if known else ("rms residual", _shown(self.chi2**0.5)),
+            ("objective", _shown(self.objective, ".7g")),
+            *(
+                [
+                    (
+                        "by block",
+                        _shown({k: v if known else v**0.5 for k, v in self._blocks[1].items()}),
+                    )
+                ]
+                if self._blocks[1]
+                else []
+            ),
             ("work", f"{_count(self.iterations, 'iteration')}, {_count(self.products, 'product')}"),
         ]
         optional = (
@@ -131,8 +188,10 @@ class Result:
             (name, f"{value:{form}}") for name, value, form in optional if value is not None
         ]
 
-    def __getitem__(self, index: Any) -> NoReturn:
-        raise TypeError("A Result is not a tuple or an array. The solution is its .model.")
+    def __getitem__(self, index: Any) -> Result:
+        if self._columns is None or not isinstance(index, int | np.integer):
+            raise TypeError("A Result is not a tuple or an array. The solution is its .model.")
+        return self._columns[index]
 
     def __repr__(self) -> str:
         return "\n".join(["Result", *(f"  {name:<13}{text}" for name, text in self._summary())])
@@ -152,18 +211,28 @@ class Result:
         return state
 
 
+def _shown(value: Any, form: str = ".5g") -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_shown(each, form)}" for name, each in value.items())
+    least, greatest = (f"{end:{form}}" for end in (np.min(value), np.max(value)))
+    return least if least == greatest else f"{least} to {greatest}"
+
+
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def finish(problem: Problem, outcome: Outcome, exact_fit: bool = False, **extras: Any) -> Result:
     x = outcome.last.x
-    model = problem.model(x)
+    model, by_block = problem.model(x), {}
     if problem.remote is None:
         predicted = problem.forward._push(model)
         residual = problem.data - predicted
         whitened = problem.whitening._push(residual)
-        squares = dot(whitened, whitened)
+        standardised = problem.standardised(whitened)
+        squares = dot(standardised, standardised)
+        if (blocks := Blocks(problem.forward.inner, "data")).shapes:
+            by_block = {name: dot(r, r) / r.size for name, r in blocks.split(standardised).items()}
         misfit = problem.misfit_of(whitened)
         extras["data_weights"] = _data_weights(problem.misfit, whitened)
     else:
@@ -186,6 +255,7 @@ def finish(problem: Problem, outcome: Outcome, exact_fit: bool = False, **extras
         _problem=replace(problem, workspace=problem.workspace.trimmed()),
         _x=None if problem.basis is None else x,
         _exact_fit=exact_fit,
+        _blocks=(Blocks(problem.forward.inner, "model").shapes, by_block),
         **extras,
     )
 
@@ -216,7 +286,10 @@ def unfinished(problem: Problem, outcome: Outcome, model: Array, exact_fit: bool
 def _data_weights(misfit: tuple[Piece, ...], whitened: Array) -> Array | None:
     if all(piece.quadratic for piece in misfit):
         return None
-    if any(piece.loss._operator is not None or piece.loss._grouped for piece in misfit):
+    if any(
+        piece.loss._operator or piece.loss._grouped or piece.loss._part or not piece.loss._radial
+        for piece in misfit
+    ):
         return None
     weights: Any = sum(piece.weight * piece.loss._trusts(whitened) for piece in misfit)
     full = sum(p.weight * p.loss._weights(np.zeros(1)) for p in misfit if p.loss._curvature)

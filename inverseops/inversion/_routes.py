@@ -50,7 +50,9 @@ class Task:
 
         def trial(problem: Problem, mu: float, earlier: Outcome | None, rtol: float) -> Outcome:
             driver = self.driver.for_trials(rtol)
-            if problem is not self.problem:  # its iterates are no answer to an interrupted user
+            if (
+                problem.misfit is not self.problem.misfit
+            ):  # its iterates are no answer to an interrupted user
                 driver = replace(driver, latest=[])
             task = Task(problem, driver, self.start, None, earlier)
             return task.run(route or best_route, mu)
@@ -122,7 +124,7 @@ def best_route(task: Task, mu: float) -> list[Stage]:
     if problem.is_quadratic(mu):
         return tikhonov_route(task, mu, QUICK)
     fista = Stage(partial(methods.by_fista, scaled=True))
-    if problem.remote is not None or not (is_convex(pieces) or problem.bounds is None):
+    if problem.remote is not None or not (is_convex(pieces) or not problem.constrained):
         return [fista]
     if not is_convex(pieces):
         return [Stage(methods.by_irls), Stage(partial(methods.by_irls, effort=LONG))]
@@ -130,8 +132,8 @@ def best_route(task: Task, mu: float) -> list[Stage]:
     stiff = problem.system(problem.misfit).stiff  # which slows every first-order method
     exact = [Stage(methods.by_active_set)] * task.allows_direct
     if (
-        problem.bounds is None
-        and all(piece.loss._power != 1 for piece in problem.pieces(mu))
+        not problem.constrained
+        and all(piece.loss._power != 1 and piece.loss._radial for piece in problem.pieces(mu))
         and not problem.exact_fit
     ):
         first_order = [Stage(methods.by_irls)]
@@ -165,4 +167,4 @@ def is_convex(pieces: Sequence[Piece]) -> bool:
 
 def suits_fista(problem: Problem, pieces: Sequence[Piece]) -> bool:
     smooth = all(piece.loss._curvature is not None or is_separable(piece) for piece in pieces)
-    return smooth and (problem.bounds is None or problem.basis is None)
+    return smooth and not problem.constraints and (problem.bounds is None or problem.basis is None)

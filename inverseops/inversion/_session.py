@@ -2,26 +2,31 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..core._arrays import as_array, as_generator, random_normal
+from ..core._arrays import Array, as_array, as_generator, as_positive, random_normal
 from ..core._errors import ConvergenceWarning, warn
 from ..core._foreign import as_operator, is_operator_like
+from ..core._operator import Operator
 from ..core._parts import Diagonal, FunctionOperator
 from ..core._shapes import as_count, require_option, shapes_meet
 from ..core._vectors import dot, norm
 from ..linalg._cg import Map
+from ..objective._blocks import Blocks
+from ..objective._groups import TV
 from ..objective._inputs import on_shapes
 from ..objective._problem import Problem
 from ..objective._statement import state_problem
 from ..objective._terms import Term
-from ..solvers._driver import Driver, Outcome, Status
+from ..solvers._driver import Driver, Outcome, Status, Watch
 from ..tradeoff._choice import choose_for_quadratic
 from ..tradeoff._curve import Tradeoff
+from ..tradeoff._path import Solver
 from ..tradeoff._path_rules import choose_on_path
 from ..tradeoff._rules import RULES, Choice
 from ._options import Options
@@ -31,7 +36,7 @@ from ._routes import Route, Task
 
 
 def begin(
-    G: Any, d: Any, misfit: Term, penalty: Term, options: Options, as_stated: bool = False
+    G: Any, d: Any, misfit: Any, penalty: Any, options: Options, as_stated: bool = False
 ) -> Task:
     """``as_stated`` says that no mu will scale a Prior, so the noise needs its true size."""
     driver = Driver(
@@ -39,8 +44,19 @@ def begin(
         max_iterations=_read_limit(options.get("max_iterations")),
         callback=_read_callback(options.get("callback")),
         progress=options.get("progress"),
+        deadline=deadline_of(options),
     )
-    G, penalty, options, fitted = with_fitted_prior(G, d, penalty, options, as_stated)
+    G, options = as_operator(G), options.copy()
+    models, data = Blocks(G, "model"), Blocks(G, "data")
+    d, misfit, penalty = data.data(d), data.term(misfit, "misfit"), models.term(penalty, "penalty")
+    _warn_of_flat_tv(G, penalty)
+    start = options.get("start")
+    options["start"] = models.models(start.model if isinstance(start, Result) else start, "start")
+    options["reference"] = models.models(options.get("reference"), "reference")
+    options["bounds"] = models.bounds(options.get("bounds"))
+    if isinstance(misfit, Term):
+        options["sigma"] = data.sigma(options.get("sigma"), misfit)
+    G, penalty, options, fitted = with_fitted_prior(G, d, misfit, penalty, options, as_stated)
     problem = state_problem(
         G,
         d,
@@ -50,11 +66,39 @@ def begin(
         data_covariance=options.get("data_covariance"),
         reference=options.get("reference"),
         bounds=options.get("bounds"),
+        constraints=options.get("constraints"),
         check_adjoint=options.get("check_adjoint", True),
     )
     start = problem.unknowns(options.get("start"))
+    if start is None and problem.plain_misfit and problem.misfit[0].loss._own_errors:
+        start = _even_start(problem)
     precondition = _read_preconditioner(options.get("preconditioner"), problem)
     return Task(problem, driver, start, precondition, fitted=fitted)
+
+
+def deadline_of(options: Options) -> float:
+    if (seconds := options.get("max_seconds")) is None or seconds == math.inf:
+        return math.inf
+    return time.monotonic() + as_positive(seconds, "max_seconds")
+
+
+def _even_start(problem: Problem) -> Array | None:
+    """A constant model with the right total of counts. At zero, the deviance is infinite."""
+    (A, b), ones = problem.least_squares(), np.ones(problem.shape, problem.dtype)
+    level = float(b.sum()) / (float(A._push(ones).sum()) or math.inf)
+    return level * ones if level > 0 and problem.basis is None else None
+
+
+def _warn_of_flat_tv(G: Operator, penalty: Any) -> None:
+    summands = penalty._summands() if isinstance(penalty, Term) else ()
+    if any(isinstance(term, TV) and term._part is None for _, term in summands):
+        stacks = (node for node in G._all_nodes() if getattr(node, "_stacks_model", False))
+        if any(stack.model_shape == G.model_shape and len(stack._operands) > 1 for stack in stacks):
+            warn(
+                "TV takes this stacked model for one long line, across its blocks and whatever "
+                "their shapes. Name the blocks, as in HStack({'image': A, 'trend': B}), and pass "
+                "penalty={'image': TV()}."
+            )
 
 
 def solve(task: Task, route: Route, mu: float | str, rng: Any, **extras: Any) -> Result:
@@ -63,33 +107,42 @@ def solve(task: Task, route: Route, mu: float | str, rng: Any, **extras: Any) ->
             require_local(task.problem, f"mu={mu!r}")
             require_errors(task.problem, mu)
             choose = _by_spectrum if task.problem.is_quadratic() else _by_path
-            task, choice, extras["tradeoff"] = choose(task, route, mu, as_generator(rng))
-            mu, extras["_noise"] = float(choice.mu), choice.noise
+            with task.driver.searching(task.problem, task.first()) as (driver, watch):
+                trials = replace(task, driver=driver).trials
+                task, choice, extras["tradeoff"] = choose(
+                    task, trials, route, mu, as_generator(rng), watch
+                )
+            mu, extras["_noise"], extras["cut"] = float(choice.mu), choice.noise, choice.cut
             if choice.noise is not None:
                 extras["noise"] = choice.noise.level(task.problem)
+        if extras.get("cut") is Status.STOPPED:
+            task = replace(task, driver=replace(task.driver, max_iterations=0, callback=None))
         return conclude(task, task.run(route, mu), **extras)
 
 
+_Trials: TypeAlias = Callable[[Route | None], Solver]
+_Chosen: TypeAlias = tuple[Task, Choice, Tradeoff | None]
+
+
 def _by_spectrum(
-    task: Task, route: Route, rule: str, rng: np.random.Generator
-) -> tuple[Task, Choice, Tradeoff]:
-    found = choose_for_quadratic(task.problem, task.trials(), rule, rng, task.driver.progress)
+    task: Task, trials: _Trials, route: Route, rule: str, rng: np.random.Generator, watch: Watch
+) -> _Chosen:
+    found = choose_for_quadratic(task.problem, trials(None), rule, rng, watch)
     found.report(rule)
     start = found.family.start(found.choice.mu)
     return task if start is None else replace(task, start=start), found.choice, found.curve(rule)
 
 
 def _by_path(
-    task: Task, route: Route, rule: str, rng: np.random.Generator
-) -> tuple[Task, Choice, Tradeoff]:
+    task: Task, trials: _Trials, route: Route, rule: str, rng: np.random.Generator, watch: Watch
+) -> _Chosen:
     if rule == "evidence":
         raise ValueError(
             'The rule "evidence" needs a Gaussian model: L2 terms or a Prior, and no bounds. For '
             'this problem, use "auto".'
         )
-    solver, progress = task.trials(route), task.driver.progress
-    choice, tradeoff, earlier = choose_on_path(task.problem, solver, rule, rng, progress)
-    return replace(task, earlier=earlier), choice, tradeoff
+    choice, tradeoff, earlier = choose_on_path(task.problem, trials(route), rule, rng, watch)
+    return replace(task, earlier=earlier or next(iter(task.driver.latest), None)), choice, tradeoff
 
 
 def centred(task: Task) -> Task:
@@ -98,7 +151,12 @@ def centred(task: Task) -> Task:
     return replace(task, problem=problem, start=start)
 
 
-def conclude(task: Task, outcome: Outcome, solver: str = "invert", **extras: Any) -> Result:
+def conclude(
+    task: Task, outcome: Outcome, solver: str = "invert", cut: Status | None = None, **extras: Any
+) -> Result:
+    """``cut`` says why the search for mu ended early, and then no model counts as converged."""
+    if cut is not None:
+        outcome.status, extras["_provisional"] = cut, True
     result = finish(task.problem, outcome, **(task.fitted | extras))
     if (complaint := _complaint(result, outcome, task.problem, solver)) is not None:
         warn(complaint, ConvergenceWarning)
@@ -168,6 +226,9 @@ def _complaint(result: Result, outcome: Outcome, problem: Problem, solver: str) 
     if outcome.status is Status.MAX_ITERATIONS:
         advice = "Raise max_iterations, loosen rtol, or go on with start=result.model."
         return f"{subject}. {advice}{way_out}"
+    if outcome.status is Status.MAX_SECONDS:
+        early = " The search for mu was cut short too." * result._provisional
+        return f"{subject}.{early} Go on with start=result, or raise max_seconds."
     if outcome.status is Status.STALLED:
         return (
             f"{subject}, short of the minimum. Loosen rtol, and check that G returns finite values "

@@ -3,17 +3,19 @@
 J(m) = misfit((G m − d) / sigma) + mu · penalty(m − reference),   lower ≤ m ≤ upper.
 """
 
-from typing import Any, Unpack
+from collections.abc import Mapping
+from typing import Any, TypeAlias, Unpack
 
-from ..core._errors import warn
-from ..objective._terms import L1, L2, Term
-from . import _abilities as can
+from numpy.typing import ArrayLike
+
+from ..objective._terms import Term
 from . import _routes as routes
+from ._call import _SPARSE, _SQUARES, run
 from ._options import Options, takes_options
 from ._result import Result
-from ._session import begin, centred, read_mu, solve
 
-_SQUARES, _SPARSE = L2(), L1()
+Terms: TypeAlias = Term | Mapping[Any, Term] | Any  # or an operator of PyProximal's
+Mu: TypeAlias = float | str | Mapping[Any, float | str] | ArrayLike | None
 
 
 @takes_options
@@ -21,9 +23,9 @@ def invert(
     G: Any,
     d: Any,
     *,
-    mu: float | str | None = None,
-    misfit: Term = _SQUARES,
-    penalty: Term = _SQUARES,
+    mu: Mu = None,
+    misfit: Terms = _SQUARES,
+    penalty: Terms = _SQUARES,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise misfit((G m − d) / sigma) + mu · penalty(m − reference), choosing mu and the method.
@@ -34,9 +36,16 @@ def invert(
     ----------
     G : operator, matrix, or a SciPy or PyLops operator
     d : array
+        With a further last axis, a batch: one problem for each column.
     mu : float, "auto", "discrepancy", "evidence", "gcv" or "lcurve"
         The default is "auto", or 1 with a `Prior`. For plain least squares, use 0.
     misfit, penalty : term
+        Where G is a stack with named blocks, these, ``d``, ``sigma``, ``mu``, ``bounds``,
+        ``reference`` and ``start`` may each be a dict. A model block that is left out is free.
+
+    Returns
+    -------
+    Result
 
     Examples
     --------
@@ -47,7 +56,7 @@ def invert(
     """
     if hasattr(G, "_gauss_newton"):
         return G._gauss_newton(d, mu=mu, misfit=misfit, penalty=penalty, **options)
-    return _run("invert", routes.best_route, G, d, mu, misfit, penalty, options)
+    return run("invert", routes.best_route, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -55,9 +64,9 @@ def cgls(
     G: Any,
     d: Any,
     *,
-    mu: float | str = 0.0,
-    misfit: Term = _SQUARES,
-    penalty: Term = _SQUARES,
+    mu: Mu = 0.0,
+    misfit: Terms = _SQUARES,
+    penalty: Terms = _SQUARES,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise ‖(G m − d) / sigma‖² + mu · ‖m − reference‖² by conjugate gradients.
@@ -74,7 +83,7 @@ def cgls(
     >>> iv.cgls([[1, -1], [2, -1], [1, 1]], [-1, 0, 2.5]).model.round(4)
     array([0.8214, 1.7143])
     """
-    return _run("cgls", routes.cgls_route, G, d, mu, misfit, penalty, options)
+    return run("cgls", routes.cgls_route, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -82,9 +91,9 @@ def steepest_descent(
     G: Any,
     d: Any,
     *,
-    mu: float | str = 0.0,
-    misfit: Term = _SQUARES,
-    penalty: Term = _SQUARES,
+    mu: Mu = 0.0,
+    misfit: Terms = _SQUARES,
+    penalty: Terms = _SQUARES,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise what `cgls` does, by exact steps down the gradient. It is much slower.
@@ -99,7 +108,7 @@ def steepest_descent(
     >>> iv.steepest_descent([[1.0]], [2], mu=1, start=10).model.round(6)
     array([1.])
     """
-    return _run("steepest_descent", routes.descent_route, G, d, mu, misfit, penalty, options)
+    return run("steepest_descent", routes.descent_route, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -107,9 +116,9 @@ def tikhonov(
     G: Any,
     d: Any,
     *,
-    mu: float | str | None = None,
-    misfit: Term = _SQUARES,
-    penalty: Term = _SQUARES,
+    mu: Mu = None,
+    misfit: Terms = _SQUARES,
+    penalty: Terms = _SQUARES,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise ‖(G m − d) / sigma‖² + mu · penalty(m − reference), for `L2` terms or a `Prior`.
@@ -129,7 +138,7 @@ def tikhonov(
     >>> iv.tikhonov(ends, [0, 6], mu=1, penalty=iv.L2(iv.FirstDerivative(5))).model.round(6)
     array([1., 2., 3., 4., 5.])
     """
-    return _run("tikhonov", routes.tikhonov_route, G, d, mu, misfit, penalty, options)
+    return run("tikhonov", routes.tikhonov_route, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -137,9 +146,9 @@ def fista(
     G: Any,
     d: Any,
     *,
-    mu: float | str | None = None,
-    misfit: Term = _SQUARES,
-    penalty: Term = _SPARSE,
+    mu: Mu = None,
+    misfit: Terms = _SQUARES,
+    penalty: Terms = _SPARSE,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise smooth terms + mu · Σ|m − reference|, within bounds, by accelerated proximal steps.
@@ -157,7 +166,7 @@ def fista(
     >>> iv.fista(iv.Diagonal([1, 10]), [1, 10], mu=1).model.round(6)
     array([0.5  , 0.995])
     """
-    return _run("fista", routes.fista_route, G, d, mu, misfit, penalty, options)
+    return run("fista", routes.fista_route, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -165,9 +174,9 @@ def irls(
     G: Any,
     d: Any,
     *,
-    mu: float | str | None = None,
-    misfit: Term = _SQUARES,
-    penalty: Term = _SPARSE,
+    mu: Mu = None,
+    misfit: Terms = _SQUARES,
+    penalty: Terms = _SPARSE,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise any misfit + mu · any penalty, by reweighting around warm-started CGLS.
@@ -185,7 +194,7 @@ def irls(
     >>> iv.irls(np.ones((5, 1)), [1, 2, 3, 4, 100], misfit=iv.L1()).model.round(4)
     array([3.])
     """
-    return _run("irls", routes.irls_route, G, d, mu, misfit, penalty, options, default_mu=0.0)
+    return run("irls", routes.irls_route, G, d, mu, misfit, penalty, options, default_mu=0.0)
 
 
 @takes_options
@@ -193,9 +202,9 @@ def admm(
     G: Any,
     d: Any,
     *,
-    mu: float | str | None = None,
-    misfit: Term = _SQUARES,
-    penalty: Term | None = None,
+    mu: Mu = None,
+    misfit: Terms = _SQUARES,
+    penalty: Terms | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise any convex misfit + mu · penalty within bounds, with no smoothing of `L1` or `TV`.
@@ -214,35 +223,4 @@ def admm(
     array([0.5, 0.5, 3.5, 3.5])
     """
     default_mu = 0.0 if penalty is None else "auto"
-    return _run("admm", routes.admm_route, G, d, mu, misfit, penalty, options, default_mu)
-
-
-def _run(
-    name: str,
-    route: routes.Route,
-    G: Any,
-    d: Any,
-    mu: Any,
-    misfit: Term | None,
-    penalty: Term | None,
-    options: Options,
-    default_mu: float | str = "auto",
-) -> Result:
-    given = penalty is not None and penalty is not _SPARSE and penalty is not _SQUARES
-    if penalty is None:
-        penalty = _SPARSE if name in ("fista", "irls", "admm") else _SQUARES
-    task = begin(G, d, _SQUARES if misfit is None else misfit, penalty, options, mu is None)
-    problem = task.problem
-    if mu is None:
-        mu = 1.0 if problem.covariance is not None or problem.basis is not None else default_mu
-        if mu == 0 and given:
-            warn(
-                f"In {name}, mu defaults to 0, so {penalty!r} has no effect. Set mu, or mu='auto'."
-            )
-    mu = read_mu(mu)
-    if name == "fista" and problem.covariance is not None:
-        task = routes.Task(problem.with_square_root(), task.driver, fitted=task.fitted)
-    can.require_able(name, task, mu, f"the misfit {misfit!r} with the penalty {penalty!r}")
-    if name in ("invert", "tikhonov") and mu != 0 and (isinstance(mu, str) or not task.divides()):
-        task = centred(task)
-    return solve(task, route, mu, options.get("rng"), solver=name)
+    return run("admm", routes.admm_route, G, d, mu, misfit, penalty, options, default_mu)

@@ -18,7 +18,7 @@ from ..linalg._lanczos import leading_triplets
 from ..objective._pieces import value_at
 from ..objective._problem import Problem
 from ..objective._terms import L2, Term
-from ..solvers._driver import Outcome, Status
+from ..solvers._driver import Outcome, Status, progress_bar
 from ..solvers._methods import filtered
 from ..tradeoff._choice import choose_for_quadratic
 from ..tradeoff._curve import Tradeoff
@@ -161,12 +161,14 @@ def tsvd(
 
 
 def _by_rule(task: Task, rule: str, rng: Seed) -> tuple[Expansion, int, Tradeoff]:
-    problem, progress = task.problem, task.driver.progress
+    problem = task.problem
     require_option(rule, RULES, "rank, if it is not a number,")
     require_errors(problem, rule)
-    choice, _, family = choose_for_quadratic(
-        problem, task.trials(), rule, as_generator(rng), progress
-    )
+    with progress_bar("choosing the rank", task.driver.progress) as advance:
+        found = choose_for_quadratic(
+            problem, task.trials(), rule, as_generator(rng), lambda *_: advance()
+        )
+    choice, _, family = found
     expansion, count = family.expansion, 16
     while expansion is None:  # find singular values until they are well past the Tikhonov cut
         count *= 2

@@ -86,6 +86,13 @@ def gauss_newton(
             )
         return invert(F, d, mu=mu, misfit=misfit, penalty=penalty, **options)
     _require_plain_residuals(misfit)
+    given = {"d": d, "mu": mu, "misfit": misfit, "penalty": penalty, **options}
+    for name, value in given.items():
+        if isinstance(value, Mapping) or (name == "constraints" and value is not None):
+            raise ValueError(
+                f"A nonlinear fit takes no constraints and no dicts, and {name} is one. Pass flat "
+                "arrays, with one mu and with bounds."
+            )
     data = read_data(_stand_in(F), d)
     start = _starting_point(F, options)
     if options.get("check_adjoint", True) and not F._trusted:

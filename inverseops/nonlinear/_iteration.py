@@ -1,6 +1,5 @@
 """The Gauss-Newton loop: linearise, solve, test, and take a safe step."""
 
-import inspect
 import math
 import time
 import warnings
@@ -88,7 +87,7 @@ class Iteration:
             ):
                 return self._finish(line)
             if time.monotonic() >= self._deadline:
-                return _OUT_OF_TIME
+                return Status.MAX_SECONDS
             if len(self._history) > self._limit and not (flat and not exact):
                 return Status.MAX_ITERATIONS
             if crawling and final_mu and exact:
@@ -148,7 +147,7 @@ class Iteration:
         options: Any = self._options | {"start": self._here.model, "progress": False} | changes
         if self.line is not None:  # the adjoint was checked on the first step
             options["check_adjoint"] = False
-        if self._deadline < math.inf and "max_seconds" in inspect.signature(invert).parameters:
+        if self._deadline < math.inf:
             options["max_seconds"] = max(self._deadline - time.monotonic(), 1e-3)
         with _warning_filters, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -251,6 +250,3 @@ class Iteration:
             f"{subject}: no step lowers J. Check F.taylor_test(result.model). If F has corners or "
             f"noise, loosen rtol; if the problem is ill-posed, raise mu.{self._failure}"
         )
-
-
-_OUT_OF_TIME = getattr(Status, "MAX_SECONDS", Status.MAX_ITERATIONS)

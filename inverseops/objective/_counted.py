@@ -1,5 +1,7 @@
 """Counting the products that a solve spends."""
 
+from __future__ import annotations
+
 import scipy.sparse
 
 from ..core._algebra import Composite
@@ -25,7 +27,7 @@ class Counted(Composite):
         self._isometry = inner._isometry
 
     @classmethod
-    def of(cls, G: Operator, check_adjoint: bool) -> "Counted":
+    def of(cls, G: Operator, check_adjoint: bool) -> Counted:
         """G, once a few products, counted too and spent only once, have shown what it is."""
         counted = cls(G)
         if G._trusted:
@@ -49,9 +51,9 @@ class Counted(Composite):
     def products(self) -> int:
         return self._tally[0]
 
-    def sharing_tally(self, gram: Operator) -> Operator:
-        """A Gram of G, each of whose products counts as two of G's."""
-        return Counted(gram, self._tally, cost=2)
+    def sharing_tally(self, A: Operator, cost: int) -> Counted:
+        """An operator each of whose products counts as ``cost`` of G's."""
+        return Counted(A, self._tally, cost=cost)
 
     def _matvec(self, model: Array) -> Array:
         self._tally[0] += self._cost * model.size // self.shape[1]
@@ -63,7 +65,7 @@ class Counted(Composite):
 
     def _gram_form(self) -> Operator | None:
         gram = self.inner._gram_form()
-        return None if gram is None else self.sharing_tally(gram)
+        return None if gram is None else self.sharing_tally(gram, 2)
 
     def _norm_bound(self) -> float | None:
         return self.inner._norm_bound()

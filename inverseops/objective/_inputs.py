@@ -35,7 +35,7 @@ def read_data(G: Operator, d: Any) -> Array:
     if not shapes_meet(data.shape, G.data_shape):
         advice = shape_advice(data.shape, G.data_shape)
         if data.shape[:-1] == G.data_shape:
-            advice = "A solver takes one data set: loop over the last axis, or use Kronecker."
+            advice = "This function takes one data set; invert takes a batch."
         raise ValueError(
             f"d has shape {data.shape}, but {G._caption()} returns shape {G.data_shape}. {advice}"
         )
@@ -45,7 +45,7 @@ def read_data(G: Operator, d: Any) -> Array:
 
 def read_sigma(sigma: Any, shape: Shape) -> Array:
     """One positive number, or an array of ``shape``."""
-    values = _per_entry(sigma, shape, "sigma", "datum")
+    values = per_entry(sigma, shape, "sigma", "datum")
     if is_complex(values):
         raise TypeError("sigma must be real: the standard deviation of each datum's error.")
     require_finite(values, "sigma", "To ignore those data, leave them out with Sampling.")
@@ -78,7 +78,7 @@ def read_model(values: Any, shape: Shape, name: str, precision: DTypeLike) -> Ar
     """A private array of ``shape``; one number fills it."""
     if values is None:
         return None
-    model = _per_entry(values, shape, name, "unknown")
+    model = per_entry(values, shape, name, "unknown")
     require_finite(model, name)
     return np.array(np.broadcast_to(at_precision(model, precision), shape), order="C")
 
@@ -115,13 +115,13 @@ def on_shapes(A: Operator, model_shape: Shape, data_shape: Shape | None = None) 
 
 
 def _read_bound(bound: Any, shape: Shape, name: str, absent: float) -> Array:
-    values = _per_entry(absent if bound is None else bound, shape, name, "unknown")
+    values = per_entry(absent if bound is None else bound, shape, name, "unknown")
     if is_complex(values) or np.isnan(values).any() or (values == -absent).any():
         raise ValueError(f"{name} must be real and not NaN; for no bound, use None or {absent}.")
     return values
 
 
-def _per_entry(given: Any, shape: Shape, name: str, entry: str) -> Array:
+def per_entry(given: Any, shape: Shape, name: str, entry: str) -> Array:
     values = as_array(given, name)
     if values.ndim == 0:
         return values

@@ -44,7 +44,7 @@ class Piece:
     @functools.cached_property
     def diagonal(self) -> Array | None:
         """|w|, if v = w x entry by entry."""
-        if self.target is not None or self.loss._grouped:
+        if self.target is not None or self.loss._grouped or self.loss._opaque:
             return None
         weights = self.operator._diagonal_form("identity")
         return None if weights is None else np.abs(weights)
@@ -86,7 +86,9 @@ class Piece:
 
     def rounding(self, epsilon: float) -> float:
         """The value that is left when x fits the target to a relative error of epsilon."""
-        return 0.0 if self.target is None else self.value(epsilon * self.target)
+        if self.target is None or self.loss._own_errors:
+            return 0.0
+        return self.value(epsilon * self.target)
 
     def curvature_between(self, v: Array, earlier: Array) -> float:
         """A bound on the second derivative along the step between two residuals."""

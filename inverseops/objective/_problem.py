@@ -7,7 +7,7 @@ the identity unless a Prior had to be replaced by its square root.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -22,6 +22,7 @@ from ..core._vectors import dot
 from ..linalg._covariance import square_root
 from ..linalg._factorisation import Expansion, Factorisation, System
 from ..linalg._select import Purpose, Workspace
+from ._constraints import Limits
 from ._counted import Counted
 from ._inputs import on_shapes, read_model
 from ._pieces import Box, Equality, Piece, stacked
@@ -47,6 +48,7 @@ class Problem:
     misfit_terms: tuple[tuple[float, Loss], ...]
     reference: Array | None = None
     bounds: Box | None = None  # on the model
+    constraints: tuple[Limits, ...] = ()
     covariance: Operator | None = None
     basis: Operator | None = None
     remote: RemoteData | None = None
@@ -60,7 +62,21 @@ class Problem:
 
     def all_pieces(self, mu: float) -> list[Piece]:
         """With the bounds last."""
-        return [*self.pieces(mu), *filter(None, [self.box])]
+        return [*self.pieces(mu), *self.limits, *filter(None, [self.box])]
+
+    @property
+    def constrained(self) -> bool:
+        return self.bounds is not None or bool(self.constraints)
+
+    @cached_property
+    def limits(self) -> list[Piece]:
+        """The constraints, as pieces in x."""
+        pieces = []
+        for C, box in self.constraints:
+            offset = 0 if self.reference is None else C._push(at_precision(self.reference, float))
+            shifted = Box(self._cast(box.lower - offset), self._cast(box.upper - offset))
+            pieces.append(Piece(shifted, 1.0, C if self.basis is None else C @ self.basis))
+        return pieces
 
     @cached_property
     def box(self) -> Piece | None:
@@ -110,7 +126,7 @@ class Problem:
         return Diagonal(np.sqrt(self.remote.column_squares()))
 
     def is_quadratic(self, mu: float = 1.0) -> bool:
-        return self.bounds is None and all(piece.quadratic for piece in self.pieces(mu))
+        return not self.constrained and all(piece.quadratic for piece in self.pieces(mu))
 
     def least_squares(self) -> tuple[Operator, Array]:
         """A and b such that a quadratic misfit is ‖A x − b‖²."""
@@ -181,7 +197,8 @@ class Problem:
 
     def centred(self) -> Problem:
         """With a baseline taken out first, if the penalty ignores it and it fills the data."""
-        if self.basis or self.remote or not self.penalty:
+        opaque = not all(piece.loss._radial for piece in self.pieces(1.0))
+        if self.basis or self.remote or self.constraints or opaque or not self.penalty:
             return self
         ones = np.ones(self.shape, self.dtype)
         if any(p.diagonal is not None or p.operator._push(ones).any() for p in self.penalty):
@@ -203,7 +220,11 @@ class Problem:
     def misfit_of(self, residual: Array) -> float:
         """For (d − G m) / sigma, which is minus what the losses take."""
         signed = residual if all(piece.quadratic for piece in self.misfit) else -residual
-        return sum(weight * loss(signed) for weight, loss in self.misfit_terms)
+        total = 0.0
+        for weight, loss in self.misfit_terms:
+            W = loss._placed_on(signed.shape, "d")
+            total += weight * loss._value(signed if W is None else W @ signed)
+        return total
 
     def with_data(self, b: Array) -> Problem:
         """With ``b`` for the whitened data that the reference leaves. It shares its factors."""
@@ -213,15 +234,63 @@ class Problem:
 
     def relaxed(self) -> Problem:
         """With no bounds, and a square in the place of each penalty."""
-        squares = tuple(replace(piece, loss=L2()) for piece in self.penalty)
-        return replace(self, penalty=squares, bounds=None)
+        squares = tuple(replace(piece, loss=_square_for(piece.loss)) for piece in self.penalty)
+        return replace(self, penalty=squares, bounds=None, constraints=())
+
+    def least_squares_only(self) -> Problem:
+        """With a square in the place of each misfit, of about its weight."""
+        pieces = []
+        for p in self.misfit:
+            usual = p.loss._usual_weight(np.zeros(()), 1.0) if p.loss._own_errors else 1.0
+            pieces.append(replace(p, loss=L2(), weight=p.weight * usual))
+        return replace(self, misfit=tuple(pieces))
+
+    def weighted(self, weights: Mapping[Any, float]) -> Problem:
+        """With the penalty of each named block multiplied by its weight."""
+        pieces = (p.times(weights[p.loss._part.name]) if p.loss._part else p for p in self.penalty)
+        return replace(self, penalty=tuple(piece for piece in pieces if piece.weight))
+
+    def for_each(self, data: Array) -> list[Problem]:
+        """The problem with each column of ``data`` for its d. They share their factors."""
+        assert self.data is not None
+        left_over = at_precision(data, self.dtype)
+        if self.reference is not None:
+            left_over = left_over - self.forward._push(self._cast(self.reference))[..., None]
+        whitened, targets = self.whitening._push(left_over), []
+        for piece, (_, loss) in zip(self.misfit, self.misfit_terms, strict=True):
+            assert piece.target is not None
+            W = loss._placed_on(self.data.shape, "d")
+            target = whitened if W is None else on_shapes(W, self.data.shape)._push(whitened)
+            targets.append(np.moveaxis(target, -1, 0).astype(piece.target.dtype, order="C"))
+        problems = []
+        for d, *own in zip(np.moveaxis(data, -1, 0).copy(), *targets, strict=True):
+            terms = tuple((weight, loss._given(d)) for weight, loss in self.misfit_terms)
+            pieces = zip(self.misfit, terms, own, strict=True)
+            misfit = tuple(Piece(loss, w, piece.operator, b) for piece, (w, loss), b in pieces)
+            problems.append(replace(self, data=d, misfit=misfit, misfit_terms=terms))
+        return problems
+
+    def recounted(self, counts: Array) -> Problem:
+        return self.for_each(counts[..., None])[0]
+
+    def standardised(self, whitened: Array) -> Array:
+        """The residual in units of its errors, where a misfit has errors of its own."""
+        for _, loss in self.misfit_terms:
+            if loss._own_errors and loss._part is None:
+                return loss._standardised(whitened)
+            if loss._own_errors and loss._part is not None:
+                whitened, span = whitened.copy(), loss._part.span
+                whitened[span] = loss._standardised(
+                    whitened[span].reshape(loss._part.shape)
+                ).ravel()
+        return whitened
 
     def nudged(self, z: Array) -> Problem:
         """With z added to the whitened data. It shares its factors."""
         pieces = []
         for piece, (_, loss) in zip(self.misfit, self.misfit_terms, strict=True):
             assert piece.target is not None
-            W = loss._operator_on(z.shape, "d")
+            W = loss._placed_on(z.shape, "d")
             change = np.reshape(z if W is None else W @ z, piece.target.shape)
             pieces.append(replace(piece, target=(piece.target + change).astype(piece.target.dtype)))
         return replace(self, misfit=tuple(pieces))
@@ -238,7 +307,7 @@ class Problem:
         """Whether it is one loss, of the whitened residual itself."""
         return (
             len(self.misfit) == 1
-            and self.misfit_terms[0][1]._operator_on(self.forward.data_shape, "d") is None
+            and self.misfit_terms[0][1]._placed_on(self.forward.data_shape, "d") is None
         )
 
     def restricted_to(self, kept: Array) -> Problem:
@@ -255,15 +324,11 @@ class Problem:
         """The Prior as the penalty ‖x‖² on the coefficients of its square root."""
         if self.covariance is None:
             return self
-        root = square_root(self.covariance)
-        if root is None:
-            raise ValueError(
-                f"A Prior on {self.size:,} unknowns can be combined with bounds, other penalties "
-                "or a robust misfit only if its covariance has a square root. Use "
-                "GaussianCovariance or ExponentialCovariance on an even grid, or, if C = S Sᴴ, "
-                "solve for G @ S with the penalty L2()."
-            )
-        basis = on_shapes(root, root.model_shape, self.shape)
+        basis = require_square_root(self.covariance)
+        return self.in_basis(basis, [Piece(L2(), 1.0, Identity(basis.model_shape))])
+
+    def in_basis(self, basis: Operator, penalty: Sequence[Piece]) -> Problem:
+        """For the model basis @ x, with a further ``penalty`` on x."""
 
         def substituted(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
             return tuple(replace(piece, operator=piece.operator @ basis) for piece in pieces)
@@ -272,10 +337,27 @@ class Problem:
             self,
             shape=basis.model_shape,
             misfit=substituted(self.misfit),
-            penalty=(*substituted(self.penalty), Piece(L2(), 1.0, Identity(basis.model_shape))),
+            penalty=(*substituted(self.penalty), *penalty),
             covariance=None,
             basis=basis,
         )
+
+
+def require_square_root(C: Any) -> Operator:
+    if (root := square_root(C)) is None:
+        raise ValueError(
+            f"A Prior on {C.shape[0]:,} unknowns can be combined with bounds, other penalties "
+            "or a robust misfit only if its covariance has a square root. Use "
+            "GaussianCovariance or ExponentialCovariance on an even grid, or, if C = S Sᴴ, "
+            "solve for G @ S with the penalty L2()."
+        )
+    return on_shapes(root, root.model_shape, C.model_shape)
+
+
+def _square_for(loss: Loss) -> Loss:
+    square = L2()
+    square._part = loss._part
+    return square
 
 
 class _Mask(Diagonal):

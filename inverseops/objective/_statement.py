@@ -12,13 +12,18 @@ from ..core._foreign import as_operator
 from ..core._operator import Operator
 from ..core._parts import Identity, RealPart
 from ..core._shapes import Shape
+from ..core._stacks import BlockDiagonal
 from ..linalg._covariance import PRIOR, require_covariance, require_size
+from ._blocks import Blocks
+from ._constraints import read_constraints
 from ._counted import Counted
 from ._inputs import on_shapes, read_bounds, read_data, read_model, read_whitening
 from ._pieces import Piece
-from ._problem import Problem
+from ._problem import Problem, require_square_root
 from ._remote import GramPiece, RemoteData
-from ._terms import L2, Loss, Prior, Term
+from ._terms import L2, Loss, Prior, Term, summands_of
+
+Summands = list[tuple[float, Any]]
 
 _SINGLE_PAYS = 1e6  # data × unknowns; below it, double precision takes no longer
 
@@ -33,17 +38,20 @@ def state_problem(
     data_covariance: Any = None,
     reference: Any = None,
     bounds: Any = None,
+    constraints: Any = None,
     check_adjoint: bool = True,
 ) -> Problem:
     forward = Counted.of(as_operator(G), check_adjoint)
     shape = forward.model_shape
-    misfits, penalties = _summands(misfit, "misfit"), _summands(penalty, "penalty")
+    misfits, penalties = summands_of(misfit, "misfit"), summands_of(penalty, "penalty")
     if not misfits or any(isinstance(term, Prior) for _, term in misfits):
         raise ValueError(
             f"{misfit!r} cannot be a misfit. Use a term such as L2(); for correlated errors, pass "
             "data_covariance."
         )
-    covariance = _prior_covariance(penalties, shape)
+    _require_roles(misfits, penalties, sigma, data_covariance)
+    on_blocks = [(w, term) for w, term in penalties if isinstance(term, Prior) and term._part]
+    covariance = None if on_blocks else _prior_covariance(penalties, shape)
 
     remote = getattr(forward.inner, "_remote_data", lambda d, sigma: None)(d, sigma)
     if remote is None:
@@ -67,7 +75,13 @@ def state_problem(
         pieces = (_remote_piece(forward, remote, misfits[0][0], offset),)
     else:
         assert data is not None
-        misfits = [(weight, term._given(data)) for weight, term in misfits]
+        misfits = [
+            (
+                weight,
+                term._given(data if term._part is None else term._part.selection()._push(data)),
+            )
+            for weight, term in misfits
+        ]
         left_over = at_precision(data, working)
         if offset is not None:
             left_over = left_over - forward._push(at_precision(offset, working))
@@ -75,16 +89,18 @@ def state_problem(
         pieces = tuple(_misfit_piece(weight, term, *whitened) for weight, term in misfits)
     dtype = _model_dtype(forward, precision, [offset, covariance, whitening])
     dtype = dtype_at_precision(dtype, working)
-    if dtype.kind == "c" and box is not None:
+    limits = read_constraints(constraints, shape, box, check_adjoint)
+    if dtype.kind == "c" and (box is not None or limits or any(t._own_errors for _, t in misfits)):
+        subject = "Bounds" if box else "Constraints" if limits else "Counts"
         raise ValueError(
-            "Bounds need a real model, and this one is complex. For a real model behind complex "
-            "data, solve with G @ RealPart(G.model_shape)."
+            f"{subject} need a real model, and this one is complex. For a real model behind "
+            "complex data, solve with G @ RealPart(G.model_shape)."
         )
     problem = Problem(
         forward,
         data,
         whitening,
-        errors_known=sigma is not None or data_covariance is not None,
+        errors_known=sigma is not None or data_covariance is not None or misfits[0][1]._own_errors,
         shape=shape,
         dtype=dtype,
         precision=precision,
@@ -97,25 +113,51 @@ def state_problem(
         misfit_terms=tuple(misfits),
         reference=offset,
         bounds=box,
+        constraints=limits,
         covariance=covariance,
         remote=remote,
     )
+    if on_blocks:
+        return _with_block_priors(problem, on_blocks)
     return problem if problem.is_quadratic() and not problem.penalty else problem.with_square_root()
 
 
-def _summands(term: Any, role: str) -> list[tuple[float, Any]]:
-    if isinstance(term, Term):
-        return [(weight, part) for weight, part in term._summands() if weight > 0]
-    advice = "Use L2(), L1(), TV(), Huber(delta) or another term."
-    if isinstance(term, type) and issubclass(term, Term):
-        advice = f"Call it: {term.__name__}(...)."
-    elif isinstance(term, list | tuple):
-        advice = "Add terms together, as in 0.1 * L2() + L1(W)."
-    elif "Covariance" in type(term).__name__:
-        advice = "A covariance C goes in a term of its own: Prior(C)."
-    elif hasattr(term, "shape"):
-        advice = "Wrap the operator W in a term: L2(W) to smooth, L1(W) for sparsity."
-    raise TypeError(f"{role} must be a term, not {type(term).__name__}. {advice}")
+def _require_roles(misfits: Summands, penalties: Summands, *errors: Any) -> None:
+    for _, term in penalties:
+        if term._own_errors:
+            raise ValueError(f"{term!r} is a misfit, and cannot be a penalty.")
+    for _, term in misfits:
+        if (
+            term._own_errors
+            and term._part is None
+            and (len(misfits) > 1 or any(e is not None for e in errors))
+        ):
+            raise ValueError(
+                "Counts carry their own errors, so Poisson takes no sigma or data_covariance, and "
+                "adds to no other misfit. For mixed data, name the blocks of a VStack."
+            )
+        if term._opaque:
+            raise ValueError("Proximal is a penalty. As a misfit, use L2, L1, Huber or Poisson.")
+
+
+def _with_block_priors(problem: Problem, priors: Summands) -> Problem:
+    """Each block with a Prior is solved for by the coefficients of its square root."""
+    roots, name_of = {}, lambda term: term._part.name
+    for weight, term in priors:
+        if type(term) is not Prior or name_of(term) in roots:
+            raise ValueError(
+                f"The block {name_of(term)!r} can have one Prior, with all of its parameters: "
+                "Prior(MaternCovariance(grid, std, length)). mu='auto' then finds its scale."
+            )
+        assert term._part is not None
+        C = _prior_covariance([(weight, term)], term._part.shape)
+        roots[name_of(term)] = require_square_root(C)
+    shapes = Blocks(problem.forward.inner, "model").shapes
+    basis = BlockDiagonal({name: roots.get(name) or Identity(s) for name, s in shapes.items()})
+    on_roots: Any = Blocks(basis, "model").term(dict.fromkeys(roots, L2()), "penalty")._summands()
+    for _, term in on_roots:
+        term._of_prior = True
+    return problem.in_basis(basis, [_penalty_piece(w, t, basis.model_shape) for w, t in on_roots])
 
 
 def _prior_covariance(penalties: list[tuple[float, Any]], shape: Shape) -> Operator | None:
@@ -130,7 +172,7 @@ def _prior_covariance(penalties: list[tuple[float, Any]], shape: Shape) -> Opera
 
 
 def _misfit_piece(weight: float, loss: Loss, A: Operator, b: Array) -> Piece:
-    W = loss._operator_on(A.data_shape, "d")
+    W = loss._placed_on(A.data_shape, "d")
     if W is None:
         return Piece(loss, weight, A, b)
     W = on_shapes(W, A.data_shape)
@@ -138,7 +180,7 @@ def _misfit_piece(weight: float, loss: Loss, A: Operator, b: Array) -> Piece:
 
 
 def _penalty_piece(weight: float, loss: Loss, shape: Shape) -> Piece:
-    W = loss._operator_on(shape, "the model")
+    W = loss._placed_on(shape, "the model")
     return Piece(loss, weight, Identity(shape) if W is None else on_shapes(W, shape))
 
 
@@ -183,5 +225,5 @@ def _remote_piece(G: Counted, remote: RemoteData, weight: float, offset: Array |
     model = np.zeros(G.model_shape) if offset is None else at_precision(offset, float)
     value, right_side = remote.misfit(model)
     return GramPiece(
-        L2(), weight, G.sharing_tally(remote.gram), right_side, data_norm_squared=value
+        L2(), weight, G.sharing_tally(remote.gram, 2), right_side, data_norm_squared=value
     )

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, as_array, as_positive, as_real_array
 from ..core._foreign import as_operator
-from ..core._operator import Operator
+from ..core._operator import Operator, late
 from ..core._shapes import Shape, shape_advice, shapes_meet
 from ..core._vectors import dot
-from ..operators._gradient import Gradient
+
+if TYPE_CHECKING:
+    from ._blocks import Part
 
 
 class Term:
@@ -24,6 +26,8 @@ class Term:
     """
 
     __array_ufunc__ = None
+    _part: Part | None = None  # the named block that it applies to
+    _own_errors = False  # as a misfit, it needs no sigma
 
     def _summands(self) -> tuple[tuple[float, Loss | Prior], ...]:
         raise NotImplementedError
@@ -32,9 +36,9 @@ class Term:
         return sum(weight * term(x) for weight, term in self._summands())
 
     def __add__(self, other: Term) -> Term:
-        if not isinstance(other, Term):
+        if not isinstance(other := late.as_term(other), Term):
             return NotImplemented
-        return _WeightedSum(self._summands() + other._summands())
+        return WeightedSum(self._summands() + other._summands())
 
     def __radd__(self, other: Any) -> Term:
         return self if isinstance(other, int) and other == 0 else NotImplemented
@@ -46,7 +50,7 @@ class Term:
                 f"The weight of a term must be one number of at least 0, not {factor!r}. To weight "
                 "each entry, pass Diagonal(weights) as the term's W."
             )
-        return _WeightedSum((float(number) * weight, term) for weight, term in self._summands())
+        return WeightedSum((float(number) * weight, term) for weight, term in self._summands())
 
     __rmul__ = __mul__
 
@@ -54,7 +58,7 @@ class Term:
         return self * (1 / as_positive(divisor, "The divisor of a term"))
 
 
-class _WeightedSum(Term):
+class WeightedSum(Term):
     def __init__(self, summands: Iterable[tuple[float, Loss | Prior]]) -> None:
         self._parts = tuple(summands)
 
@@ -75,6 +79,9 @@ class Loss(Term):
     _power: float | None = None  # p, where φ(a) = a^p
     _convex = True
     _curvature: float | None = None  # the largest φ″, where that is finite
+    _radial = True  # it is a function of the magnitudes
+    _opaque, _valued = False, True  # only its proximal map is known; its value is known too
+    _of_prior = False  # it stands for a Prior, on the coefficients of a square root
     _grouped = False  # a magnitude spans the first axis of v
 
     def __init__(self, W: Any, *parameters: float) -> None:
@@ -108,6 +115,14 @@ class Loss(Term):
             )
         return W
 
+    def _placed_on(self, shape: Shape, subject: str) -> Operator | None:
+        """W for the whole model or data, of which the term may see one block."""
+        return (
+            self._operator_on(shape, subject)
+            if self._part is None
+            else self._part.operator_of(self)
+        )
+
     def _given(self, data: Array) -> Loss:
         """The loss as a misfit of these data, for which v is (G m − data) / sigma."""
         return self
@@ -133,6 +148,18 @@ class Loss(Term):
     def _half_curvatures(self, v: Array) -> Array:
         """φ″ / 2 at each magnitude, or zero where φ bends downward."""
         raise NotImplementedError
+
+    def _usual_weight(self, v: Array, size: float) -> float:
+        """Of a square that acts about as the loss does, on entries of that size."""
+        return float(self._weights(np.array(size)))
+
+    def _prox_slope(self, v: Array, step: float | Array) -> Array:
+        """The derivative of `_prox`, for a loss that is not radial."""
+        raise NotImplementedError
+
+    def _standardised(self, residual: Array) -> Array:
+        """For a misfit with errors of its own: d − G m in units of them."""
+        return residual
 
     def _nonzero_magnitudes(self, v: Array) -> Array:
         a = self._magnitudes(v)
@@ -246,38 +273,6 @@ class L1(Lp):
         super().__init__(1, W)
 
 
-class TV(Lp):
-    """Total variation, Σ over cells of the length of `Gradient`; it favours blocky models.
-
-    Parameters
-    ----------
-    spacing : float, or one for each axis
-    isotropic : bool
-        True takes the Euclidean length of each cell's gradient; False sums its absolute values.
-
-    Examples
-    --------
-    >>> import inverseops as iv
-    >>> iv.TV()([0, 0, 2, 2, 1])
-    3.0
-    """
-
-    def __init__(self, spacing: ArrayLike = 1.0, isotropic: bool = True) -> None:
-        if isinstance(spacing, Operator | Term):
-            raise TypeError("TV builds its own Gradient. For another operator W, use L1(W).")
-        super().__init__(1)
-        steps = as_real_array(spacing, "spacing")
-        if not (steps > 0).all():
-            raise ValueError(f"spacing must be positive, not {spacing!r}.")
-        self._spacing, self._grouped = steps.tolist(), bool(isotropic)
-
-    def _operator_on(self, shape: Shape, subject: str) -> Operator:
-        return Gradient(shape, self._spacing)
-
-    def __repr__(self) -> str:
-        return f"TV(spacing={self._spacing}, isotropic={self._grouped})"
-
-
 class Huber(Loss):
     """Σ of |v|² up to δ, and 2δ|v| − δ² beyond, with v = W x.
 
@@ -370,3 +365,18 @@ class Prior(Term):
 
     def __repr__(self) -> str:
         return f"Prior({self._covariance._caption()})"
+
+
+def summands_of(term: Any, role: str) -> list[tuple[float, Any]]:
+    if isinstance(term := late.as_term(term), Term):
+        return [(weight, part) for weight, part in term._summands() if weight > 0]
+    advice = "Use L2(), L1(), TV(), Huber(delta) or another term."
+    if isinstance(term, type) and issubclass(term, Term):
+        advice = f"Call it: {term.__name__}(...)."
+    elif isinstance(term, list | tuple):
+        advice = "Add terms together, as in 0.1 * L2() + L1(W)."
+    elif "Covariance" in type(term).__name__:
+        advice = "A covariance C goes in a term of its own: Prior(C)."
+    elif hasattr(term, "shape"):
+        advice = "Wrap the operator W in a term: L2(W) to smooth, L1(W) for sparsity."
+    raise TypeError(f"{role} must be a term, not {type(term).__name__}. {advice}")

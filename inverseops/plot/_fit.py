@@ -137,7 +137,9 @@ def convergence(result: Result, *, label: str | None = None, ax: Axes | None = N
 def _standardised(result: Result) -> tuple[Array, str]:
     residual, problem = np.array(result.residual), result._problem
     known = problem is not None and problem.errors_known and problem.remote is None
-    whitened = problem.whitening._push(residual) if problem and known else residual
+    whitened = residual
+    if problem and known:
+        whitened = problem.standardised(problem.whitening._push(residual))
     values = diagnose(residual, whitened, known).standardised_residuals.ravel()
     if is_complex(values):  # each part has half of the variance
         values = 2**0.5 * np.concatenate([values.real, values.imag])

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import enum
+import itertools
 import math
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -25,6 +27,7 @@ MODEL_RTOL = 1e-6  # for a quadratic, in the model and in J
 _OBJECTIVE_RTOL = 2e-5  # otherwise, in J
 _EXACT_FIT_RTOL = 2e-6  # basis pursuit is expected to recover a model, not just a value
 _TRIAL_ITERATIONS = 2000  # a search for mu makes dozens of solves, and needs none of them exact
+_SEARCH_SHARE, _TRIAL_SHARE = 0.6, 0.2  # of the seconds that are left
 _WINDOW = 6  # progress is measured over the last 1/6 of a method's iterations
 _LONGEST_ITERATION = 10  # in steps: so that a method on exact factors has time to finish
 _FEWEST_TO_STALL = 20  # iterations: momentum and multipliers take a while to start moving
@@ -35,6 +38,7 @@ class Status(enum.Enum):
 
     CONVERGED = "converged"
     MAX_ITERATIONS = "reached max_iterations"
+    MAX_SECONDS = "reached max_seconds"
     STALLED = "stalled"
     NOT_FINITE = "met NaN or infinity"
     INCONSISTENT = "found no model that fits the data exactly"
@@ -53,12 +57,26 @@ class State:
     iteration : int
         Counted from 1.
     objective, mu : float
+    searching : bool
+        True during the search for mu, which has a count of its own, and a mu that changes.
     """
 
     model: Array
     iteration: int
     objective: float
     mu: float
+    searching: bool = False
+
+
+class Cut(Exception):
+    """A search for mu has to end now."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+# Told of each step of a search, with a way to get mu and x if it has them. It may raise `Cut`.
+Watch: TypeAlias = Callable[..., Any]
 
 
 @dataclass
@@ -92,6 +110,8 @@ class Driver:
     patience: int = sys.maxsize  # a cap on each method's own limit of iterations
     latest: list[Outcome] = field(default_factory=list)  # at most one; it outlives an exception
     least: bool = True  # whether it matters which of many least-squares solutions is found
+    deadline: float = math.inf  # on the monotonic clock
+    watch: Watch | None = None  # set during a search for mu
 
     @property
     def expects_iterations(self) -> bool:
@@ -100,7 +120,38 @@ class Driver:
 
     def for_trials(self, rtol: float) -> Driver:
         """A driver for the rough, silent solves that a search for mu makes."""
-        return Driver(rtol, self.max_iterations, None, False, _TRIAL_ITERATIONS, self.latest)
+        now = time.monotonic()
+        deadline = now + _TRIAL_SHARE * (self.deadline - now)
+        return replace(
+            self,
+            rtol=rtol,
+            callback=None,
+            progress=False,
+            patience=_TRIAL_ITERATIONS,
+            deadline=deadline,
+        )
+
+    @contextlib.contextmanager
+    def searching(self, problem: Problem, first: Iterate) -> Iterator[tuple[Driver, Watch]]:
+        """A driver for a search, and what shows the search to the user and keeps its time."""
+        now, steps = time.monotonic(), itertools.count(1)
+        deadline = now + _SEARCH_SHARE * (self.deadline - now)
+        with progress_bar("choosing mu", self.progress) as advance:
+
+            def watch(
+                mu: float | None = None,
+                x: Callable[[], Array | None] | None = None,
+                objective: float = math.nan,
+            ) -> None:
+                advance()
+                if self.callback is not None and mu is not None and x is not None:
+                    model = problem.model(first.x if (found := x()) is None else found)
+                    if _stops(self.callback(State(model, next(steps), objective, mu, True))):
+                        raise Cut(Status.STOPPED)
+                if time.monotonic() > deadline:
+                    raise Cut(Status.MAX_SECONDS)
+
+            yield replace(self, deadline=deadline, watch=watch), watch
 
     def tolerance(self, problem: Problem, mu: float) -> float:
         epsilon = max(problem.epsilon, float(np.finfo(problem.precision).eps))
@@ -189,6 +240,8 @@ class _Run:
                 progress.wait(self._wait)
             if self._callback_stops() and status is not Status.CONVERGED:
                 status = Status.STOPPED
+            if status is None and time.monotonic() > driver.deadline:
+                status = Status.MAX_SECONDS
             yield status
         else:
             yield (limit == 0 and self._test(method, final=False)) or Status.MAX_ITERATIONS
@@ -229,11 +282,18 @@ class _Run:
 
     def _callback_stops(self) -> bool:
         callback, outcome = self._driver.callback, self._outcome
+        if self._driver.watch is not None:
+            self._driver.watch(outcome.mu, lambda: outcome.last.x, outcome.last.objective)
         if callback is None:
             return False
         model = self._problem.model(outcome.last.x)
-        answer = callback(State(model, outcome.iterations, outcome.last.objective, outcome.mu))
-        return isinstance(answer, bool | np.bool_) and bool(answer)
+        return _stops(
+            callback(State(model, outcome.iterations, outcome.last.objective, outcome.mu))
+        )
+
+
+def _stops(answer: Any) -> bool:
+    return isinstance(answer, bool | np.bool_) and bool(answer)
 
 
 class _Progress:
@@ -284,7 +344,8 @@ def progress_bar(
     from tqdm import tqdm  # the text bar works in notebooks too, and needs no widgets
 
     def advance(steps: int = 1, label: str = "") -> None:
-        bar.desc = label or bar.desc
+        if label:
+            bar.desc = label
         bar.update(steps)
 
     with tqdm(desc=description, total=total, delay=0 if shown else 2, leave=bool(shown)) as bar:

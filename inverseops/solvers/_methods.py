@@ -137,6 +137,8 @@ def by_newton(problem: Problem, mu: float, start: Iterate, effort: float) -> Met
     """With exact factors, if ``effort`` affords them; with no effort, by products alone."""
     problem = problem.in_double()
     pieces, start = problem.all_pieces(mu), start._replace(x=at_precision(start.x, float))
+    if any(piece.loss._opaque for piece in pieces):
+        return None
     factors = _factors(problem, pieces, "reweight", effort)
     if effort and not (factors.exact and factors.effort <= effort):
         return None

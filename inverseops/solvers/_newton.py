@@ -98,6 +98,10 @@ class _Envelope(_Square):
         (t, z), loss, rho = self._points(v), self.piece.loss, self._rho
         if self.piece.constraint:
             return rho if self.piece.target is not None else rho * (t != z), None
+        if not loss._radial:
+            return rho * np.maximum(
+                1 - loss._prox_slope(t, self.piece.weight / rho), _LEAST_CURVATURE
+            ), None
         a, shrunk = loss._nonzero_magnitudes(t), loss._magnitudes(z)
         curvature = 2 * self.piece.weight * loss._half_curvatures(z)
         secant = 2 * self.piece.weight * loss._weights(loss._nonzero_magnitudes(z))

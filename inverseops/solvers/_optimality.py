@@ -31,6 +31,7 @@ from ..linalg._scaling import equilibrated, typical
 from ..linalg._transform import lower_bound
 from ..objective._pieces import Equality, Piece, summed, value_at
 from ..objective._problem import Problem
+from ..operators._grouping import Grouping
 from ._iterate import Iterate
 from ._separable import Separable, is_separable
 
@@ -53,7 +54,13 @@ class Verdict(NamedTuple):
 
 
 def examine(
-    problem: Problem, mu: float, iterate: Iterate, rtol: float, work: int, final: bool
+    problem: Problem,
+    mu: float,
+    iterate: Iterate,
+    rtol: float,
+    work: int,
+    final: bool,
+    effort: float = sizes.MODERATE,
 ) -> Verdict:
     """``work`` is the steps that the solve has cost, and sets what the test may cost.
 
@@ -63,7 +70,9 @@ def examine(
     rtol = max(rtol, problem.epsilon**0.5) if final else rtol
     if problem.covariance is not None and mu > 0:
         return _examine_prior(problem, mu, iterate, rtol)
-    return _Examination(problem, mu, iterate, rtol, work, final).verdict()
+    examination = _Examination(problem, mu, iterate, rtol, work, final)
+    examination.effort = min(examination.effort, effort)
+    return examination.verdict()
 
 
 class _Examination:
@@ -79,7 +88,9 @@ class _Examination:
         self.rtol, self.final, self.cost = rtol, final, 4.0
         self.steps = (1 + final) * (2 * work + _FEWEST_STEPS)
         affordable = min(problem.forward.shape) <= self.steps  # in products, for a dense matrix
-        self.effort = (sizes.MODERATE if final else sizes.QUICK) if affordable else sizes.FREE
+        self.effort: float = (
+            (sizes.MODERATE if final else sizes.QUICK) if affordable else sizes.FREE
+        )
         # Conjugate gradients need no more steps than the rank, so few data are as good as factors.
         self.thorough = affordable and min(problem.forward.shape) <= sizes.MODERATE
         self.quadratic = all(p.quadratic or isinstance(p.loss, Equality) for p in self.pieces)
@@ -100,14 +111,20 @@ class _Examination:
             self.iterate = iterate._replace(penalty=sum(self.values[len(problem.misfit) :]) / mu)
         # x's own rounding shows where its terms cancel. It costs a product, so it waits.
         self.may_excuse = final and (self.quadratic or iterate.direct) and problem.remote is None
-        self.allowed = rtol * self.value + self._rounding()
+        self.size = sum(map(abs, self.values))  # a term of the user's may be negative
+        self.allowed = rtol * self.size + self._rounding()
         if problem.exact_fit:  # J has no data of its own to measure rounding by
             self._excuse(sizes.ROUNDING)
 
     def verdict(self) -> Verdict:
         if not (error := self._violation() if math.isfinite(self.value) else math.inf) <= self.rtol:
             return self._conclude(error)
-        if self.allowed >= self.value and not (self.quadratic and self.value):
+        opaque = any(piece.loss._opaque for piece in self.pieces)
+        if (
+            self.allowed >= self.size
+            and not (self.quadratic and self.value)
+            and not (opaque and self.size < math.inf > self.allowed)
+        ):
             return self._conclude(0.0)  # no J is below zero
         weights, slack = self._multipliers()
         if corners := [p for p in self.pieces if is_separable(p) and not p.quadratic]:
@@ -124,7 +141,9 @@ class _Examination:
         exact = self.rtol**2 if self.quadratic else self.rtol**2.5  # the residual of an exact fit
         for piece in self.pieces:
             total += piece.rounding(epsilon)
-            if type(piece) is Piece and piece.target is not None:
+            if piece.loss._own_errors and piece.target is not None:
+                total += exact * float(np.abs(piece.target).sum())
+            elif type(piece) is Piece and piece.target is not None:
                 datum = np.median(np.abs(piece.target.ravel()[:: piece.target.size // 1001 + 1]))
                 if self.value <= piece.target.size * piece.value(np.full((1, 1), exact * datum)):
                     return math.inf
@@ -140,11 +159,26 @@ class _Examination:
         """Of the constraints that x cannot simply be clipped to."""
         worst = 0.0
         for index, v in self.residuals.items():
-            if (piece := self.pieces[index]).constraint and not is_separable(piece):
-                size = norm(v if piece.target is None else piece.target) or 1.0
+            if (piece := self.pieces[index]).loss._opaque:
+                if (split := self._split(index)) is None:
+                    return math.inf
+                worst = max(worst, norm(v - split.z) / (max(norm(v), norm(split.u)) or 1.0))
+            elif piece.constraint and not is_separable(piece):
+                size = self._length(piece, v) or 1.0
                 off = norm(v - piece.loss._prox(v, 1.0)) / size
                 worst = max(worst, (off - sizes.ROUNDING * self.problem.epsilon) / _FEASIBLE)
         return worst
+
+    def _length(self, piece: Piece, v: Array) -> float:
+        """The size against which a constraint is judged; v itself may be asked to be zero."""
+        if piece.target is not None:
+            return norm(piece.target)
+        own = any(piece is limit for limit in self.problem.limits)
+        return max(norm(v), own * norm(self.problem.model(self.x)) * (v.size / self.x.size) ** 0.5)
+
+    def _split(self, index: int) -> Any:
+        """ADMM's state for that piece. Its z and multiplier came from the proximal map."""
+        return dict(zip(self.residuals, self.iterate.state or (), strict=False)).get(index)
 
     def _multipliers(self) -> tuple[list[Weight], float]:
         """Adds each piece's multiplier to the gradient; returns their curvatures and slack."""
@@ -158,6 +192,16 @@ class _Examination:
                 # An exact fit may be as stiff as the solve below can bear.
                 b, stiff = piece.target, self.value / (self.rtol if self.thorough else 1.0)
                 weights[index] = 0.0 if b is None else stiff / (dot(b, b) or 1.0)
+                if any(piece is limit for limit in self.problem.limits):
+                    weights[index] = lent * self.size / (self._length(piece, v) ** 2 or 1.0)
+            elif loss._opaque:
+                weights[index] = lent * self.size / (dot(v, v) or math.inf)
+                y, z = at_precision(y, float), self._split(index).z
+                slack += abs(piece.value(v) - piece.value(z) - dot(y, v - z))
+                self._add(piece.operator._pull(y))
+                continue
+            elif loss._own_errors:
+                weights[index] = lent * piece.weight * loss._usual_weight(v, 1.0)
             elif loss._smooth or not loss._convex:
                 y, secant = None, loss._weights(loss._nonzero_magnitudes(v))
                 least = lent * secant if loss._smooth else secant
@@ -269,10 +313,15 @@ class _Examination:
 
     def _conclude(self, error: float, better: Array | None = None) -> Verdict:
         iterate, passed = self.iterate._replace(objective=self.value), error <= self.rtol
-        unconstrained = all(is_separable(piece) for piece in self.pieces if piece.constraint)
+        unconstrained = all(
+            is_separable(p) for p in self.pieces if p.constraint or not p.loss._radial
+        )
         if passed and better is not None and unconstrained and self.problem.covariance is None:
             value = value_at(self.pieces, better)
-            if value < self.value or (self.quadratic and not iterate.direct):
+            zeroed = any(
+                type(p.operator) is Grouping for p in self.pieces
+            )  # the step would undo it
+            if (value < self.value and not zeroed) or (self.quadratic and not iterate.direct):
                 iterate = iterate._replace(x=better, objective=value, penalty=None)
         return Verdict(passed, error, iterate, self.cost)
 

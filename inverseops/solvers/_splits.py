@@ -18,12 +18,14 @@ from ..linalg._cg import Weight, cgls, descend
 from ..linalg._factorisation import System
 from ..linalg._scaling import UNEVEN, equilibrated, typical
 from ..objective._pieces import Box, Equality, Piece, value_of
+from ..operators._grouping import Grouping
 from ._least_squares import squares_of
 from ._separable import is_separable
 
 _RELAXATION = 1.8  # at the top of the range that Boyd et al. advise
 _LEAST_CHANGE, _MOST_CHANGE = 1.2, 5.0  # of ρ: less is not worth a new factor, more overshoots
 _DUAL_BIAS = 1.5  # measured: equal travel leaves ρ a little short on imaging problems
+_DENOISER_TUNINGS = 8  # a denoiser's fixed point moves with ρ, so then ρ must hold
 _BOUND_RHO, _EXACT_RHO = 0.1, 1000  # first values, relative to the curvature of the rest of J
 
 
@@ -32,7 +34,7 @@ class Split:
 
     def __init__(self, piece: Piece, v: Array, z: Array, u: Array, rho: Weight) -> None:
         self.piece, self.z, self.u, self.rho = piece, z, u, rho
-        self._tuned_at = z.copy(), rho * u
+        self._tuned_at, self._tunings = (z.copy(), rho * u), 0
         self.shift(v)
 
     def shift(self, v: Array) -> None:
@@ -84,6 +86,9 @@ class Split:
     def retune(self, may_rise: bool) -> bool:
         """Move ρ toward the ratio at which the multiplier and z have lately travelled alike."""
         root, multiplier = self.rho**0.5, self.multiplier()
+        self._tunings += 1
+        if not self.piece.loss._valued and self._tunings > _DENOISER_TUNINGS:
+            return False
         dual = norm((multiplier - self._tuned_at[1]) / root)
         primal = norm((self.z - self._tuned_at[0]) * root)
         self._tuned_at = self.z.copy(), multiplier
@@ -99,7 +104,7 @@ class Split:
     def slack(self) -> float:
         """How far the piece's value at v lies from the tangent that the multiplier draws at z."""
         v, root = self.residual(), self.rho**0.5
-        if self.piece.constraint:
+        if self.piece.constraint or self.piece.loss._opaque:
             return norm(root * self.u) * norm(root * (v - self.z))
         tangent = self.piece.value(self.z) + dot(self.multiplier(), v - self.z)
         return abs(self.piece.value(v) - tangent)
@@ -124,12 +129,24 @@ def start_splits(
             weights.append(piece.weight)
             continue
         size = max(_length(piece, piece.residual(rough)), _length(piece, v))
-        if piece.constraint or not size:
+        usual = 0.0
+        if size and not piece.constraint:
+            usual = piece.loss._usual_weight(
+                piece.residual(rough) if piece.loss._opaque else v, size / v.size**0.5
+            )
+        if piece.loss._opaque and not usual:  # then the data's curvature sets the step
+            size = norm(piece.operator._push(probe := rough if rough.any() else rough + 1))
+            curvature = sum(
+                w * norm(p.change(probe)) ** 2
+                for p, w in zip(pieces[: system.count], weights, strict=False)
+            )
+            weights.append(_BOUND_RHO * curvature / (size or 1.0) ** 2 or 1.0)
+        elif not usual:
             size = size or norm(piece.operator._push(rough)) or 1.0
             share = _EXACT_RHO if isinstance(piece.loss, Equality) else _BOUND_RHO
             weights.append(share * value / size**2 / 2)
         else:
-            weights.append(piece.weight * float(piece.loss._weights(np.array(size / v.size**0.5))))
+            weights.append(piece.weight * usual)
 
     # Where the unknowns are in different units, a piece on each alone needs a ρ for each.
     alone = [is_separable(piece) and not piece.quadratic for piece in pieces]
@@ -166,6 +183,10 @@ def snapped(splits: Sequence[Split], x: Array) -> Array:
         loss = split.piece.loss
         if loss._power == 1 and split.piece.diagonal is not None:
             x = np.where((split.z == 0) & (split.piece.diagonal != 0), 0, x)
+        elif type(split.piece.operator) is Grouping and split.piece.target is None:
+            x = np.where(split.piece.operator._pull(split.z) == 0, 0, x)
+        elif split.piece.plain and loss._opaque:
+            x = split.z.copy()
         elif split.piece.plain and isinstance(loss, Box):
             x = np.where(split.u != 0, split.z, loss.clip(x))
     return x

@@ -49,7 +49,7 @@ def auto(spectrum: Spectrum, errors_known: bool, amplification: Amplification) -
     assert choice.noise is not None
     if not errors_known:
         return choice
-    variance, trouble = choice.noise.variance, None
+    (variance, shown, *_), trouble = choice.noise, None
     if variance <= 1 and _keeps_pure_noise(coarse, choice.mu, variance):
         floor = discrepancy(spectrum, variance * least_chi2(size)).mu
         choice = choice._replace(mu=max(choice.mu, floor), doubtful=floor > choice.mu)
@@ -60,7 +60,7 @@ def auto(spectrum: Spectrum, errors_known: bool, amplification: Amplification) -
         closer = _closer_fit(spectrum, choice.mu, chi2, amplification)
         if closer.mu == choice.mu:
             return choice._replace(trouble=closer.trouble, lowest_examined=closer.lowest_examined)
-        noise = Noise(1.0, min(choice.noise.shown, 1.0) if variance > 1 else choice.noise.shown)
+        noise = Noise(1.0, min(shown, 1.0) if variance > 1 else shown)
         return closer._replace(
             noise=noise, deviance=choice.deviance, doubtful=variance > 1 or choice.doubtful
         )

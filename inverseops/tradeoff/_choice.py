@@ -3,14 +3,15 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core._arrays import Array
 from ..linalg import _sizes as sizes
 from ..objective._problem import Problem
-from ..solvers._driver import progress_bar
+from ..solvers._driver import Cut, Watch
 from ._auto import auto
 from ._curve import Tradeoff
 from ._evidence import evidence
@@ -30,7 +31,9 @@ _CORRELATIONS = (0.4, 0.7, 0.85, 0.95)  # tried in turn, for as long as each is 
 _LOG_ODDS_FOR_WHITE = 3.0
 _WORTH_TESTING = 1.5  # standard deviations of a correlation; its likelihood then decides
 
-Advance: TypeAlias = Callable[[], Any]
+
+def unwatched(*step: Any) -> None:
+    pass
 
 
 class Search(NamedTuple):
@@ -60,29 +63,28 @@ class Search(NamedTuple):
 
 
 def choose_for_quadratic(
-    problem: Problem, solver: Solver, rule: str, rng: np.random.Generator, progress: bool | None
+    problem: Problem, solver: Solver, rule: str, rng: np.random.Generator, watch: Watch = unwatched
 ) -> Search:
-    with progress_bar("choosing mu", progress) as advance:
-        # Each account of the noise gets the same probes, whose errors then mostly cancel.
-        unused = copy.deepcopy(rng)
-        found = search(problem, rule, rng, advance)
+    unused = copy.deepcopy(rng)  # each account of the noise gets the same probes
+    found = search(problem, rule, rng, watch)
+    try:
         if rule == "discrepancy" and found.choice.trouble is Trouble.OUT_OF_REACH:
             # The least misfit there is would only give a model of amplified noise.
-            found = settle(found.family, rule_named("auto", problem), advance)
+            found = settle(found.family, rule_named("auto", problem), watch)
             found = found._replace(choice=found.choice._replace(trouble=Trouble.OUT_OF_REACH))
-        elif rule == "auto" and problem.plain_misfit:
-            found = _allowing_for_correlation(
-                Path(problem, solver, advance), found, unused, advance
-            )
+        elif rule == "auto" and problem.plain_misfit and found.choice.cut is None:
+            found = _allowing_for_correlation(Path(problem, solver, watch), found, unused, watch)
+    except Cut as error:
+        found = found._replace(choice=found.choice._replace(cut=error.status))
     return found
 
 
-def search(problem: Problem, rule: str, rng: np.random.Generator, advance: Advance) -> Search:
-    return settle(family_of(problem, rng), rule_named(rule, problem), advance)
+def search(problem: Problem, rule: str, rng: np.random.Generator, watch: Watch) -> Search:
+    return settle(family_of(problem, rng), rule_named(rule, problem), watch)
 
 
 def _allowing_for_correlation(
-    path: Path, white: Search, rng: np.random.Generator, advance: Advance
+    path: Path, white: Search, rng: np.random.Generator, watch: Watch
 ) -> Search:
     """J stays as it was stated. Its mu is the one whose model is nearest to what the data say
     once their errors are decorrelated."""
@@ -100,7 +102,7 @@ def _allowing_for_correlation(
     for correlation in _CORRELATIONS if axes else ():
         noise = Noise(correlation=correlation, axes=axes)
         found = search(
-            decorrelated := noise.decorrelated(problem), "auto", copy.deepcopy(rng), advance
+            decorrelated := noise.decorrelated(problem), "auto", copy.deepcopy(rng), watch
         )
         deviance = found.choice.deviance + noise.log_determinant(problem)
         if found.choice.trouble is Trouble.OUT_OF_REACH and choice.trouble is None:
@@ -159,17 +161,20 @@ def rule_named(name: str, problem: Problem) -> Rule:
     return Rule(name, rules[name])
 
 
-def settle(family: Family, rule: Rule, advance: Advance = lambda: None) -> Search:
+def settle(family: Family, rule: Rule, watch: Watch = unwatched) -> Search:
     probes = int(rule.name not in ("discrepancy", "lcurve"))
     mu, earlier, doubted = None, None, False
     while True:
         family.grow(mu, probes)
-        advance()
         spectrum = family.spectrum()
         if rule.name == "discrepancy" or spectrum.energy.finite().weight.any():
             choice = rule.apply(family, spectrum)
         else:  # every mu gives the same model
             choice = Choice(spectrum.candidates()[-1], Trouble.LARGEST)
+        try:
+            watch(choice.mu, partial(family.solution, choice.mu))
+        except Cut as error:
+            return Search(choice._replace(trouble=None, cut=error.status), spectrum, family)
         if family.expansion is not None:
             break
         if earlier is not None and _agree(earlier, spectrum, choice, rule.name):

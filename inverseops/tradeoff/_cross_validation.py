@@ -20,6 +20,11 @@ class _Folds:
 
     def __init__(self, path: Path, first: float, rng: np.random.Generator) -> None:
         size = path.problem.misfit[0].operator.shape[0]
+        if not all(piece.loss._radial for piece in path.problem.misfit):
+            raise ValueError(
+                "The counts cannot be fitted to χ² = 1, and no other rule applies here. Set mu; "
+                "or, if all of the data are counts, use mu='auto' with misfit=Poisson()."
+            )
         if size < 3:
             raise ValueError("mu cannot be cross-validated on so few data. Give sigma, or set mu.")
         parts = min(_FOLDS if size < _FOLDS * _HELD_OUT_ENOUGH else 2 * _FOLDS, size)

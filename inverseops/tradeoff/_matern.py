@@ -15,7 +15,8 @@ from ..linalg._select import Workspace
 from ..objective._inputs import on_shapes
 from ..objective._matern import Matern
 from ..objective._problem import Problem
-from ._choice import Advance, family_of
+from ..solvers._driver import Watch
+from ._choice import family_of
 from ._evidence import deviance, unexplained
 from ._path import descend
 from ._rules import least
@@ -51,7 +52,7 @@ class Fit(NamedTuple):
     loose: tuple[str, ...]  # what the data do not pin down
 
 
-def fit_matern(problem: Problem, term: Matern, seed: int, advance: Advance) -> Fit:
+def fit_matern(problem: Problem, term: Matern, seed: int, advance: Watch) -> Fit:
     likelihood = _Likelihood(problem, term, seed, advance)
     best = likelihood.over_lengths(term._nu or _SMOOTHNESSES[0], None)
     for nu in () if term._nu else _SMOOTHNESSES[1:]:
@@ -70,7 +71,7 @@ def fit_matern(problem: Problem, term: Matern, seed: int, advance: Advance) -> F
 
 
 class _Likelihood:
-    def __init__(self, problem: Problem, term: Matern, seed: int, advance: Advance) -> None:
+    def __init__(self, problem: Problem, term: Matern, seed: int, advance: Watch) -> None:
         self._problem, self._term, self._seed, self._advance = problem, term, seed, advance
         A, b = problem.least_squares()
         constant = A._push(np.ones(problem.shape, problem.dtype))

@@ -52,6 +52,7 @@ class Path:
     def __init__(self, problem: Problem, solver: Solver, advance: Callable[[], Any]) -> None:
         self.problem, self.solver, self._advance = problem, solver, advance
         self.points: dict[float, Point] = {}
+        self.best_guess = math.nan  # should the search be cut short
         self._recent: list[Outcome] = []
 
     def of(self, problem: Problem) -> Path:
@@ -91,11 +92,16 @@ class Path:
         """Where the penalty of a rough fit weighs as much as the misfit that noise would leave."""
         problem = self.problem
         rough = rough_fit(problem.misfit, problem.system(problem.misfit), problem.zeros(), 10)
-        unfitted = value_at(problem.misfit, problem.zeros())
-        noise = max(value_at(problem.misfit, rough), _LEAST_NOISE * unfitted)
+        squares = (
+            problem.least_squares_only().misfit
+            if problem.misfit[0].loss._own_errors
+            else problem.misfit
+        )
+        unfitted = value_at(squares, problem.zeros())
+        noise = max(value_at(squares, rough), _LEAST_NOISE * unfitted)
         if problem.errors_known:
             noise = min(noise, problem.data_size)
-        return noise / (value_at(problem.penalty, rough) or math.inf) or 1.0
+        return noise / (abs(value_at(problem.penalty, rough)) or math.inf) or 1.0
 
 
 def descend(
@@ -114,13 +120,15 @@ def descend(
 
 def measure(problem: Problem, outcome: Outcome) -> Point:
     residual = problem.residual(outcome.last.x)
-    squares = np.abs(residual).astype(float) ** 2
+    squares = np.abs(problem.standardised(residual)).astype(float) ** 2
     inliers = squares
-    if not all(piece.quadratic for piece in problem.misfit):
+    if not all(piece.quadratic or piece.loss._own_errors for piece in problem.misfit):
         # A robust misfit is there to leave outliers unfitted, so they must not count against it.
         variance = max(1.0, robust_variance(residual))
         inliers = squares[squares <= _OUTLIER**2 * variance]
     misfit, penalty = problem.misfit_of(residual), outcome.penalty(problem)
+    if not all(piece.loss._valued for piece in problem.penalty):
+        penalty = math.nan
     return Point(outcome.mu, misfit, penalty, float(squares.mean()), float(inliers.mean()))
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..linalg._sizes import LONG
+from ..objective._groups import TV
 from ..objective._problem import Problem
-from ..objective._terms import TV
-from ..solvers._driver import Outcome, progress_bar
+from ..solvers._driver import Cut, Outcome, Watch
 from ._choice import choose_for_quadratic
 from ._cross_validation import cross_validation
 from ._curve import Tradeoff
@@ -16,6 +16,7 @@ from ._noise import Noise
 from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, Solver, as_tradeoff
 from ._risk import least_risk
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
+from ._thinning import by_thinning
 
 _LONG_STRIDE = 5.0  # toward χ² = 1, which changes smoothly with mu
 # The rtol of the solves and the tolerance on χ²: where solves are cheap, and where they are not.
@@ -24,28 +25,47 @@ _HEAD_START = 15.0  # solves are cheap above the best mu and dear below it, so a
 
 
 def choose_on_path(
-    problem: Problem, solver: Solver, rule: str, rng: np.random.Generator, progress: bool | None
-) -> tuple[Choice, Tradeoff, Outcome | None]:
+    problem: Problem, solver: Solver, rule: str, rng: np.random.Generator, watch: Watch
+) -> tuple[Choice, Tradeoff | None, Outcome | None]:
     """mu, the curve, and a solve near mu to start the final one from."""
-    with progress_bar("choosing mu", progress) as advance:
-        path = Path(problem, solver, advance)
-        if rule == "lcurve":
-            choice = _corner(path)
-        elif rule == "discrepancy" or (rule == "auto" and problem.errors_known):
-            choice = _by_errors(path, rng, cautious=rule == "auto")
-        else:
-            choice = cross_validation(
-                path, _HEAD_START * path.first_mu(), rng, cautious=rule == "auto"
-            )
-        if rule == "auto" and choice.trouble is None:
-            choice = _refined(path, choice, rng)
-        point = path.at(choice.mu, ROUGH)
-    choice.report(rule, point.chi2)
-    points = sorted(path.points.values())
-    curve = as_tradeoff(
-        problem, points, rule=rule, chosen=choice.mu, poorly_determined=choice.doubtful
-    )
+    path = Path(problem, solver, watch)
+    try:
+        choice = _choose(path, rule, rng)
+        choice.report(rule, path.at(choice.mu, ROUGH).chi2)
+    except Cut as error:
+        choice = Choice(_best_so_far(path), cut=error.status)
+    if not path.points:
+        return choice, None, None
+    points, doubtful = sorted(path.points.values()), choice.doubtful or choice.cut is not None
+    curve = as_tradeoff(problem, points, rule=rule, chosen=choice.mu, poorly_determined=doubtful)
     return choice, curve, path.nearest(choice.mu)
+
+
+def _choose(path: Path, rule: str, rng: np.random.Generator) -> Choice:
+    problem = path.problem
+    if rule == "lcurve":
+        return _corner(path)
+    if rule != "discrepancy" and problem.plain_misfit and problem.misfit[0].loss._own_errors:
+        return by_thinning(path, path.first_mu(), rng)
+    if rule == "discrepancy" or (rule == "auto" and problem.errors_known):
+        choice = _by_errors(path, rng, cautious=rule == "auto")
+    else:
+        choice = cross_validation(path, _HEAD_START * path.first_mu(), rng, cautious=rule == "auto")
+    path.best_guess = choice.mu
+    return _refined(path, choice, rng) if rule == "auto" and choice.trouble is None else choice
+
+
+def _best_so_far(path: Path) -> float:
+    """For a search that was cut short. Trials begin too high, so the fallback is a first guess."""
+    if not math.isnan(path.best_guess):
+        return path.best_guess
+    points = sorted(path.points.values())
+    if not (points and path.problem.errors_known):
+        return path.first_mu()
+    if points[0].inlier_chi2 > 1:
+        return min(points[0].mu / STRIDE, path.first_mu())
+    logs = np.log([(max(point.inlier_chi2, 1e-3), point.mu) for point in points])
+    return math.exp(np.interp(0.0, np.maximum.accumulate(logs[:, 0]), logs[:, 1]))
 
 
 def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
@@ -75,12 +95,12 @@ def _refined(path: Path, choice: Choice, rng: np.random.Generator) -> Choice:
     under TV, and cross-validation is at the mercy of its folds; those go on to the least risk."""
     problem, known = path.problem, path.problem.errors_known
     if not (problem.plain_misfit and problem.misfit[0].quadratic):
-        if choice.doubtful:
+        if choice.doubtful and all(piece.loss._radial for piece in problem.misfit):
             mu = cross_validation(path, choice.mu, rng, cautious=False).mu
             return choice._replace(mu=_fitting(path, max(mu, choice.mu), choice.mu))
         return choice
     if known and not choice.doubtful and not any(isinstance(p.loss, TV) for p in problem.penalty):
-        gaussian = choose_for_quadratic(problem.relaxed(), path.solver, "auto", rng, False).choice
+        gaussian = choose_for_quadratic(problem.relaxed(), path.solver, "auto", rng).choice
         if gaussian.trouble is not Trouble.OVERSTATED:
             # The squares may be a poor prior, which looks like more noise, but never like less.
             noise = gaussian.noise or Noise()

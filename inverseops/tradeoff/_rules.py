@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core._arrays import Array
 from ..core._errors import TradeoffWarning, warn
+from ..solvers._driver import Status
 from ._noise import Noise
 from ._spectrum import Spectrum
 
@@ -54,6 +55,7 @@ class Choice(NamedTuple):
     noise: Noise | None = None
     deviance: float = math.inf  # of the likeliest account of the data
     doubtful: bool = False  # another mu, with a very different model, may well be the right one
+    cut: Status | None = None  # why the search ended early
 
     def report(self, rule: str, chi2: float) -> None:
         if self.trouble is not None:

@@ -1,0 +1,123 @@
+"""Terms that take the length of a group of entries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core._arrays import as_real_array
+from ..core._operator import Operator
+from ..core._shapes import Shape, as_axes, shapes_meet
+from ..operators._gradient import Gradient
+from ..operators._grouping import Grouping
+from ._terms import Lp, Term
+
+
+class GroupL1(Lp):
+    """Σ over groups of their Euclidean length, with v = W x. Whole groups go to zero together.
+
+    Parameters
+    ----------
+    W : operator, optional
+    axes : int or tuple of int
+        The axes of v that a group runs along.
+    groups : array, optional
+        In place of ``axes``: a label for each entry of v.
+
+    References
+    ----------
+    Yuan and Lin (2006), Model selection and estimation in regression with grouped variables.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.GroupL1()([[3, 0], [4, 1]]), iv.GroupL1(groups=[0, 0, 1])([3, 4, -2])
+    (6.0, 7.0)
+    """
+
+    _grouped = True
+
+    def __init__(
+        self, W: Any = None, axes: int | Sequence[int] = 0, *, groups: ArrayLike | None = None
+    ) -> None:
+        super().__init__(1, W)
+        if groups is not None and axes != 0:
+            raise ValueError("Give GroupL1 axes or groups, not both.")
+        self._axes, self._labels = axes, None if groups is None else np.array(groups)
+
+    def _operator_on(self, shape: Shape, subject: str) -> Operator:
+        W = super()._operator_on(shape, subject)
+        shape = shape if W is None else W.data_shape
+        if self._labels is None:
+            grouping = Grouping.along(shape, as_axes(self._axes, shape))
+        elif shapes_meet(self._labels.shape, shape):
+            grouping = Grouping.by_labels(self._labels.reshape(shape))
+        else:
+            raise ValueError(
+                f"groups must hold a label for each of the {math.prod(shape):,} entries of shape "
+                f"{shape}, and has shape {self._labels.shape}."
+            )
+        return grouping if W is None else grouping @ W
+
+
+class TV(Lp):
+    """Total variation, Σ over cells of the length of `Gradient`; it favours blocky models.
+
+    Parameters
+    ----------
+    spacing : float, or one for each axis that is differenced
+    isotropic : bool
+        True takes the Euclidean length of each cell's gradient; False sums its absolute values.
+    axes : int or tuple of int, optional
+        The axes to difference along. By default all but ``channel_axis``.
+    channel_axis : int, optional
+        An axis of colours, bands or frames. A length spans it too, so they share their edges.
+
+    References
+    ----------
+    Rudin, Osher and Fatemi (1992), Nonlinear total variation based noise removal algorithms.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.TV()([0, 0, 2, 2, 1]), iv.TV(channel_axis=1)([[0, 0], [3, 4]])
+    (3.0, 5.0)
+    """
+
+    def __init__(
+        self,
+        spacing: ArrayLike = 1.0,
+        isotropic: bool = True,
+        *,
+        axes: int | Sequence[int] | None = None,
+        channel_axis: int | None = None,
+    ) -> None:
+        if isinstance(spacing, Operator | Term):
+            raise TypeError("TV builds its own Gradient. For another operator W, use L1(W).")
+        super().__init__(1)
+        steps = as_real_array(spacing, "spacing")
+        if not (steps > 0).all():
+            raise ValueError(f"spacing must be positive, not {spacing!r}.")
+        self._spacing, self._isotropic = steps.tolist(), bool(isotropic)
+        self._axes, self._channel_axis = axes, channel_axis
+        self._grouped = self._isotropic or channel_axis is not None
+
+    def _operator_on(self, shape: Shape, subject: str) -> Operator:
+        if self._channel_axis is None:
+            return Gradient(shape, self._spacing, axes=self._axes)
+        (channel,) = as_axes(self._channel_axis, shape)
+        others = [axis for axis in range(len(shape)) if axis != channel]
+        if not others or (self._axes is not None and channel in as_axes(self._axes, shape)):
+            raise ValueError(
+                f"TV differences along axes other than channel_axis, and {subject} has shape "
+                f"{shape}, with axes={self._axes} and channel_axis={self._channel_axis}."
+            )
+        D = Gradient(shape, self._spacing, axes=others if self._axes is None else self._axes)
+        return Grouping.along(D.data_shape, (0,) * self._isotropic + (channel + 1,)) @ D
+
+    def __repr__(self) -> str:
+        return f"TV(spacing={self._spacing}, isotropic={self._isotropic})"

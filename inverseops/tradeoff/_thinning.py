@@ -1,0 +1,36 @@
+"""Choosing mu for counts. Dealt at random into two shares, Poisson counts make two independent
+data sets of the same scene, so one can score a fit to the other at any level of light."""
+
+import numpy as np
+
+from ._path import ROUGH, Path, descend
+from ._rules import Choice, Trouble
+
+_FITTED_SHARE = 0.75
+_LEVEL = 1e-4  # of the score: a gain that is not worth another solve
+
+
+def by_thinning(path: Path, first: float, rng: np.random.Generator) -> Choice:
+    problem = path.problem
+    assert problem.data is not None
+    whole = np.floor(problem.data)
+    share = rng.binomial(whole.astype(np.int64), _FITTED_SHARE) + _FITTED_SHARE * (
+        problem.data - whole
+    )
+    fitted = path.of(problem.recounted(share / _FITTED_SHARE))
+    (judge,) = problem.recounted((problem.data - share) / (1 - _FITTED_SHARE)).misfit
+    scores: dict[float, float] = {}
+
+    def score(mu: float) -> float:
+        x = fitted.solve(mu / _FITTED_SHARE**0.5, ROUGH / 3).last.x  # for its greater noise
+        scores[mu] = float(np.log(judge.value(judge.residual(x)) or 1e-300))
+        path.best_guess = min(scores, key=scores.__getitem__)
+        return scores[mu]
+
+    mu = descend(score, first, level=_LEVEL)
+    if max(scores.values()) - min(scores.values()) <= _LEVEL:  # it started where mu has no effect
+        lower = descend(score, first / 100, level=_LEVEL)
+        if min(scores.values()) > scores[first] - _LEVEL:
+            return Choice(mu, Trouble.LARGEST)
+        mu = lower
+    return Choice(mu)

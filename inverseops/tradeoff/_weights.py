@@ -1,0 +1,91 @@
+"""A weight for the penalty of each block."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..objective._problem import Problem
+from ..solvers._driver import Outcome, Watch
+from ._choice import Rule, family_of, settle
+from ._evidence import evidence, unexplained
+from ._noise import Noise
+from ._path import Path, Solver
+from ._risk import least_risk
+
+_MOST_SWEEPS, _SETTLED = 20, 0.03  # the latter in ln mu
+
+Weights = dict[Any, float]
+
+
+def by_evidence(
+    problem: Problem, weights: Weights, free: Sequence[Any], rng: np.random.Generator, watch: Watch
+) -> Noise:
+    """Sets the ``free`` weights of a quadratic problem to the likeliest, one at a time.
+
+    With the other blocks' penalties counted as data, each step is the usual search for one mu.
+    """
+    seed, variance = int(rng.integers(2**63)), 1.0
+    for name in free:  # at first, each penalty is as stiff as the data are
+        own = [p for p in problem.penalty if p.loss._part and p.loss._part.name == name]
+        x = rng.standard_normal(problem.shape).astype(problem.dtype)
+        x[: own[0].loss._part.span.start] = x[own[0].loss._part.span.stop :] = 0  # type: ignore[union-attr]
+        data, penalty = (sum(p.value(p.change(x)) for p in side) for side in (problem.misfit, own))
+        weights[name] = data / (penalty or math.inf) / 1e3 or 1.0
+
+    def likeliest(problem: Problem, variance: float | None) -> tuple[float, float]:
+        rule = Rule("evidence", lambda _, spectrum: evidence(spectrum, lambda mu: variance))
+        choice, spectrum, _ = settle(family_of(problem, np.random.default_rng(seed)), rule, watch)
+        return choice.mu, unexplained(
+            spectrum, choice.mu if len(free) == len(weights) else 1.0
+        ) / spectrum.penalised_size
+
+    for _ in range(_MOST_SWEEPS):
+        before = dict(weights)
+        scale, shown = likeliest(problem.weighted(weights), 1.0 if problem.errors_known else None)
+        variance = 1.0 if problem.errors_known else shown or 1.0
+        if len(free) == len(weights):
+            weights.update({name: scale * weight for name, weight in weights.items()})
+        for name in free:
+            weights[name] = likeliest(
+                _alone(problem.weighted(weights | {name: 1.0}), name), variance
+            )[0]
+        if max(abs(math.log(weights[name] / before[name])) for name in free) < _SETTLED:
+            break
+    return Noise(variance, shown)
+
+
+def by_risk(
+    problem: Problem,
+    weights: Weights,
+    free: Sequence[Any],
+    solver: Solver,
+    rng: np.random.Generator,
+    watch: Watch,
+) -> Noise | None:
+    """Moves the weight of each block that is not Gaussian to where the risk is least."""
+    noise = None
+    for name in free:
+
+        def solve(
+            problem: Problem, mu: float, earlier: Outcome | None, rtol: float, name: Any = name
+        ) -> Outcome:
+            return replace(
+                solver(problem.weighted(weights | {name: mu}), 1.0, earlier, rtol), mu=mu
+            )
+
+        choice = least_risk(Path(problem, solve, watch), weights[name], rng)
+        weights[name], noise = choice.mu, choice.noise
+    return noise
+
+
+def _alone(problem: Problem, name: Any) -> Problem:
+    own = tuple(p for p in problem.penalty if p.loss._part and p.loss._part.name == name)
+    others = (
+        replace(p, target=np.zeros(p.operator.data_shape, p.change(problem.zeros()).dtype))
+        for p in problem.penalty
+        if p.weight and not any(p is mine for mine in own)
+    )
+    return replace(problem, misfit=(*problem.misfit, *others), penalty=own)
