@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import time
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core._arrays import Array, as_array
 from ..core._errors import collecting, warn
-from ..core._operator import Operator
+from ..core._operator import Basis, Operator
 from ..core._parts import Identity
 from ..core._shapes import Shape, shapes_meet
 from ..core._stacks import Kronecker
@@ -27,7 +27,7 @@ from ._result import Result
 from ._routes import Route, Task
 from ._session import conclude
 
-_TIGHTER = 0.3  # the whole's share of rtol, so that few columns are left short of theirs
+_SHARES_OF_RTOL = (3, 0.3, 0.03, 0.003)  # for the progress of the whole, round by round
 _MOST_NAMED = 5
 
 
@@ -98,38 +98,89 @@ def together(
         and plain
         and task.driver.callback is None
         and task.precondition is None
+        and (mu > 0 or not first.is_quadratic(mu))  # else the least of many models is wanted
         and all(p.loss._convex and p.loss._radial for p in first.pieces(mu))
     ):
         yield from (alone(replace(task, problem=p), m) for p, m in zip(problems, mus, strict=True))
         return
 
-    rtol = task.driver.tolerance(first, mu)
-    start = None if task.start is None else np.repeat(task.start[..., None], count, -1)
-    whole = Task(_joined(problems), replace(task.driver, rtol=_TIGHTER * rtol), start).run(
-        route, mu
-    )
-    multipliers = whole.last.multipliers() if whole.last.multipliers else ()
-    for j, problem in enumerate(problems):
-        own = [y if y is None else y[..., j] for y in multipliers]
-        last = Iterate(whole.last.x[..., j].copy(), multipliers=own.copy)
-        verdict = examine(problem.in_double(), mu, last, rtol, whole.iterations, False, sizes.FREE)
-        cut = whole.status in (Status.MAX_ITERATIONS, Status.MAX_SECONDS) and (
-            task.driver.max_iterations is not None or time.monotonic() > task.driver.deadline
+    rtol, steps = task.driver.tolerance(first, mu), 0
+    starts = dict.fromkeys(range(count), task.first().x)
+    outcomes: dict[int, Outcome] = {}
+    # Columns that pass their own test drop out, and the rest go on together.
+    for share in _SHARES_OF_RTOL:
+        limit = task.driver.max_iterations
+        driver = replace(
+            task.driver, rtol=share * rtol, trusting=True, max_iterations=limit and limit - steps
         )
-        if verdict.passed or cut:
-            history = [np.nan] * whole.iterations + [verdict.iterate.objective]
-            status = Status.CONVERGED if verdict.passed else whole.status
-            outcome = Outcome(
-                whole.method, mu, verdict.iterate, status, history, verdict.error, rtol
-            )
-            yield conclude(replace(task, problem=problem), outcome, solver)
-        else:
-            yield alone(replace(task, problem=problem, start=last.x), mu)
+        joined = _joined([problems[j] for j in starts])
+        whole = Task(joined, driver, np.stack(list(starts.values()), -1)).run(route, mu)
+        steps += whole.iterations
+        cut = steps == limit or whole.status is Status.MAX_SECONDS
+        for j, last in zip(list(starts), _columns(whole.last), strict=True):
+            verdict = examine(problems[j].in_double(), mu, last, rtol, steps, False, sizes.FREE)
+            starts[j] = last.x
+            if verdict.passed or cut:
+                status = Status.MAX_ITERATIONS if steps == limit else Status.MAX_SECONDS
+                history = [math.nan] * steps + [verdict.iterate.objective]
+                outcomes[j] = Outcome(
+                    whole.method,
+                    mu,
+                    verdict.iterate,
+                    Status.CONVERGED if verdict.passed else status,
+                    history,
+                    verdict.error,
+                    rtol,
+                )
+                del starts[j]
+        if len(starts) < 2:
+            break
+    for j, problem in enumerate(problems):
+        own = replace(task, problem=problem, start=starts.get(j))
+        yield conclude(own, outcomes[j], solver) if j in outcomes else alone(own, mu)
+
+
+def _columns(whole: Iterate) -> Iterator[Iterate]:
+    multipliers = whole.multipliers() if whole.multipliers else ()
+    for j, x in enumerate(np.moveaxis(whole.x, -1, 0).copy()):
+        yield Iterate(x, multipliers=[y if y is None else y[..., j] for y in multipliers].copy)
+
+
+class _OnColumns(Kronecker):
+    """A ⊗ I, by one batched product."""
+
+    def __init__(self, A: Operator, count: int) -> None:
+        super().__init__(A, Identity(count))
+
+    def _matvec(self, model: Array) -> Array:
+        A = self._operands[0]
+        return A._push(model.reshape(*A.model_shape, -1)).reshape(
+            A.data_shape + model.shape[len(A.model_shape) :]
+        )
+
+    def _rmatvec(self, data: Array) -> Array:
+        A = self._operands[0]
+        return A._pull(data.reshape(*A.data_shape, -1)).reshape(
+            A.model_shape + data.shape[len(A.data_shape) :]
+        )
+
+    def _gram_spectrum(self, basis: Basis) -> Array | None:
+        return _widened(self._operands[0]._gram_spectrum(basis))
+
+    def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
+        return _widened(self._operands[0]._approximate_gram_spectrum(basis))
+
+    def _diagonal_form(self, basis: Basis) -> Array | None:
+        return _widened(self._operands[0]._diagonal_form(basis))
+
+
+def _widened(values: Array | None) -> Array | None:
+    return None if values is None else values[..., None]
 
 
 def _joined(problems: Sequence[Problem]) -> Problem:
     """Their sum, on unknowns with a last axis."""
-    first, columns = problems[0], Identity(len(problems))
+    first, columns = problems[0], len(problems)
     shape = (*first.shape, len(problems))
 
     def widened(pieces: Sequence[Piece]) -> Piece:
@@ -137,11 +188,11 @@ def _joined(problems: Sequence[Problem]) -> Problem:
         if piece.plain:
             return replace(piece, operator=Identity(shape))
         target = None if piece.target is None else np.stack([p.target for p in pieces], -1)  # type: ignore[misc]
-        return replace(piece, operator=Kronecker(piece.operator, columns), target=target)
+        return replace(piece, operator=_OnColumns(piece.operator, columns), target=target)
 
     box = first.box and first.box.loss
     assert box is None or isinstance(box, Box)
-    forward = first.forward.sharing_tally(Kronecker(first.forward.inner, columns), 0)
+    forward = first.forward.sharing_tally(_OnColumns(first.forward.inner, columns), 0)
     return replace(
         first,
         forward=forward,

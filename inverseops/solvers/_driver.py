@@ -110,6 +110,7 @@ class Driver:
     patience: int = sys.maxsize  # a cap on each method's own limit of iterations
     latest: list[Outcome] = field(default_factory=list)  # at most one; it outlives an exception
     least: bool = True  # whether it matters which of many least-squares solutions is found
+    trusting: bool = False  # it stops where it would test, since its caller makes the test
     deadline: float = math.inf  # on the monotonic clock
     watch: Watch | None = None  # set during a search for mu
 
@@ -250,6 +251,8 @@ class _Run:
     def _test(self, method: Method, final: bool) -> Status | None:
         """``final`` says that the method can do no better."""
         problem, outcome = self._problem.in_double(), self._outcome
+        if self._driver.trusting:
+            return Status.CONVERGED
         work = max(outcome.iterations, (problem.forward.products - self._spent) // 4)
         verdict = examine(problem, outcome.mu, outcome.last, outcome.rtol, work, final)
         self._wait = verdict.cost / method.cost

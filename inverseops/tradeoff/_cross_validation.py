@@ -75,6 +75,8 @@ def cross_validation(
 
     origin, first_score = folds.skip_ahead(may_pass)
 
+    path.best_guess = first * STRIDE**origin
+
     @functools.cache
     def score(step: int) -> float:
         path.at(first * STRIDE**step, ROUGH)  # a point of the trade-off curve
@@ -89,10 +91,12 @@ def cross_validation(
     while highest < MOST_STRIDES and score(highest) < _RISEN * score(best) and not at_top(highest):
         highest += 1
         best = min(best, highest, key=score)
+        path.best_guess = first * STRIDE ** (best + (best == highest))
     while may_pass(lowest) and best - lowest < 2:
         lowest -= 1
         if score(lowest) < (1 - _LEVEL) * score(best) or at_top(lowest + 1):
             best = lowest
+            path.best_guess = first * STRIDE**best
     chosen = best
     while cautious and chosen < highest:
         excess = folds.losses(chosen + 1) - folds.losses(best)

@@ -3,6 +3,7 @@ data sets of the same scene, so one can score a fit to the other at any level of
 
 import numpy as np
 
+from ..core._vectors import norm
 from ._path import ROUGH, Path, descend
 from ._rules import Choice, Trouble
 
@@ -23,7 +24,9 @@ def by_thinning(path: Path, first: float, rng: np.random.Generator) -> Choice:
 
     def score(mu: float) -> float:
         x = fitted.solve(mu / _FITTED_SHARE**0.5, ROUGH / 3).last.x  # for its greater noise
-        scores[mu] = float(np.log(judge.value(judge.residual(x)) or 1e-300))
+        # The deviance alone is ruled by the dim parts of a scene, and squares by the bright.
+        v = judge.residual(x)
+        scores[mu] = float(np.log(judge.value(v) * norm(v) ** 2 or 1e-300))
         path.best_guess = min(scores, key=scores.__getitem__)
         return scores[mu]
 
