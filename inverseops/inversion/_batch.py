@@ -27,13 +27,15 @@ from ._result import Result
 from ._routes import Route, Task
 from ._session import conclude
 
-_SHARES_OF_RTOL = (3, 0.3, 0.03, 0.003)  # for the progress of the whole, round by round
+_SHARES_OF_RTOL = (0.1, 0.01, 0.001)  # for the progress of the whole, round by round
 _MOST_NAMED = 5
 
 
 def read_batch(G: Operator, d: Any) -> Array | None:
     """d with a last axis of data sets, if it has one."""
-    if isinstance(d, Mapping) or np.ma.is_masked(d) or hasattr(d, "dask"):
+    if hasattr(G, "_remote_data") and not isinstance(d, np.ndarray):
+        return None
+    if isinstance(d, Mapping) or np.ma.is_masked(d):
         return None
     shape = d.shape if hasattr(d, "shape") else as_array(d, "d").shape
     if len(shape) < 2 or shapes_meet(shape, G.data_shape) or shape[:-1] != G.data_shape:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +15,6 @@ from ..core._operator import Operator, late
 from ..core._shapes import Shape, shape_advice, shapes_meet
 from ..core._vectors import dot
 
-if TYPE_CHECKING:
-    from ._blocks import Part
-
 
 class Term:
     """A misfit or a penalty. Terms add, and scale by numbers: ``0.1 * L2() + L1(D)``.
@@ -26,7 +23,7 @@ class Term:
     """
 
     __array_ufunc__ = None
-    _part: Part | None = None  # the named block that it applies to
+    _part: Any = None  # the `Part`: the named block that it applies to
     _own_errors = False  # as a misfit, it needs no sigma
 
     def _summands(self) -> tuple[tuple[float, Loss | Prior], ...]:

@@ -61,7 +61,7 @@ class Noise(NamedTuple):
     def report(self) -> None:
         if self.axes:
             warn(
-                f"The errors look correlated: by about {self.correlation:.1f} from one datum to "
+                f"The errors look correlated: by about {self.correlation:.2g} from one datum to "
                 f"the next, along axis {' and '.join(map(str, self.axes))} of d. A forward model "
                 "that is too simple looks the same. mu and the error bars allow for it; if you "
                 "know the errors better, pass data_covariance.",

@@ -235,7 +235,7 @@ def test_counts_have_fishers_error_bars_and_pearsons_chi2():
     assert_allclose(iv.appraise(fit).std() ** 2, np.linalg.inv(A.T / fit.predicted @ A).diagonal())
 
 
-@pytest.mark.parametrize("light", [1])
+@pytest.mark.parametrize("light", [1, 2])
 def test_automatic_mu_for_few_counts_beats_richardson_lucy(light):
     restoration = pytest.importorskip("skimage.restoration")
     truth = np.full((48, 48), 0.2)
@@ -248,7 +248,14 @@ def test_automatic_mu_for_few_counts_beats_richardson_lucy(light):
     theirs = min(
         error(restoration.richardson_lucy(1.0 * d, psf, k, clip=False), truth) for k in range(1, 15)
     )
-    assert error(fit.model, truth) < theirs
+    assert error(fit.model, truth) < 0.85 * theirs
+
+
+def test_an_interval_for_few_counts():
+    truth = np.repeat([0.5, 4, 1, 8], 30)
+    fit = iv.invert(
+        np.eye(120), np.random.default_rng(0).poisson(truth), misfit=iv.Poisson(), penalty=iv.TV()
+    )
     lower, upper = iv.appraise(fit).interval()
     assert np.mean((lower <= truth) & (truth <= upper)) > 0.85
 
