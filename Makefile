@@ -52,7 +52,7 @@ docs: $(VENV)/.has-dev
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
-field: $(VENV)/.has-library
+field: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.field $(ONLY)
 
 $(BIN)/python:

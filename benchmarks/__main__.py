@@ -17,6 +17,7 @@ NAMES = (
     "rules",
     "defaults",
     "appraisal",
+    "nonlinear",
     "cluster",
 )
 PACKAGES = (

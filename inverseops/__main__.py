@@ -53,7 +53,14 @@ def _picture(survey: problems.Problem, appraisal: iv.Appraisal) -> Figure:
     velocity_std = appraisal.std() * velocity**2
     plot.model(velocity_std, survey.grid, label="std (m/s)", cmap="magma", ax=std)
     plot.resolution(appraisal, cmap="magma", ax=resolution)
-    titles = "Rays", "True model", "Recovered model", "Trade-off", "Error bars", "Resolution"
+    titles = (
+        "Rays",
+        "True model",
+        "Recovered model",
+        "Trade-off",
+        "Calibrated error bars",
+        "Resolution",
+    )
     for ax, title in zip(panels, titles, strict=True):
         ax.set_title(title)
     return figure
