@@ -11,12 +11,14 @@ import numpy as np
 
 from ..core._arrays import Array, as_array
 from ..core._errors import collecting, warn
+from ..core._foreign import as_operator
 from ..core._operator import Basis, Operator
 from ..core._parts import Identity
 from ..core._shapes import Shape, shapes_meet
 from ..core._stacks import Kronecker
 from ..linalg import _sizes as sizes
 from ..linalg._select import Workspace
+from ..objective._blocks import Blocks
 from ..objective._counted import Counted
 from ..objective._pieces import Box, Piece
 from ..objective._problem import Problem
@@ -35,7 +37,9 @@ def read_batch(G: Operator, d: Any) -> Array | None:
     """d with a last axis of data sets, if it has one."""
     if hasattr(G, "_remote_data") and not isinstance(d, np.ndarray):
         return None
-    if isinstance(d, Mapping) or np.ma.is_masked(d):
+    if isinstance(d, Mapping):
+        d = Blocks(G, "data").batch(d)
+    if d is None or np.ma.is_masked(d):
         return None
     shape = d.shape if hasattr(d, "shape") else as_array(d, "d").shape
     if len(shape) < 2 or shapes_meet(shape, G.data_shape) or shape[:-1] != G.data_shape:
@@ -77,6 +81,13 @@ def gathered(solves: Iterator[Result], G: Counted | None = None) -> Result:
     return Result._of_batch(fits, sum(fit.products for fit in fits) if G is None else G.products)
 
 
+def in_turn(solver: Callable[..., Result], G: Any, d: Any, **keywords: Any) -> Result | None:
+    """A batch's columns, one after another; None if d is no batch."""
+    if (data := read_batch(G := as_operator(G), d)) is None:
+        return None
+    return gathered(solver(G, column, **keywords) for column in np.moveaxis(data, -1, 0))
+
+
 def together(
     task: Task,
     route: Route,
@@ -94,15 +105,7 @@ def together(
         effort = min(sizes.QUICK * count ** (1 / 3), sizes.LONG)
         factors = first.factorise("solve" if same else "spectrum", effort, not same or mu > 0)
         same = same and not (factors.exact or factors.direct)
-    plain = first.covariance is None and first.basis is None and not first.constraints
-    if not (
-        same
-        and plain
-        and task.driver.callback is None
-        and task.precondition is None
-        and (mu > 0 or not first.is_quadratic(mu))  # else the least of many models is wanted
-        and all(p.loss._convex and p.loss._radial for p in first.pieces(mu))
-    ):
+    if not (same and _may_join(replace(task, problem=first), mu)):
         yield from (alone(replace(task, problem=p), m) for p, m in zip(problems, mus, strict=True))
         return
 
@@ -111,25 +114,21 @@ def together(
     outcomes: dict[int, Outcome] = {}
     # Columns that pass their own test drop out, and the rest go on together.
     for share in _SHARES_OF_RTOL:
-        limit = task.driver.max_iterations
-        driver = replace(
-            task.driver, rtol=share * rtol, trusting=True, max_iterations=limit and limit - steps
-        )
+        driver = replace(task.driver, rtol=share * rtol, trusting=True)
         joined = _joined([problems[j] for j in starts])
         whole = Task(joined, driver, np.stack(list(starts.values()), -1)).run(route, mu)
         steps += whole.iterations
-        cut = steps == limit or whole.status is Status.MAX_SECONDS
         for j, last in zip(list(starts), _columns(whole.last), strict=True):
             verdict = examine(problems[j].in_double(), mu, last, rtol, steps, False, sizes.FREE)
             starts[j] = last.x
-            if verdict.passed or cut:
-                status = Status.MAX_ITERATIONS if steps == limit else Status.MAX_SECONDS
+            if verdict.passed or whole.status is Status.MAX_SECONDS:
+                status = Status.CONVERGED if verdict.passed else whole.status
                 history = [math.nan] * steps + [verdict.iterate.objective]
                 outcomes[j] = Outcome(
                     whole.method,
                     mu,
                     verdict.iterate,
-                    Status.CONVERGED if verdict.passed else status,
+                    status,
                     history,
                     verdict.error,
                     rtol,
@@ -140,6 +139,15 @@ def together(
     for j, problem in enumerate(problems):
         own = replace(task, problem=problem, start=starts.get(j))
         yield conclude(own, outcomes[j], solver) if j in outcomes else alone(own, mu)
+
+
+def _may_join(task: Task, mu: float) -> bool:
+    """Whether iterating on all columns at once ends where each would alone. It would not if it
+    were stopped early, or if it had to pick among many minima."""
+    problem, pieces = task.problem, task.problem.pieces(mu)
+    plain = problem.covariance is None and problem.basis is None and not problem.constraints
+    convex = all(piece.loss._convex and piece.loss._radial for piece in pieces)
+    return task.allows_direct and plain and convex and (mu > 0 or not problem.is_quadratic(mu))
 
 
 def _columns(whole: Iterate) -> Iterator[Iterate]:

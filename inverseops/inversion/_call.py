@@ -10,6 +10,7 @@ from ..core._arrays import Array
 from ..core._errors import warn
 from ..core._foreign import as_operator
 from ..core._operator import Operator
+from ..objective._blocks import Blocks
 from ..objective._matern import Matern
 from ..objective._proximal import Proximal
 from ..objective._terms import L1, L2, Prior, Term
@@ -84,7 +85,8 @@ class _Call:
                 mine: Any = options | {name: columns[j] for name, columns in own.items()}  # type: ignore[index]
                 yield self.single(data[..., j], mus[j], mine | {"max_seconds": share_of_time(j)})
 
-        summands = self.penalty._summands() if isinstance(self.penalty, Term) else ()
+        penalty = Blocks(G, "model").term(self.penalty, "penalty")
+        summands = penalty._summands() if isinstance(penalty, Term) else ()
         noise_unknown = options.get("sigma") is None and options.get("data_covariance") is None
         fits_prior = any(
             isinstance(t, Matern) or (isinstance(t, Prior) and noise_unknown and mu is None)

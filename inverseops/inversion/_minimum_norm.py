@@ -13,6 +13,7 @@ from ..objective._terms import L2, Term
 from ..solvers import _methods as methods
 from ..solvers._driver import Outcome, Status
 from ..solvers._iterate import Stage
+from ._batch import in_turn
 from ._options import Options, takes_options
 from ._result import Result
 from ._routes import Task, best_route, is_convex, newton_stages, prior_route
@@ -35,6 +36,8 @@ def minimum_norm(G: Any, d: Any, *, penalty: Term = _SQUARES, **options: Unpack[
     >>> iv.minimum_norm([[1, 1, 0], [0, 0, 1]], [2, 3]).model
     array([1., 1., 3.])
     """
+    if (batch := in_turn(minimum_norm, G, d, penalty=penalty, **options)) is not None:
+        return batch
     task = replace(begin(G, d, _SQUARES, penalty, options), start=None, precondition=None)
     problem = task.problem
     require_local(problem, "minimum_norm")

@@ -10,7 +10,7 @@ from ..objective._matern import Matern
 from ..objective._poisson import Poisson
 from ..objective._problem import Problem
 from ..objective._statement import state_problem
-from ..objective._terms import L2, Prior, Term
+from ..objective._terms import L2, Prior, Term, WeightedSum
 from ..operators._covariance import MaternCovariance
 from ..solvers._driver import Watch, progress_bar
 from ..tradeoff._choice import Rule, family_of, settle
@@ -26,11 +26,7 @@ def with_fitted_prior(
 ) -> tuple[Any, Term, Options, dict[str, Any]]:
     """The arguments with nothing left to fit, and what the result should say of it."""
     summands = penalty._summands() if isinstance(penalty, Term) else ()
-    priors = [
-        (weight, term)
-        for weight, term in summands
-        if isinstance(term, Prior) and weight and not term._part
-    ]
+    priors = [(weight, term) for weight, term in summands if isinstance(term, Prior) and weight]
     errors = {name: options.get(name) for name in ("sigma", "data_covariance")}
     counts = isinstance(misfit, Poisson)
     noise_unknown = not counts and all(value is None for value in errors.values())
@@ -39,16 +35,17 @@ def with_fitted_prior(
             "Matern is fitted for Gaussian errors, not Poisson's. Use Prior(MaternCovariance(...)) "
             "with mu='auto'."
         )
-    if len(priors) != 1 or not (isinstance(priors[0][1], Matern) or (as_stated and noise_unknown)):
+    matern = len(priors) == 1 and isinstance(priors[0][1], Matern) and not priors[0][1]._part
+    if not (matern or (priors and as_stated and noise_unknown)):
         return G, penalty, options, {}
 
-    (weight, term), G, options = priors[0], as_operator(G), options.copy()
+    (_, term), G, options = priors[0], as_operator(G), options.copy()
     fitted: dict[str, Any] = {}
     problem = state_problem(
         G,
         d,
         misfit=L2(),
-        penalty=weight * term,
+        penalty=WeightedSum(priors),
         reference=options.get("reference"),
         check_adjoint=options.get("check_adjoint", True),
         **errors,

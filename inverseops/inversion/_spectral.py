@@ -25,6 +25,7 @@ from ..tradeoff._curve import Tradeoff
 from ..tradeoff._rules import RULES
 from ..tradeoff._truncation import choose_rank
 from ._abilities import require_able
+from ._batch import in_turn
 from ._options import Options, takes_options
 from ._result import Result
 from ._routes import Task
@@ -127,6 +128,9 @@ def tsvd(
     >>> fit.model, fit.singular_values
     (array([0.  , 0.25, 0.5 ]), array([4., 2., 1.]))
     """
+    given = {"rank": rank, "filter_factors": filter_factors, "penalty": penalty, **options}
+    if (batch := in_turn(tsvd, G, d, **given)) is not None:
+        return batch
     task = begin(G, d, _SQUARES, penalty, options)
     problem = task.problem
     require_local(problem, "tsvd")

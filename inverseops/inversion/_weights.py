@@ -76,7 +76,7 @@ def _weighted(task: Task, weights: Weights) -> Task:
 
 def _by_name(fit: Result, weights: Weights) -> Result:
     return replace(
-        fit, mu={name: fit.mu * weight for name, weight in weights.items()}, _scale=fit.mu
+        fit, mu={name: float(fit.mu * weight) for name, weight in weights.items()}, _scale=fit.mu
     )
 
 

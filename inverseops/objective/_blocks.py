@@ -113,6 +113,13 @@ class Blocks:
             pairs.append((part, values.reshape(part.shape)))
         return _joined(pairs)
 
+    def batch(self, given: Mapping[Any, Any]) -> Array | None:
+        """The data end to end, if every block has the same further axis of data sets."""
+        pairs = [(part.shape, np.shape(values), values) for part, values in self.each(given, "d")]
+        if any(found != (*shape, *(pairs[0][1][-1:] or [0])) for shape, found, _ in pairs):
+            return None
+        return np.concatenate([as_array(v, "d").reshape(-1, found[-1]) for _, found, v in pairs])
+
     def sigma(self, given: Any, misfit: Term) -> Any:
         """Counts carry their own errors, and every other block needs its sigma."""
         counted = [t._part for _, t in misfit._summands() if t._part and t._own_errors]

@@ -8,6 +8,7 @@ from ._path import ROUGH, Path, descend
 from ._rules import Choice, Trouble
 
 _FITTED_SHARE = 0.75
+_LEAP = 30.0
 _LEVEL = 1e-4  # of the score: a gain that is not worth another solve
 
 
@@ -31,9 +32,10 @@ def by_thinning(path: Path, first: float, rng: np.random.Generator) -> Choice:
         return scores[mu]
 
     mu = descend(score, first, level=_LEVEL)
-    if max(scores.values()) - min(scores.values()) <= _LEVEL:  # it started where mu has no effect
-        lower = descend(score, first / 100, level=_LEVEL)
-        if min(scores.values()) > scores[first] - _LEVEL:
-            return Choice(mu, Trouble.LARGEST)
-        mu = lower
-    return Choice(mu)
+    if max(scores.values()) - min(scores.values()) > _LEVEL:
+        return Choice(mu)
+    # It started where mu has no effect, which is so at both ends.
+    for leap in _LEAP ** np.array([1.0, -1, 2, -2]):
+        if score(first * leap) < scores[first] - _LEVEL:
+            return Choice(descend(score, first * leap, level=_LEVEL))
+    return Choice(mu, Trouble.LARGEST if score(first * _LEAP**2) < scores[first] + _LEVEL else None)

@@ -31,7 +31,7 @@ def by_evidence(
     for name in free:  # at first, each penalty is as stiff as the data are
         own = [p for p in problem.penalty if p.loss._part and p.loss._part.name == name]
         x = rng.standard_normal(problem.shape).astype(problem.dtype)
-        x[: own[0].loss._part.span.start] = x[own[0].loss._part.span.stop :] = 0  # type: ignore[union-attr]
+        x[: own[0].loss._part.span.start] = x[own[0].loss._part.span.stop :] = 0
         data, penalty = (sum(p.value(p.change(x)) for p in side) for side in (problem.misfit, own))
         weights[name] = data / (penalty or math.inf) / 1e3 or 1.0
 

@@ -105,3 +105,15 @@ def test_the_callback_sees_the_search_and_can_stop_it(penalty):
     assert not states[-1].searching
     fit = iv.invert(BLUR, d, sigma=0.1, penalty=penalty, callback=lambda state: True)
     assert fit.status is iv.Status.STOPPED
+
+
+@pytest.mark.filterwarnings("ignore::inverseops.ConvergenceWarning")
+def test_every_solver_takes_a_batch_and_an_early_stop_is_each_columns_own():
+    A, d = random_array(0, (9, 20)), random_array(1, (9, 3))
+    for solve in (
+        lambda d: iv.cgls(A, d, mu=1, max_iterations=2),
+        lambda d: iv.tsvd(A, d, 4),
+        lambda d: iv.minimum_norm(A, d),
+        lambda d: iv.invert(iv.VStack({"a": A[:4], "b": A[4:]}), {"a": d[:4], "b": d[4:]}, mu=1),
+    ):
+        assert error(solve(d).model[:, 2], solve(d[:, 2]).model) < 1e-9

@@ -175,6 +175,8 @@ def test_a_prior_on_one_block():
     P = np.linalg.inv(both.T @ both + np.pad(np.linalg.inv(C.to_dense()), (0, 3)))
     assert error(fit.model, P @ both.T @ d / 0.1) < 1e-6
     assert error(iv.appraise(fit).std(), P.diagonal() ** 0.5) < 1e-6
+    wide = iv.Prior(iv.ExponentialCovariance(iv.Grid((4, 5)), 1, 2))
+    assert iv.invert(G, d, penalty={"image": wide}).noise == pytest.approx(0.1, rel=0.25)
 
 
 @pytest.mark.parametrize("sigma", [0.1, None])
