@@ -15,6 +15,7 @@ from .measure import print_table, relative_error, verdict
 
 # The rules were tuned on seeds below 1,000.
 FIRST_SEED, COUNT = 50_000, 120
+NOT_GAUSSIAN = "TV", "L1", "bounds"
 LEVELS = 0.5, 0.8, 0.95
 # The factor on the true sigma, the correlation of the errors, and the targets.
 SETTINGS = {
@@ -106,10 +107,19 @@ def covered(name: str, seed: int) -> list[float]:
     ]
 
 
-def coverage_row(name: str, seeds: range) -> list[Any]:
-    found = np.array([covered(name, seed) for seed in seeds])
+def coverage_rows(names: list[str], seeds: range) -> Iterator[list[Any]]:
+    found = {}
+    for name in names:
+        found[name] = np.array([covered(name, seed) for seed in seeds])
+        yield coverage_row(name, found[name], PRIORS[name][2])
+    if found.keys() >= set(NOT_GAUSSIAN):
+        pooled = np.vstack([found[name] for name in NOT_GAUSSIAN])
+        yield coverage_row("TV, L1 and bounds together", pooled, PRIORS["TV"][2])
+
+
+def coverage_row(name: str, found: np.ndarray, target: tuple[float, ...]) -> list[Any]:
     *medians, width = np.median(found, axis=0)
-    tenth, target = np.quantile(found[:, 2], 0.1), PRIORS[name][2]
+    tenth = np.quantile(found[:, 2], 0.1)
     met = medians[-1] >= target[0] and tenth >= target[1] and width <= target[2]
     figures = (f"{figure:.2f}" for figure in (*medians, tenth, width))
     return [name, *figures, f"{' / '.join(map(str, target))}, {verdict(met)}"]
@@ -127,7 +137,7 @@ def main(
         choice_rows(seeds, parts),
     )
     header = ["prior", "50%", "80%", "95%", "95%, 10th percentile", "width", "target"]
-    rows = (coverage_row(name, seeds) for name in PRIORS if name in parts.split())
+    rows = coverage_rows([name for name in PRIORS if name in parts.split()], seeds)
     print_table(f"The median share of cells inside an interval, on {count} problems", header, rows)
 
 

@@ -60,6 +60,14 @@ def appraise(
     progress : bool, optional
         By default, long jobs show a bar on a terminal or in a notebook.
 
+    Returns
+    -------
+    Appraisal
+
+    References
+    ----------
+    Tarantola (2005), Inverse Problem Theory, chapter 3.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -78,6 +86,17 @@ class Appraisal:
     If the errors were not given, covariances are scaled by ‖r‖² / (N − degrees of freedom).
     With ``return_error=True``, a diagonal comes with its standard errors, which are 0 if it is
     exact. An ``index`` names a cell by a number for each axis, or by its flat position.
+
+    Parameters
+    ----------
+    result, calibrate, samples, rng, progress
+        As in `appraise`.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.Appraisal(iv.cgls([[2.0]], [4], sigma=1)).std()
+    array([0.5])
     """
 
     def __init__(

@@ -35,6 +35,12 @@ class LocalAverage:
         The estimate's error from the noise. If no errors were given, that for a sigma of 1.
     spread : float
         12 ∫ |x − x₀|² |kernel|² dx, which in 1-D is the width of a boxcar that spreads as much.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.backus_gilbert(iv.Identity(3), 1, [4, 5, 6], criterion="dirichlet").kernel.round(3) + 0
+    array([0., 1., 0.])
     """
 
     coefficients: Array
@@ -80,6 +86,14 @@ def backus_gilbert(
         As for the solvers.
     grid : Grid, optional
         The cells, for distances and volumes. By default G's own, or else cells of size 1.
+
+    Returns
+    -------
+    LocalAverage
+
+    References
+    ----------
+    Backus and Gilbert (1970), Uniqueness in the inversion of inaccurate gross Earth data.
 
     Examples
     --------

@@ -15,6 +15,10 @@ def coverage(G: Any) -> Array:
     It takes one product and no data. It suits any G whose entries are not negative; for others,
     see `sensitivity_weighting`.
 
+    Parameters
+    ----------
+    G : operator
+
     Examples
     --------
     >>> import inverseops as iv

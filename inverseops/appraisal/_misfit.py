@@ -35,6 +35,12 @@ class MisfitReport:
     standardised_residuals : ndarray
         residual / sigma, decorrelated if there was a ``data_covariance``; without either,
         residual / rms. They should look like white noise of unit variance.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.appraise(iv.cgls([[1], [1]], [0, 10], sigma=1)).misfit().verdict
+    'underfitting'
     """
 
     rms: float

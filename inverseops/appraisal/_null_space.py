@@ -32,6 +32,11 @@ def null_space(G: Any, rtol: float | None = None) -> Operator:
         rounding. On a G too large for an SVD the cut is gradual: a direction passes with the
         weight 1 / (1 + (s / cut)²). Set it there if G is ill-conditioned.
 
+    Returns
+    -------
+    Operator
+        The projector.
+
     Examples
     --------
     >>> import inverseops as iv

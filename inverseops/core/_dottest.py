@@ -34,6 +34,10 @@ def dot_test(G: Any, rng: Seed = None) -> DotTestReport:
     rng : int or numpy.random.Generator, optional
         The source of the probes; by default they are the same every time.
 
+    Returns
+    -------
+    DotTestReport
+
     Examples
     --------
     >>> import inverseops as iv

@@ -59,6 +59,10 @@ def as_operator(x: Any) -> Operator:
         ``dimsd`` and ``clinear``. A few trial products show whether it is really complex,
         whatever its ``dtype`` says.
 
+    Returns
+    -------
+    Operator
+
     Examples
     --------
     >>> import inverseops as iv, pylops

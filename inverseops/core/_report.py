@@ -15,6 +15,12 @@ class DotTestReport:
         The largest error that rounding explains.
     diagnosis : str
         The likely cause of a failure; empty after a pass.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> bool(iv.Identity(3).dot_test())
+    True
     """
 
     error: float

@@ -205,6 +205,10 @@ class BlockDiagonal(_Stack):
 class Kronecker(Composite):
     """A ⊗ B, as ``numpy.kron``: A acts on the leading axes of the model and B on the rest.
 
+    Parameters
+    ----------
+    A, B : operator or matrix
+
     Examples
     --------
     >>> import inverseops as iv

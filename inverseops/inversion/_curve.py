@@ -38,6 +38,21 @@ def tradeoff_curve(
 
     One decomposition serves them all where one is cheap; otherwise each solve starts from the last.
 
+    Parameters
+    ----------
+    G, d, misfit, penalty
+        As in `invert`.
+    mus : array
+        The values of mu to solve at.
+
+    Returns
+    -------
+    Tradeoff
+
+    References
+    ----------
+    Hansen (1992), Analysis of discrete ill-posed problems by means of the L-curve.
+
     Examples
     --------
     >>> import numpy as np, inverseops as iv

@@ -30,6 +30,19 @@ def minimum_norm(G: Any, d: Any, *, penalty: Term = _SQUARES, **options: Unpack[
     model fits the data, a `ConvergenceWarning` says so, the status is ``Status.INCONSISTENT``, and
     the model has the least penalty among those that fit best.
 
+    Parameters
+    ----------
+    G, d, penalty
+        As in `invert`.
+
+    Returns
+    -------
+    Result
+
+    References
+    ----------
+    Menke (2018), Geophysical Data Analysis: Discrete Inverse Theory, chapter 3.
+
     Examples
     --------
     >>> import inverseops as iv

@@ -73,6 +73,13 @@ class Result:
     batched : bool
         Whether d was a batch. Then the arrays have a last axis too, ``mu``, ``chi2`` and the terms
         of J are arrays, ``converged`` is for all, and ``fit[j]`` is the result for one column.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> fit = iv.invert([[1.0]], [2], mu=1)
+    >>> fit.model.round(6), fit.converged
+    (array([1.]), True)
     """
 
     model: Array

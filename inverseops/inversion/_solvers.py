@@ -73,6 +73,15 @@ def cgls(
 
     Where many models fit equally well, it gives the one nearest to the reference.
 
+    Parameters
+    ----------
+    G, d, mu, misfit, penalty
+        As in `invert`.
+
+    Returns
+    -------
+    Result
+
     References
     ----------
     Hestenes and Stiefel (1952), Methods of conjugate gradients for solving linear systems.
@@ -97,6 +106,15 @@ def steepest_descent(
     **options: Unpack[Options],
 ) -> Result:
     """Minimise what `cgls` does, by exact steps down the gradient. It is much slower.
+
+    Parameters
+    ----------
+    G, d, mu, misfit, penalty
+        As in `invert`.
+
+    Returns
+    -------
+    Result
 
     References
     ----------
@@ -127,6 +145,15 @@ def tikhonov(
     factored instead, and a problem that is diagonal in the DFT or DCT basis is solved by division.
     ``mu`` defaults to "auto", or to 1 with a `Prior`.
 
+    Parameters
+    ----------
+    G, d, mu, misfit, penalty
+        As in `invert`.
+
+    Returns
+    -------
+    Result
+
     References
     ----------
     Hansen (1998), Rank-Deficient and Discrete Ill-Posed Problems, chapter 5.
@@ -156,6 +183,15 @@ def fista(
     It finds its own step and restarts its momentum. The smooth terms are `L2`, `Huber` and
     `Cauchy`, of any W. ``Result.gap`` is the duality gap, and ``mu`` defaults to "auto".
 
+    Parameters
+    ----------
+    G, d, mu, misfit, penalty
+        As in `invert`.
+
+    Returns
+    -------
+    Result
+
     References
     ----------
     Beck and Teboulle (2009), A fast iterative shrinkage-thresholding algorithm.
@@ -184,6 +220,15 @@ def irls(
     ``mu`` defaults to 0, or to 1 with a `Prior`. Under a robust misfit, ``Result.data_weights``
     shows which data were distrusted.
 
+    Parameters
+    ----------
+    G, d, mu, misfit, penalty
+        As in `invert`.
+
+    Returns
+    -------
+    Result
+
     References
     ----------
     Scales, Gersztenkorn and Treitel (1988), Fast lp solution of large, sparse, linear systems.
@@ -211,6 +256,15 @@ def admm(
 
     It tunes its own step parameters. The default penalty is ``L1()``. ``mu`` defaults to "auto"
     if a penalty is given (1 with a `Prior`), and otherwise to 0.
+
+    Parameters
+    ----------
+    G, d, mu, misfit, penalty
+        As in `invert`.
+
+    Returns
+    -------
+    Result
 
     References
     ----------

@@ -35,7 +35,19 @@ _SQUARES = L2()
 
 
 class SVD(NamedTuple):
-    """G = U diag(s) Vh on flat vectors, with s descending. It unpacks as ``U, s, Vh``."""
+    """G = U diag(s) Vh on flat vectors, with s descending. It unpacks as ``U, s, Vh``.
+
+    Parameters
+    ----------
+    U, s, Vh : ndarray
+        As `svd` gives them.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.svd([[3, 0], [0, 0]]).rank
+    1
+    """
 
     U: Array
     s: Array
@@ -74,6 +86,10 @@ def svd(G: Any, rank: int | None = None) -> SVD:
     rank : int, optional
         How many leading singular values to find. The default is all, which needs the dense matrix
         and is refused at once if that cannot fit in memory.
+
+    Returns
+    -------
+    SVD
 
     Examples
     --------
@@ -120,6 +136,14 @@ def tsvd(
     penalty : term
         With ``L2(W)`` the expansion is the generalised SVD of (G, W). What W leaves free is always
         kept, and does not count toward the rank.
+
+    Returns
+    -------
+    Result
+
+    References
+    ----------
+    Hansen (1998), Rank-Deficient and Discrete Ill-Posed Problems, chapter 3.
 
     Examples
     --------

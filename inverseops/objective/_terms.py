@@ -20,6 +20,12 @@ class Term:
     """A misfit or a penalty. Terms add, and scale by numbers: ``0.1 * L2() + L1(D)``.
 
     Calling a term on an array gives its value.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> (2 * iv.L1() + iv.L2())([3])
+    15.0
     """
 
     __array_ufunc__ = None
@@ -194,6 +200,12 @@ class Loss(Term):
 class Lp(Loss):
     """Σ |v|^p, with v = W x. Below p = 1 it is not convex, and a minimum is only local.
 
+    Parameters
+    ----------
+    p : float
+    W : operator or matrix, optional
+        The default is the identity.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -245,6 +257,11 @@ class Lp(Loss):
 class L2(Lp):
     """Σ |v|², with v = W x: least squares as a misfit, damping or smoothing as a penalty.
 
+    Parameters
+    ----------
+    W : operator or matrix, optional
+        The default is the identity.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -258,6 +275,11 @@ class L2(Lp):
 
 class L1(Lp):
     """Σ |v|, with v = W x: robust as a misfit; as a penalty it makes W m sparse.
+
+    Parameters
+    ----------
+    W : operator or matrix, optional
+        The default is the identity.
 
     Examples
     --------
@@ -274,6 +296,17 @@ class Huber(Loss):
     """Σ of |v|² up to δ, and 2δ|v| − δ² beyond, with v = W x.
 
     As a misfit, δ is in units of ``sigma``; 1.345 keeps 95% of the efficiency of least squares.
+
+    Parameters
+    ----------
+    delta : float
+        The size of v at which the square gives way.
+    W : operator or matrix, optional
+        The default is the identity.
+
+    References
+    ----------
+    Huber (1964), Robust estimation of a location parameter.
 
     Examples
     --------
@@ -308,6 +341,13 @@ class Cauchy(Loss):
     As a misfit it all but ignores outliers. ``Cauchy(delta, FirstDerivative(n))`` smooths steps
     below δ and preserves larger edges.
 
+    Parameters
+    ----------
+    delta : float
+        The size of v at which the square gives way.
+    W : operator or matrix, optional
+        The default is the identity.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -341,6 +381,11 @@ class Prior(Term):
 
     C may be numerically singular, since it is never inverted. For the same reason a Prior cannot
     be called on an array; a solver reports its value as ``Result.penalty``.
+
+    Parameters
+    ----------
+    C : operator or matrix
+        Hermitian, and with no negative eigenvalue.
 
     Examples
     --------

@@ -59,6 +59,14 @@ class State:
     objective, mu : float
     searching : bool
         True during the search for mu, which has a count of its own, and a mu that changes.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> states = []
+    >>> _ = iv.cgls([[1.0]], [2], callback=states.append)
+    >>> states[0].iteration, states[0].model
+    (1, array([2.]))
     """
 
     model: Array

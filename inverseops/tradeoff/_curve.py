@@ -28,6 +28,12 @@ class Tradeoff:
         For `tsvd`, the rank at each point.
     poorly_determined : bool
         Whether the data leave room for a very different mu, and so for a very different model.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.tradeoff_curve([[1.0]], [2], [1]).misfit.round(6)
+    array([1.])
     """
 
     mu: Array
