@@ -1,1 +1,1 @@
-"""Seven public data sets, each inverted by one short script. See docs/field-data.md."""
+"""Public data sets, each inverted by short scripts. See docs/field-data.md."""

@@ -7,9 +7,8 @@ import numpy as np
 
 import inverseops as iv
 
+from .arrenaes import FOLDS, fold_of
 from .report import panels, rms
-
-FOLDS = 5
 
 
 def run(folder: Path, folds: int = FOLDS) -> dict[str, float]:
@@ -20,11 +19,7 @@ def run(folder: Path, folds: int = FOLDS) -> dict[str, float]:
     grid = iv.Grid((20, 48), 0.25, (0, 0.5), names=("distance", "depth"), units="m")
     smooth, distances = iv.L2(iv.Gradient(grid.shape)), np.linalg.norm(sources - receivers, axis=1)
 
-    # A ray that was shot twice, or in both directions, is withheld as a whole.
-    ends = np.sort(picks[:, [0, 2]] + 1j * picks[:, [1, 3]], axis=1)
-    distinct, ray = np.unique(ends, axis=0, return_inverse=True)
-    fold = (np.random.default_rng(0).permutation(len(distinct)) % FOLDS)[ray.ravel()]
-
+    fold = fold_of(picks)
     errors: dict[str, list[float]] = {"bent": [], "straight": [], "uniform": []}
     for withheld in (fold == k for k in range(folds)):
         used, unseen = ((grid, sources[rows], receivers[rows]) for rows in (~withheld, withheld))

@@ -7,7 +7,7 @@ from pylops.signalprocessing import Fredholm1
 
 import inverseops as iv
 
-from .report import decibels, panels, rms, show
+from .report import decibels, noting, panels, rms, show
 
 INTERVAL = 0.004  # s
 MOVEOUTS = np.linspace(-0.9, 1.2, 180)  # s, at the far offset
@@ -51,8 +51,11 @@ def run(folder: Path) -> dict[str, float]:
     live = gather != 0  # the mute is missing data, not silence
 
     radon = parabolic_radon(len(gather), offsets)
-    G = iv.Sampling(gather.shape, live) @ radon
-    fit = iv.invert(G, gather[live], sigma=0.2 * rms(gather[live]), penalty=iv.L1())
+    kept = np.arange(offsets.size) % 5 != 2
+    used, withheld = live & kept, live & ~kept
+    G = iv.Sampling(gather.shape, used) @ radon
+    with noting():
+        fit = iv.invert(G, gather[used], sigma=0.2 * rms(gather[used]), penalty=iv.L1())
     multiples = live * (radon @ (fit.model * (MOVEOUTS > 0.05)))
     primaries = gather - multiples
 
@@ -63,12 +66,17 @@ def run(folder: Path) -> dict[str, float]:
         show(model, fit.model, "Radon model", vmin=-0.2, vmax=0.2, extent=extent, **style)
         model.axvline(0.05, color="r", linewidth=0.8)
         model.set(xlabel="far-offset moveout (s)", ylabel="time (s)")
-        for panel, (title, traces) in zip(others, gathers.items(), strict=True):
-            show(panel, traces, title, vmin=-2, vmax=2, extent=(0, 92, 4.8, 2.4), **style)
+        for panel, (title, image) in zip(others, gathers.items(), strict=True):
+            show(panel, image, title, vmin=-2, vmax=2, extent=(0, 92, 4.8, 2.4), **style)
             panel.set(xlabel="trace")
 
     above, below = slice(FIRST_MULTIPLE), slice(FIRST_MULTIPLE, None)
+    interpolated, traces = np.zeros(gather.shape), np.arange(offsets.size)
+    for time in np.flatnonzero(used.any(axis=1)):
+        interpolated[time] = np.interp(traces, traces[used[time]], gather[time, used[time]])
     return {
+        "withheld": decibels(gather[withheld], (radon @ fit.model - gather)[withheld]),
+        "linear": decibels(gather[withheld], (interpolated - gather)[withheld]),
         "nonzero": float(np.mean(fit.model != 0)),
         "removed_below": decibels(gather[below], primaries[below]),
         "removed_above": decibels(gather[above], primaries[above]),

@@ -40,8 +40,10 @@ def run(folder: Path) -> dict[str, float]:
         bottom.vlines(frequencies, 0, amplitudes)
         bottom.set(xlabel="cycles a year", ylabel="amplitude (ppm)")
 
+    linear = np.interp(years, years[np.sort(kept)], ppm[np.sort(kept)])
     return {
         "annual": float(amplitudes[frequencies == 1][0]),
         "withheld": rms((curve - ppm)[withheld]),
+        "linear": rms((linear - ppm)[withheld]),
         "lines": int(np.count_nonzero(amplitudes)),
     }

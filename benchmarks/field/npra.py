@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 import inverseops as iv
 
-from .report import decibels, panels, show
+from .report import decibels, noting, panels, show
 
 WINDOW = 64  # traces, and samples
 RANDOM_HALF = np.random.default_rng(0).permutation(256) < 128
@@ -24,7 +24,8 @@ def global_fourier(traces: np.ndarray, kept: np.ndarray) -> np.ndarray:
     shape = kept.size, traces.shape[1]
     synthesis = iv.RealDFT(shape).H
     G = iv.Sampling(shape, kept, axis=0) @ synthesis
-    return synthesis @ iv.invert(G, traces, penalty=iv.L1()).model
+    with noting():
+        return synthesis @ iv.invert(G, traces, penalty=iv.L1()).model
 
 
 def windowed_fourier(traces: np.ndarray, kept: np.ndarray) -> np.ndarray:

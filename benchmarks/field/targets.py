@@ -3,7 +3,19 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import arrenaes, california, gulf_of_mexico, laguna_del_maule, mauna_loa, npra, subaru, volve
+from . import (
+    arrenaes,
+    arrenaes_bent,
+    california,
+    ct_tooth,
+    gulf_of_mexico,
+    laguna_del_maule,
+    mauna_loa,
+    mri_brain,
+    npra,
+    subaru,
+    volve,
+)
 
 
 class Row(NamedTuple):
@@ -15,6 +27,7 @@ class Row(NamedTuple):
 
 SCRIPTS = {
     "Arrenæs": arrenaes,
+    "Arrenæs, bent rays": arrenaes_bent,
     "Volve": volve,
     "Laguna del Maule": laguna_del_maule,
     "Mauna Loa": mauna_loa,
@@ -22,40 +35,53 @@ SCRIPTS = {
     "Gulf of Mexico": gulf_of_mexico,
     "Subaru": subaru,
     "California": california,
+    "Tooth": ct_tooth,
+    "Brain": mri_brain,
 }
 
 ROWS = {
     arrenaes: [
         Row(
-            "χ² at the automatic mu",
-            "{chi2:.2f} at mu = {mu:.3g}",
-            "near 1",
-            lambda f: abs(f["chi2"] - 1) < 0.15,
+            "withheld picks",
+            "{withheld:.2f} ns rms; a uniform medium {uniform:.2f}",
+            "below uniform",
+            lambda f: f["withheld"] < f["uniform"],
         ),
+        Row("χ² at the automatic mu", "{chi2:.2f} at mu = {mu:.3g}"),
         Row("slowness", "{least:.2f} to {greatest:.2f} ns/m"),
         Row("warns of correlated errors", "{correlated}", "True", lambda f: bool(f["correlated"])),
         Row("std at that mu", "{least_std:.3f} to {greatest_std:.3f} ns/m"),
         Row("calibrated std", "{calibrated_std:.2f} ns/m at the median"),
         Row("trace of the resolution", "{resolved:.1f} of 960 cells"),
     ],
+    arrenaes_bent: [
+        Row(
+            "withheld picks, bent rays",
+            "{bent:.2f} ns rms; a uniform medium {uniform:.2f}",
+            "below uniform",
+            lambda f: f["bent"] < f["uniform"],
+        ),
+        Row("withheld picks, straight rays", "{straight:.2f} ns rms"),
+    ],
     volve: [
         Row(
-            "withheld levels, smooth", "{smooth:.2f} ms rms", "≤ 0.4", lambda f: f["smooth"] <= 0.4
+            "withheld levels, smooth",
+            "{smooth:.2f} ms rms",
+            "≤ 0.4, and below linear",
+            lambda f: f["smooth"] <= 0.4 and f["smooth"] < f["linear"],
         ),
         Row(
-            "withheld levels, blocky", "{blocky:.2f} ms rms", "≤ 0.4", lambda f: f["blocky"] <= 0.4
+            "withheld levels, blocky",
+            "{blocky:.2f} ms rms",
+            "≤ 0.4, and below linear",
+            lambda f: f["blocky"] <= 0.4 and f["blocky"] < f["linear"],
         ),
         Row("the same by linear interpolation", "{linear:.2f} ms rms"),
     ],
     laguna_del_maule: [
-        Row("cells", "{cells:,}", "≥ 100,000", lambda f: f["cells"] >= 100_000),
-        Row("χ²", "{chi2:.2f}", "near 1", lambda f: abs(f["chi2"] - 1) < 0.15),
-        Row(
-            "density contrast",
-            "{least:.0f} to {greatest:.0f} kg/m³",
-            "within −600 to 300",
-            lambda f: -600 <= f["least"] <= f["greatest"] <= 300,
-        ),
+        Row("cells", "{cells:,}"),
+        Row("χ²", "{chi2:.2f}"),
+        Row("density contrast", "{least:.0f} to {greatest:.0f} kg/m³"),
         Row("depth of the lightest cell", "{depth:,.0f} m"),
     ],
     mauna_loa: [
@@ -68,9 +94,10 @@ ROWS = {
         Row(
             "withheld weeks",
             "{withheld:.2f} ppm rms, from {lines} lines",
-            "≤ 0.6",
-            lambda f: f["withheld"] <= 0.6,
+            "≤ 0.6, and below linear",
+            lambda f: f["withheld"] <= 0.6 and f["withheld"] < f["linear"],
         ),
+        Row("the same by linear interpolation", "{linear:.2f} ppm rms"),
     ],
     npra: [
         Row("random half: linear interpolation", "{half_linear:.1f} dB"),
@@ -91,6 +118,12 @@ ROWS = {
         ),
     ],
     gulf_of_mexico: [
+        Row(
+            "withheld traces",
+            "{withheld:.1f} dB; linear interpolation {linear:.1f}",
+            "above linear",
+            lambda f: f["withheld"] > f["linear"],
+        ),
         Row("non-zero Radon coefficients", "{nonzero:.1%}"),
         Row("energy removed where multiples arrive", "{removed_below:.1f} dB"),
         Row("energy removed before they arrive", "{removed_above:.1f} dB"),
@@ -118,7 +151,26 @@ ROWS = {
         Row("warns that χ² = 1 is out of reach", "{warned}", "True", lambda f: bool(f["warned"])),
         Row("χ²", "{chi2:.2f}; unregularised {least_chi2:.2f}"),
         Row("χ² beyond 5 pixels of the star", "{chi2_off_star:.2f}"),
-        Row("least pixel", "{least_pixel:g}", "≥ 0", lambda f: f["least_pixel"] >= 0),
+        Row("least pixel", "{least_pixel:g}"),
         Row("flux, over that observed", "{flux_ratio:.3f}"),
+    ],
+    ct_tooth: [
+        Row(
+            "error against all views",
+            "{ours:.1%}; filtered back-projection {theirs:.1%}; ratio {ratio:.2f}",
+            "ratio ≤ 0.65",
+            lambda f: f["ratio"] <= 0.65,
+        ),
+        Row("withheld views", "{withheld:.4f} rms; filtered back-projection {their_withheld:.4f}"),
+        Row("the fit", "{seconds:.1f} s; converged: {converged}"),
+    ],
+    mri_brain: [
+        Row(
+            "error in withheld k-space",
+            "{ours:.2%}; SigPy {theirs:.2%} at weight {their_weight:.2g}",
+            "at most SigPy's",
+            lambda f: f["ours"] <= f["theirs"],
+        ),
+        Row("the fit; SigPy's search", "{seconds:.1f} s; {their_seconds:.1f} s"),
     ],
 }

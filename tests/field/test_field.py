@@ -1,5 +1,7 @@
 """The field scripts against their targets, on less data or fewer cells where they are slow."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -7,12 +9,15 @@ import inverseops as iv
 from benchmarks.field import (
     arrenaes,
     california,
+    ct_tooth,
     gulf_of_mexico,
     laguna_del_maule,
     mauna_loa,
+    mri_brain,
     npra,
     report,
     subaru,
+    targets,
     volve,
 )
 from benchmarks.field.__main__ import main
@@ -30,6 +35,7 @@ def test_arrenaes_is_fitted_to_about_its_errors(field_data, tmp_path):
     assert figures["chi2"] == pytest.approx(1, abs=0.15)
     assert 6.1 < figures["least"] < figures["greatest"] < 7.8
     assert 0 < figures["least_std"] < figures["greatest_std"] < 0.2
+    assert figures["withheld"] < figures["uniform"]
     assert (tmp_path / "arrenaes.png").exists()
 
 
@@ -44,6 +50,7 @@ def test_volve_predicts_the_withheld_levels(field_data):
     figures = volve.run(field_data)
     assert figures["smooth"] <= 0.4
     assert figures["blocky"] <= 0.4
+    assert max(figures["smooth"], figures["blocky"]) < figures["linear"]
 
 
 def test_laguna_del_maule_is_fitted_within_its_bounds(field_data):
@@ -58,6 +65,7 @@ def test_mauna_loa_gives_the_annual_cycle_and_the_withheld_weeks(field_data):
     figures = mauna_loa.run(field_data)
     assert figures["annual"] == pytest.approx(2.81, abs=0.1)
     assert figures["withheld"] <= 0.6
+    assert figures["withheld"] < figures["linear"]
 
 
 @pytest.mark.parametrize("kept", [npra.RANDOM_HALF, npra.OUTSIDE_GAPS], ids=["half", "gaps"])
@@ -98,6 +106,34 @@ def test_subaru_is_told_that_its_errors_are_out_of_reach(field_data):
     assert figures["least_chi2"] < figures["chi2"] < 3.6
     assert figures["least_pixel"] >= 0
     assert figures["flux_ratio"] == pytest.approx(1, abs=0.05)
+
+
+def test_the_tooth_from_a_quarter_of_its_views_beats_back_projection(field_data: Path) -> None:
+    pytest.importorskip("skimage")
+    figures = ct_tooth.run(field_data, binning=4)
+    assert figures["ratio"] <= 0.65
+    assert figures["withheld"] < figures["their_withheld"]
+
+
+def test_back_projection_lies_on_the_grid_of_the_rays() -> None:
+    pytest.importorskip("skimage")
+    image, degrees, center = np.zeros((41, 41)), np.arange(180), 20.3
+    image[12, 25] = 1
+    G = iv.StraightRays.parallel_beam(iv.Grid(image.shape), np.radians(degrees), 50, center=center)
+    assert ct_tooth.back_projection(G @ image, degrees, center).argmax() == image.argmax()
+
+
+def test_the_brain_predicts_withheld_k_space_as_well_as_sigpy(
+    field_data: Path, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    pytest.importorskip("sigpy")
+    monkeypatch.setattr(mri_brain, "WEIGHTS", mri_brain.WEIGHTS[3:4])  # the best of them
+    figures = mri_brain.run(field_data)
+    assert figures["ours"] <= figures["theirs"]
+
+
+def test_every_script_has_its_rows() -> None:
+    assert set(targets.SCRIPTS.values()) == set(targets.ROWS)
 
 
 def test_without_the_data_the_run_says_so(tmp_path, monkeypatch, capsys):
