@@ -249,6 +249,13 @@ def test_automatic_mu_for_few_counts_beats_richardson_lucy(light):
         error(restoration.richardson_lucy(1.0 * d, psf, k, clip=False), truth) for k in range(1, 15)
     )
     assert error(fit.model, truth) < 0.85 * theirs
+
+
+def test_an_interval_for_few_counts():
+    truth = np.repeat([0.5, 4, 1, 8], 30)
+    fit = iv.invert(
+        np.eye(120), np.random.default_rng(0).poisson(truth), misfit=iv.Poisson(), penalty=iv.TV()
+    )
     lower, upper = iv.appraise(fit).interval()
     assert np.mean((lower <= truth) & (truth <= upper)) > 0.85
 
