@@ -31,7 +31,7 @@ def run(folder: Path, count: int = 256) -> dict[str, float]:
 
     blur = iv.Convolution(len(section), zero_phase_wavelet(interpolated))
     G, options = iv.Sampling(len(section), used) @ blur, {"penalty": iv.L1(), "mu": MU}
-    iv.invert(G, d[:, :2], **options), iv.invert(G, d[:, 0], **options)  # both are timed warm
+    iv.invert(G, d, **options), iv.invert(G, d[:, 0], **options)  # both are timed warm
     seconds, batch = timed(lambda: iv.invert(G, d, **options))
     loop_seconds, loop = timed(lambda: [iv.invert(G, trace, **options) for trace in d.T])
 

@@ -10,10 +10,13 @@ from . import (
     ct_tooth,
     gulf_of_mexico,
     laguna_del_maule,
+    laguna_trend,
     mauna_loa,
     mri_brain,
     npra,
+    npra_batch,
     subaru,
+    subaru_bands,
     volve,
 )
 
@@ -30,10 +33,13 @@ SCRIPTS = {
     "Arrenæs, bent rays": arrenaes_bent,
     "Volve": volve,
     "Laguna del Maule": laguna_del_maule,
+    "Laguna del Maule, with a trend": laguna_trend,
     "Mauna Loa": mauna_loa,
     "NPRA": npra,
+    "NPRA, as a batch": npra_batch,
     "Gulf of Mexico": gulf_of_mexico,
     "Subaru": subaru,
+    "Subaru, five bands": subaru_bands,
     "California": california,
     "Tooth": ct_tooth,
     "Brain": mri_brain,
@@ -84,6 +90,21 @@ ROWS = {
         Row("density contrast", "{least:.0f} to {greatest:.0f} kg/m³"),
         Row("depth of the lightest cell", "{depth:,.0f} m"),
     ],
+    laguna_trend: [
+        Row(
+            "withheld stations",
+            "{ours:.2f} mGal rms; a thin-plate spline {theirs:.2f}; ratio {ratio:.2f}",
+            "ratio ≤ 1.2",
+            lambda f: f["ratio"] <= 1.2,
+        ),
+        Row(
+            "the fit",
+            "{seconds:.1f} s; converged: {converged}",
+            "converged, under 60 s",
+            lambda f: bool(f["converged"]) and f["seconds"] < 60,
+        ),
+        Row("slope of the plane", "{slope:.2f} mGal/km"),
+    ],
     mauna_loa: [
         Row(
             "annual amplitude",
@@ -115,6 +136,27 @@ ROWS = {
             "{gaps_windowed_fourier:.1f} dB",
             "above linear",
             lambda f: f["gaps_windowed_fourier"] > f["gaps_linear"],
+        ),
+    ],
+    npra_batch: [
+        # Two fits that are each within the default rtol of the least J differ by no more than it.
+        Row(
+            "difference from the loop",
+            "{objective_difference:.1e} in J at worst; {difference:.1%} in the model",
+            "≤ 2e-5 in J",
+            lambda f: f["objective_difference"] <= 2e-5,
+        ),
+        Row(
+            "the batch; the loop",
+            "{seconds:.2f} s; {loop_seconds:.2f} s; {speedup:.1f} times faster",
+            "≥ 5 times",
+            lambda f: f["speedup"] >= 5,
+        ),
+        Row(
+            "withheld samples",
+            "{withheld:.1f} dB; linear interpolation {linear:.1f}",
+            "above linear",
+            lambda f: f["withheld"] > f["linear"],
         ),
     ],
     gulf_of_mexico: [
@@ -153,6 +195,19 @@ ROWS = {
         Row("χ² beyond 5 pixels of the star", "{chi2_off_star:.2f}"),
         Row("least pixel", "{least_pixel:g}"),
         Row("flux, over that observed", "{flux_ratio:.3f}"),
+    ],
+    subaru_bands: [
+        Row(
+            "withheld pixels",
+            "{together:.3f} σ rms; band by band {apart:.3f}",
+            "below band by band",
+            lambda f: f["together"] < f["apart"],
+        ),
+        Row(
+            "beyond 5 pixels of the star",
+            "{together_off_star:.3f} σ rms; band by band {apart_off_star:.3f}",
+        ),
+        Row("the joint fit", "{seconds:.1f} s; converged: {converged}"),
     ],
     ct_tooth: [
         Row(

@@ -12,9 +12,11 @@ from benchmarks.field import (
     ct_tooth,
     gulf_of_mexico,
     laguna_del_maule,
+    laguna_trend,
     mauna_loa,
     mri_brain,
     npra,
+    npra_batch,
     report,
     subaru,
     targets,
@@ -130,6 +132,18 @@ def test_the_brain_predicts_withheld_k_space_as_well_as_sigpy(
     monkeypatch.setattr(mri_brain, "WEIGHTS", mri_brain.WEIGHTS[3:4])  # the best of them
     figures = mri_brain.run(field_data)
     assert figures["ours"] <= figures["theirs"]
+
+
+def test_a_density_and_a_plane_predict_withheld_stations(field_data: Path) -> None:
+    figures = laguna_trend.run(field_data, shape=(32, 34, 8))
+    assert figures["converged"]
+    assert figures["ratio"] <= 1.2
+
+
+def test_a_batch_of_traces_predicts_withheld_samples(field_data: Path) -> None:
+    figures = npra_batch.run(field_data, count=16)
+    assert figures["converged"]
+    assert figures["withheld"] > figures["linear"]
 
 
 def test_every_script_has_its_rows() -> None:
