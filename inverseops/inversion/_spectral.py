@@ -25,6 +25,7 @@ from ..tradeoff._curve import Tradeoff
 from ..tradeoff._rules import RULES
 from ..tradeoff._truncation import choose_rank
 from ._abilities import require_able
+from ._batch import in_turn
 from ._options import Options, takes_options
 from ._result import Result
 from ._routes import Task
@@ -34,7 +35,19 @@ _SQUARES = L2()
 
 
 class SVD(NamedTuple):
-    """G = U diag(s) Vh on flat vectors, with s descending. It unpacks as ``U, s, Vh``."""
+    """G = U diag(s) Vh on flat vectors, with s descending. It unpacks as ``U, s, Vh``.
+
+    Parameters
+    ----------
+    U, s, Vh : ndarray
+        As `svd` gives them.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.svd([[3, 0], [0, 0]]).rank
+    1
+    """
 
     U: Array
     s: Array
@@ -73,6 +86,10 @@ def svd(G: Any, rank: int | None = None) -> SVD:
     rank : int, optional
         How many leading singular values to find. The default is all, which needs the dense matrix
         and is refused at once if that cannot fit in memory.
+
+    Returns
+    -------
+    SVD
 
     Examples
     --------
@@ -120,6 +137,14 @@ def tsvd(
         With ``L2(W)`` the expansion is the generalised SVD of (G, W). What W leaves free is always
         kept, and does not count toward the rank.
 
+    Returns
+    -------
+    Result
+
+    References
+    ----------
+    Hansen (1998), Rank-Deficient and Discrete Ill-Posed Problems, chapter 3.
+
     Examples
     --------
     >>> import inverseops as iv
@@ -127,6 +152,9 @@ def tsvd(
     >>> fit.model, fit.singular_values
     (array([0.  , 0.25, 0.5 ]), array([4., 2., 1.]))
     """
+    given = {"rank": rank, "filter_factors": filter_factors, "penalty": penalty, **options}
+    if (batch := in_turn(tsvd, G, d, **given)) is not None:
+        return batch
     task = begin(G, d, _SQUARES, penalty, options)
     problem = task.problem
     require_local(problem, "tsvd")
