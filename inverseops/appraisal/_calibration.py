@@ -15,7 +15,6 @@ from ..core._arrays import Array, random_normal
 from ..core._parts import Diagonal
 from ..inversion._result import Result, finish
 from ..inversion._routes import Task, best_route
-from ..linalg._factorisation import reciprocal
 from ..objective._constraints import Limits
 from ..objective._pieces import Box, Piece
 from ..objective._poisson import Poisson
@@ -31,6 +30,7 @@ from ._linearisation import Linearisation, linearise
 from ._notes import require_problem
 from ._posterior import Posterior
 from ._routes import posterior_of
+from ._spikes import hidden_spikes
 from ._spread import Deviations, Independent, Spread
 
 Parts: TypeAlias = list[tuple[float, Posterior]]
@@ -40,6 +40,7 @@ _REACH = 4.0  # how far to either side of the chosen mu theirs lie
 # Re-solves agree wherever the penalty decides, right or wrong. Their scatter is doubled for that
 # bias, and a share of the variance under a Gaussian prior stands for what they all miss.
 _BIAS, _UNSEEN = 2.0, 0.1
+_SPARSE_BIAS = 1.5  # less, where hidden spikes are counted apart
 _INLYING = 2.5  # standard deviations
 
 
@@ -68,17 +69,14 @@ def calibrated(result: Result, problem: Problem, linear: Linearisation, survey: 
     if all(piece.quadratic for piece in problem.penalty) or not (penalised or result._exact_fit):
         return Spread(_gaussian_parts(result, stand_in, noise, linear, survey), survey)
     members = _ensemble(result, problem, noise, survey) - result.model[..., None]
-    parts: Parts = [(_BIAS / _MEMBERS, Deviations(linear.models.flatten(members)))]
+    scatter = Deviations(linear.models.flatten(members) / _MEMBERS**0.5)
     if problem.basis is None and all(piece.diagonal is not None for piece in problem.penalty):
-        hidden = _hidden_spikes(result, stand_in, noise)
-        parts.append(
-            (0.5 if linear.models.pairs else 1.0, Independent(linear.models.spread(hidden)))
-        )
+        std = hidden_spikes(stand_in, unknowns_of(result, problem), noise.variance, survey)
+        share = 0.5 if linear.models.pairs else 1.0
+        parts: Parts = [(_SPARSE_BIAS, scatter), (share, Independent(linear.models.spread(std)))]
     else:
-        parts += [
-            (_UNSEEN * s, part)
-            for s, part in _gaussian_parts(result, stand_in, noise, linear, survey)
-        ]
+        gaussian = _gaussian_parts(result, stand_in, noise, linear, survey)
+        parts = [(_BIAS, scatter), *((_UNSEEN * scale, part) for scale, part in gaussian)]
     return Spread(parts, survey)
 
 
@@ -113,25 +111,6 @@ def _gaussian_parts(
             parts.append((held * scale, posterior_of(pinned.gaussian)))
     offset = Deviations(linear.models.flatten(mean.model - result.model)[:, None])
     return [((1 - held) * scale, posterior_of(free.gaussian)), (1.0, offset), *parts]
-
-
-def _hidden_spikes(result: Result, problem: Problem, noise: Noise) -> Array:
-    """What the data would leave unseen, in each cell, of a spike like those that were found."""
-    system = problem.system(problem.misfit)
-    curvature = np.broadcast_to(system.diagonal(system.weights) / noise.variance, problem.shape)
-    weights = sum(
-        piece.weight * piece.diagonal for piece in problem.penalty if piece.diagonal is not None
-    )
-    sizes = np.abs(np.multiply(weights, unknowns_of(result, problem))).astype(float)
-    largest = sizes.max() or 1.0
-    typical = (
-        largest * np.linalg.norm((sizes / largest) ** 2) / (np.linalg.norm(sizes / largest) or 1.0)
-    )
-    spike = np.maximum(
-        typical * reciprocal(np.broadcast_to(weights, problem.shape)),
-        np.sqrt(reciprocal(curvature)) * (not typical),
-    )
-    return spike / (1 + curvature * spike**2)
 
 
 def _as_gaussian(result: Result, problem: Problem) -> Problem:
