@@ -10,7 +10,8 @@ from ..measure import relative_error, timed
 from .report import noting, panels, show
 
 CALIBRATION = 24  # the width of the complete centre of k-space
-WEIGHTS = np.logspace(-3, -2, 7)  # SigPy's, for data whose zero-filled image peaks at 1
+WEIGHTS = (1e-3, 1.5e-3, 2.2e-3, 3.2e-3)  # SigPy's, for data whose zero-filled image peaks at 1
+ITERATIONS = 1500  # SigPy's; at 300 it is still improving
 
 
 def run(folder: Path) -> dict[str, float]:
@@ -58,4 +59,4 @@ def run(folder: Path) -> dict[str, float]:
 def sigpy_tv(kspace: np.ndarray, maps: np.ndarray, weight: float) -> np.ndarray:
     from sigpy.mri.app import TotalVariationRecon
 
-    return TotalVariationRecon(kspace, maps, weight, max_iter=300, show_pbar=False).run()
+    return TotalVariationRecon(kspace, maps, weight, max_iter=ITERATIONS, show_pbar=False).run()
