@@ -130,6 +130,8 @@ def _by_spectrum(
     found = choose_for_quadratic(task.problem, trials(None), rule, rng, watch)
     found.report(rule)
     start = found.family.start(found.choice.mu)
+    if start is None and task.problem.covariance is None:
+        start = found.x
     return task if start is None else replace(task, start=start), found.choice, found.curve(rule)
 
 

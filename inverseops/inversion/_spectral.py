@@ -196,7 +196,7 @@ def _by_rule(task: Task, rule: str, rng: Seed) -> tuple[Expansion, int, Tradeoff
         found = choose_for_quadratic(
             problem, task.trials(), rule, as_generator(rng), lambda *_: advance()
         )
-    choice, _, family = found
+    choice, family = found.choice, found.family
     expansion, count = family.expansion, 16
     while expansion is None:  # find singular values until they are well past the Tikhonov cut
         count *= 2

@@ -29,6 +29,7 @@ _MOST_PROBES = 12  # each costs as much as the data do
 _PROBED_FREEDOM = 400  # probes × degrees of freedom, for a trace that is good to about 7%
 _CORRELATIONS = (0.4, 0.7, 0.85, 0.95)  # tried in turn, for as long as each is likelier
 _LOG_ODDS_FOR_WHITE = 3.0
+_FOR_A_RESIDUAL = 1e-2  # the rtol at which it shows its correlation
 _WORTH_TESTING = 1.5  # standard deviations of a correlation; its likelihood then decides
 
 
@@ -40,6 +41,7 @@ class Search(NamedTuple):
     choice: Choice
     spectrum: Spectrum
     family: Family
+    x: Array | None = None  # a rough solution, if one had to be made
 
     def curve(self, rule: str) -> Tradeoff:
         """Five points a decade around the choice; a Krylov space knows little far below it."""
@@ -88,9 +90,10 @@ def _allowing_for_correlation(
 ) -> Search:
     """J stays as it was stated. Its mu is the one whose model is nearest to what the data say
     once their errors are decorrelated."""
-    problem, (choice, spectrum, family) = path.problem, white
+    problem, (choice, spectrum, family, _) = path.problem, white
     x, freedom = family.solution(choice.mu), spectrum.binned().residual_freedom(choice.mu)
-    x = path.solve(choice.mu, ROUGH).last.x if x is None else x
+    if x is None:
+        white = white._replace(x=(x := path.solve(choice.mu, _FOR_A_RESIDUAL).last.x))
     responses = _responses(path, choice.mu, freedom, copy.deepcopy(rng))
     axes = correlated_axes(problem.misfit[0].residual(x), freedom, responses, _WORTH_TESTING)
     least, likeliest = choice.deviance - 2 * _LOG_ODDS_FOR_WHITE, None
@@ -134,7 +137,7 @@ def _responses(
     for _ in range(min(math.ceil(4 * _PROBED_FREEDOM / freedom), _MOST_PROBES // 2)):
         probe = random_signs(rng, path.problem.least_squares()[1])
         probed = path.of(path.problem.with_data(probe))
-        yield probe, -probed.problem.misfit[0].residual(probed.solve(mu, ROUGH).last.x)
+        yield probe, -probed.problem.misfit[0].residual(probed.solve(mu, _FOR_A_RESIDUAL).last.x)
 
 
 def family_of(problem: Problem, rng: np.random.Generator, effort: float = sizes.MODERATE) -> Family:

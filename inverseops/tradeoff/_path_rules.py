@@ -150,7 +150,7 @@ def _discrepancy(path: Path, target: float, first: float) -> Choice:
 
 def _crossing(path: Path, ratio: Callable[[Point], float], *ends: Point) -> float:
     """Where ``ratio`` is 1: regula falsi in log-log, with the Illinois rule for a stuck end."""
-    rtol, close_enough = _EXACTLY if path.problem.data_size <= 2 * LONG else _NEARLY
+    rtol, close_enough = _EXACTLY if max(path.problem.forward.shape) <= 2 * LONG else _NEARLY
 
     def place(point: Point) -> tuple[float, float]:
         return math.log(point.mu), math.log(max(ratio(point), 1e-3))

@@ -37,7 +37,7 @@ def by_evidence(
 
     def likeliest(problem: Problem, variance: float | None) -> tuple[float, float]:
         rule = Rule("evidence", lambda _, spectrum: evidence(spectrum, lambda mu: variance))
-        choice, spectrum, _ = settle(family_of(problem, np.random.default_rng(seed)), rule, watch)
+        choice, spectrum, *_ = settle(family_of(problem, np.random.default_rng(seed)), rule, watch)
         return choice.mu, unexplained(
             spectrum, choice.mu if len(free) == len(weights) else 1.0
         ) / spectrum.penalised_size
