@@ -11,6 +11,7 @@ from .report import noting, panels, show
 
 CALIBRATION = 24  # the width of the complete centre of k-space
 WEIGHTS = (1e-3, 1.5e-3, 2.2e-3, 3.2e-3)  # SigPy's, for data whose zero-filled image peaks at 1
+SHARES = (0.2, 0.3, 0.45, 0.67)  # of the automatic mu: as many as SigPy has, and as far apart
 ITERATIONS = 1500  # SigPy's; at 300 it is still improving
 
 
@@ -38,6 +39,10 @@ def run(folder: Path) -> dict[str, float]:
     def error(image: np.ndarray) -> float:
         return relative_error((coils @ image)[withheld], kspace[withheld])
 
+    # SigPy's weight is picked on the withheld samples, so ours is also shown with that help.
+    keywords = {"penalty": iv.TV(), "start": fit.model}
+    tuned = [iv.invert(G, kspace[used], mu=share * fit.mu, **keywords).model for share in SHARES]
+
     their_seconds, theirs = timed(lambda: [sigpy_tv(kspace * used, maps, w) for w in WEIGHTS])
     best = int(np.argmin([error(image) for image in theirs]))
     images = {"Zero-filled": G.H @ kspace[used], "SigPy": theirs[best], "TV": fit.model}
@@ -47,6 +52,7 @@ def run(folder: Path) -> dict[str, float]:
 
     return {
         "ours": error(fit.model),
+        "tuned": min(map(error, tuned)),
         "theirs": error(theirs[best]),
         "their_weight": float(WEIGHTS[best]),
         "mu": fit.mu,

@@ -221,7 +221,13 @@ ROWS = {
     ],
     mri_brain: [
         Row(
-            "error in withheld k-space",
+            "error in withheld k-space, each at its best weight",
+            "{tuned:.2%}; SigPy {theirs:.2%}",
+            "at most SigPy's",
+            lambda f: f["tuned"] <= f["theirs"],
+        ),
+        Row(
+            "the same, ours with the automatic mu",
             "{ours:.2%}; SigPy {theirs:.2%} at weight {their_weight:.2g}",
             "at most SigPy's",
             lambda f: f["ours"] <= f["theirs"],

@@ -143,14 +143,14 @@ def test_the_users_setting_outlives_that_of_dask(sixteen_cores, monkeypatch, own
 
 
 def test_set_threads_caps_blas_and_gives_it_back():
-    def counts():
-        return {
-            blas["num_threads"] for blas in ThreadpoolController().select(user_api="blas").info()
-        }
-
-    if not counts():
-        pytest.skip("this BLAS has no control of its threads")
     with threadpool_limits(3, "blas"):
-        for cap, expected in (1, 1), (2, 2), (8, 3), (1, 1), (None, 3):
-            iv.set_threads(cap)
-            assert counts() == {expected}
+        # A BLAS that was built without threads, as some solvers bring, stays at one.
+        found = ThreadpoolController().select(user_api="blas").lib_controllers
+        if not (threaded := [blas for blas in found if blas.num_threads == 3]):
+            pytest.skip("this BLAS has no control of its threads")
+        try:
+            for cap, expected in (1, 1), (2, 2), (8, 3), (1, 1), (None, 3):
+                iv.set_threads(cap)
+                assert {blas.num_threads for blas in threaded} == {expected}
+        finally:
+            iv.set_threads(None)
