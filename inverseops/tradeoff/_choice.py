@@ -113,7 +113,9 @@ def _allowing_for_correlation(
         if suspect and found.choice.trouble is None:  # and here for the correlated one
             deviance -= 2 * _LOG_ODDS_FOR_WHITE
         if deviance < least:
-            least, likeliest = deviance, (found.choice, decorrelated, correlation)
+            # Strongly correlated noise can pass for the signal itself, so each step must earn it.
+            least = deviance - 2 * _LOG_ODDS_FOR_WHITE
+            likeliest = found.choice, decorrelated, correlation
         elif not suspect or deviance > min(before, least + problem.data_size / 10):
             break
         before = deviance

@@ -101,6 +101,8 @@ class Path:
         noise = max(value_at(squares, rough), _LEAST_NOISE * unfitted)
         if problem.errors_known:
             noise = min(noise, problem.data_size)
+        if problem.misfit[0].loss._own_errors:  # a rough fit may take up all the noise of counts
+            noise = problem.data_size
         return noise / (abs(value_at(problem.penalty, rough)) or math.inf) or 1.0
 
 

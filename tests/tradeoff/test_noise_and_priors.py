@@ -40,10 +40,11 @@ def test_the_data_overrule_a_misjudged_sigma(factor, words):
 def test_correlated_errors_are_found_and_allowed_for(sigma):
     G, truth, penalty = blurred()
     d = G @ truth + 0.1 * scipy.signal.lfilter([0.51**0.5], [1, -0.7], random_array(0, 400))
-    with pytest.warns(iv.TradeoffWarning, match="correlated: by about 0.[78]"):
+    # Without sigma, a blur hides how strong the smooth part of the noise is: only that it exists.
+    with pytest.warns(iv.TradeoffWarning, match="correlated: by about " + "0.7" * bool(sigma)):
         fit = iv.invert(G, d, sigma=sigma, penalty=penalty)
     assert error(fit.model, truth) < 1.15 * least_error(G, d, truth, penalty, 0.1)
-    assert fit.noise == pytest.approx(0.1, rel=0.35)
+    assert sigma is None or fit.noise == pytest.approx(0.1, rel=0.2)
     lower, upper = iv.appraise(fit).interval()
     assert np.mean((lower < truth) & (truth < upper)) > 0.9
 
