@@ -21,8 +21,7 @@ from ..objective._poisson import Poisson
 from ..objective._problem import Problem
 from ..objective._terms import L2
 from ..solvers._driver import Driver
-from ..tradeoff._choice import Rule, choose_for_quadratic, family_of, settle
-from ..tradeoff._evidence import evidence
+from ..tradeoff._choice import choose_for_quadratic, evidence_at, family_of, settle
 from ..tradeoff._noise import Noise, robust_variance
 from ..tradeoff._path import ROUGH
 from ._diagonals import Survey
@@ -86,8 +85,7 @@ def _gaussian_parts(
     """The posterior at the likeliest mu, and the distance of its mean from the model."""
     problem, mu, variance = noise.decorrelated(problem), 0.0, noise.variance
     if _has_prior(result, problem) or result._exact_fit:
-        rule = Rule("evidence", lambda _, spectrum: evidence(spectrum, lambda mu: variance))
-        mu = settle(family_of(problem, survey.generator()), rule).choice.mu
+        mu = settle(family_of(problem, survey.generator()), evidence_at(variance)).choice.mu
 
     def posterior(problem: Problem) -> tuple[Result, Linearisation]:
         mean = finish(problem, Task(problem, Driver(progress=False)).run(best_route, mu))

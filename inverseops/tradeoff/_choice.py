@@ -154,12 +154,17 @@ class Rule(NamedTuple):
     apply: Callable[[Family, Spectrum], Choice]
 
 
+def evidence_at(variance: float | None) -> Rule:
+    """The marginal likelihood under noise of this variance, or of the likeliest one."""
+    return Rule("evidence", lambda _, spectrum: evidence(spectrum, lambda mu: variance))
+
+
 def rule_named(name: str, problem: Problem) -> Rule:
     known = problem.errors_known
     rules: dict[str, Callable[[Family, Spectrum], Choice]] = {
         "auto": lambda family, spectrum: auto(spectrum, known, family.amplification),
         "discrepancy": lambda _, spectrum: discrepancy(spectrum),
-        "evidence": lambda _, spectrum: evidence(spectrum, lambda mu: 1.0 if known else None),
+        "evidence": evidence_at(1.0 if known else None).apply,
         "gcv": lambda _, spectrum: gcv(spectrum),
         "lcurve": lambda _, spectrum: lcurve(spectrum),
     }

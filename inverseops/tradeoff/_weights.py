@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..objective._pieces import Piece
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome, Watch
-from ._choice import Rule, family_of, settle
-from ._evidence import evidence, unexplained
+from ._choice import evidence_at, family_of, settle
+from ._evidence import unexplained
 from ._noise import Noise
 from ._path import Path, Solver
 from ._risk import least_risk
@@ -29,15 +30,15 @@ def by_evidence(
     """
     seed, variance = int(rng.integers(2**63)), 1.0
     for name in free:  # at first, each penalty is as stiff as the data are
-        own = [p for p in problem.penalty if p.loss._part and p.loss._part.name == name]
+        own = _penalty_of(problem, name)
         x = rng.standard_normal(problem.shape).astype(problem.dtype)
         x[: own[0].loss._part.span.start] = x[own[0].loss._part.span.stop :] = 0
         data, penalty = (sum(p.value(p.change(x)) for p in side) for side in (problem.misfit, own))
         weights[name] = data / (penalty or math.inf) / 1e3 or 1.0
 
     def likeliest(problem: Problem, variance: float | None) -> tuple[float, float]:
-        rule = Rule("evidence", lambda _, spectrum: evidence(spectrum, lambda mu: variance))
-        choice, spectrum, *_ = settle(family_of(problem, np.random.default_rng(seed)), rule, watch)
+        family = family_of(problem, np.random.default_rng(seed))
+        choice, spectrum, *_ = settle(family, evidence_at(variance), watch)
         return choice.mu, unexplained(
             spectrum, choice.mu if len(free) == len(weights) else 1.0
         ) / spectrum.penalised_size
@@ -81,8 +82,12 @@ def by_risk(
     return noise
 
 
+def _penalty_of(problem: Problem, name: Any) -> tuple[Piece, ...]:
+    return tuple(p for p in problem.penalty if p.loss._part and p.loss._part.name == name)
+
+
 def _alone(problem: Problem, name: Any) -> Problem:
-    own = tuple(p for p in problem.penalty if p.loss._part and p.loss._part.name == name)
+    own = _penalty_of(problem, name)
     others = (
         replace(p, target=np.zeros(p.operator.data_shape, p.change(problem.zeros()).dtype))
         for p in problem.penalty
