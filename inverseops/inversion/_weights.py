@@ -11,6 +11,7 @@ from ..objective._blocks import Blocks
 from ..objective._problem import Problem
 from ..solvers._driver import Cut
 from ..tradeoff._curve import Tradeoff
+from ..tradeoff._noise import Noise
 from ..tradeoff._weights import Weights, by_evidence, by_risk
 from ._result import Result
 from ._routes import Route, Task
@@ -39,11 +40,12 @@ def solve_by_block(task: Task, route: Route, mu: Any, rng: Any, solver: str) -> 
     rough = [name for name in free if name in rough]
     with task.driver.searching(problem, task.first()) as (driver, watch):
         try:
-            noise = by_evidence(
-                problem.relaxed().least_squares_only(), weights, free, generator, watch
-            )
-            for name in rough:  # a Laplace prior of the same variance
-                weights[name] = 2 * (2 * weights[name] * noise.variance) ** 0.5
+            try:
+                gaussian = problem.relaxed().least_squares_only()
+                noise = by_evidence(gaussian, weights, free, generator, watch)
+            finally:  # a search that was cut short leaves its weights too
+                for name in rough:  # a Laplace prior of the same variance
+                    weights[name] = 2 * (2 * weights[name] * (noise or Noise()).variance) ** 0.5
             if squares and problem.plain_misfit and rough:
                 trials = replace(task, driver=driver).trials(route)
                 noise = by_risk(problem, weights, rough, trials, generator, watch) or noise

@@ -101,6 +101,8 @@ def _refined(path: Path, choice: Choice, rng: np.random.Generator) -> Choice:
         return choice
     if known and not choice.doubtful and not any(isinstance(p.loss, TV) for p in problem.penalty):
         gaussian = choose_for_quadratic(problem.relaxed(), path.solver, "auto", rng).choice
+        if gaussian.cut is not None:
+            raise Cut(gaussian.cut)
         if gaussian.trouble is not Trouble.OVERSTATED:
             # The squares may be a poor prior, which looks like more noise, but never like less.
             noise = gaussian.noise or Noise()

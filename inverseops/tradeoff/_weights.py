@@ -9,8 +9,8 @@ import numpy as np
 
 from ..objective._pieces import Piece
 from ..objective._problem import Problem
-from ..solvers._driver import Outcome, Watch
-from ._choice import evidence_at, family_of, settle
+from ..solvers._driver import Cut, Outcome, Watch
+from ._choice import Search, evidence_at, family_of, settle
 from ._evidence import unexplained
 from ._noise import Noise
 from ._path import Path, Solver
@@ -28,7 +28,7 @@ def by_evidence(
 
     With the other blocks' penalties counted as data, each step is the usual search for one mu.
     """
-    seed, variance = int(rng.integers(2**63)), 1.0
+    seed, known = int(rng.integers(2**63)), 1.0 if problem.errors_known else None
     for name in free:  # at first, each penalty is as stiff as the data are
         own = _penalty_of(problem, name)
         x = rng.standard_normal(problem.shape).astype(problem.dtype)
@@ -36,23 +36,23 @@ def by_evidence(
         data, penalty = (sum(p.value(p.change(x)) for p in side) for side in (problem.misfit, own))
         weights[name] = data / (penalty or math.inf) / 1e3 or 1.0
 
-    def likeliest(problem: Problem, variance: float | None) -> tuple[float, float]:
+    def likeliest(problem: Problem, variance: float | None) -> Search:
         family = family_of(problem, np.random.default_rng(seed))
-        choice, spectrum, *_ = settle(family, evidence_at(variance), watch)
-        return choice.mu, unexplained(
-            spectrum, choice.mu if len(free) == len(weights) else 1.0
-        ) / spectrum.penalised_size
+        return settle(family, evidence_at(variance), watch)
 
     for _ in range(_MOST_SWEEPS):
         before = dict(weights)
-        scale, shown = likeliest(problem.weighted(weights), 1.0 if problem.errors_known else None)
-        variance = 1.0 if problem.errors_known else shown or 1.0
-        if len(free) == len(weights):
-            weights.update({name: scale * weight for name, weight in weights.items()})
+        choice, spectrum, *_ = likeliest(problem.weighted(weights), known)
+        scale = choice.mu if len(free) == len(weights) else 1.0
+        shown = unexplained(spectrum, scale) / spectrum.penalised_size
+        variance = known or shown or 1.0
+        weights.update({name: scale * weight for name, weight in weights.items()})
         for name in free:
-            weights[name] = likeliest(
-                _alone(problem.weighted(weights | {name: 1.0}), name), variance
-            )[0]
+            if choice.cut is None:
+                alone = _alone(problem.weighted(weights | {name: 1.0}), name)
+                weights[name] = (choice := likeliest(alone, variance).choice).mu
+        if choice.cut is not None:
+            raise Cut(choice.cut)
         if max(abs(math.log(weights[name] / before[name])) for name in free) < _SETTLED:
             break
     return Noise(variance, shown)

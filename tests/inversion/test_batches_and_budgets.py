@@ -117,3 +117,16 @@ def test_every_solver_takes_a_batch_and_an_early_stop_is_each_columns_own():
         lambda d: iv.invert(iv.VStack({"a": A[:4], "b": A[4:]}), {"a": d[:4], "b": d[4:]}, mu=1),
     ):
         assert error(solve(d).model[:, 2], solve(d[:, 2]).model) < 1e-9
+
+
+@pytest.mark.parametrize("second", [iv.L2(), iv.L1()])
+def test_a_search_for_several_weights_can_be_cut_short(second, monkeypatch):
+    G = iv.HStack({"smooth": BLUR, "spikes": iv.Identity(500)})
+    options = {"sigma": 0.1, "penalty": {"smooth": iv.L2(iv.Gradient(500)), "spikes": second}}
+    states = []
+    stopped = iv.invert(G, blocky()[0], callback=lambda s: states.append(s) or True, **options)
+    assert stopped.status is iv.Status.STOPPED
+    assert len(states) == 1
+    monkeypatch.setattr("time.monotonic", itertools.count().__next__)
+    with pytest.warns(iv.ConvergenceWarning, match="search for mu was cut short"):
+        assert not iv.invert(G, blocky()[0], max_seconds=2, **options).converged
