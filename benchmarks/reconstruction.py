@@ -1,27 +1,25 @@
-"""Fourier reconstruction by IRLS-CGLS with FFTs, against dense IRLS and PyLops."""
+"""Fourier reconstruction by IRLS with FFTs, against dense IRLS and PyLops."""
 
 import itertools
-import warnings
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pylops
 import scipy.linalg
 
 import inverseops as iv
-from benchmarks.measure import best_time, print_table, relative_error, timed
-from benchmarks.race import HEADER, Finish, race, row
 from inverseops import problems
+
+from .measure import relative_error
+from .race import Contest, Error, Finish, finish, print_contests
 
 MU = 1e-3
 FLOOR = 1e-6
-TARGETS = {256: 10, 512: 40, 1024: 100, 4096: 0}
-PUBLISHED = {512: 24, 1024: 51}
 
 
-def dense_irls(gram: np.ndarray, right_side: np.ndarray, cholesky: bool = True) -> np.ndarray:
+def dense_irls(gram: np.ndarray, right_side: np.ndarray, cholesky: bool) -> np.ndarray:
     """Ten solves, by Cholesky or as general systems; building the Gram is not charged."""
     weights = np.ones(len(gram))
     for _ in range(10):
@@ -36,64 +34,49 @@ def dense_irls(gram: np.ndarray, right_side: np.ndarray, cholesky: bool = True) 
     return model
 
 
-def measured(solve: Callable[[], Any], truth: np.ndarray, rounds: int = 3) -> Finish:
-    return Finish(best_time(solve, rounds=rounds), 0, relative_error(solve(), truth))
-
-
-def ours(problem: problems.Problem, goal: float) -> Callable[[], Finish]:
-    """A whole call, set-up included, with just enough passes to reach ``goal``."""
-    G, d, truth = problem.operator, problem.data, problem.true_model
-    passes = race(
-        lambda check: iv.irls(G, d, mu=MU, callback=lambda state: check(state.model)),
-        lambda model: relative_error(model, truth),
-        goal,
-    ).iterations
-    return lambda: measured(lambda: iv.irls(G, d, mu=MU, max_iterations=passes).model, truth)
-
-
-def pylops_irls(problem: problems.Problem, goal: float) -> Finish:
+def pylops_irls(n: int, kept: np.ndarray, d: np.ndarray, error_of: Error, goal: float) -> Finish:
     """The quickest of a grid of outer and inner iteration counts that reaches ``goal``."""
-    n, truth = problem.true_model.size, problem.true_model
-    kept = np.flatnonzero(abs(np.fft.ifft(problem.operator.H @ np.ones(problem.data.size))) > 1e-9)
-    G = pylops.Restriction(n, kept, dtype=complex) @ pylops.signalprocessing.FFT(n).H
 
-    def solver(outer: int, inner: int) -> Callable[[], np.ndarray]:
+    def solve(outer: int, inner: int) -> np.ndarray:
+        G = pylops.Restriction(n, kept, dtype=complex) @ pylops.signalprocessing.FFT(n).H
         options = {"kind": "model", "epsR": 0, "epsI": 1e-8, "tolIRLS": 0, "iter_lim": inner}
-        return lambda: pylops.irls(G, problem.data, nouter=outer, **options)[0]
+        return pylops.irls(G, d, nouter=outer, **options)[0]
 
     finishes = []
     for inner in (2, 3, 5, 10, 20, 40):
-        solvers = (solver(outer, inner) for outer in range(2, 30))
-        enough = (solve for solve in solvers if relative_error(solve(), truth) <= goal)
-        finishes += [measured(solve, truth) for solve in itertools.islice(enough, 1)]
+        solvers = (partial(solve, outer, inner) for outer in range(2, 30))
+        enough = (solver for solver in solvers if error_of(solver()) <= goal)
+        finishes += [finish(solver, error_of) for solver in itertools.islice(enough, 1)]
     return min(finishes)
 
 
-def rows() -> Iterator[list]:
-    for n, target in TARGETS.items():
-        problem = problems.fourier_reconstruction(n)
-        A, truth = problem.operator.to_dense(), problem.true_model
-        solve = partial(dense_irls, np.asfortranarray(A.conj().T @ A), A.conj().T @ problem.data)
-        if n > 2000:  # once is enough
-            seconds, model = timed(solve)
-            dense = Finish(seconds, 0, relative_error(model, truth))
-        else:
-            dense = measured(solve, truth)
-        work = f"Fourier reconstruction, M = {n}"
-        yield row(work, "dense IRLS, Cholesky", dense, ours(problem, dense.error), target)
-        if n in PUBLISHED:
-            general = measured(partial(solve, cholesky=False), truth)
-            yield row(work, "dense IRLS, LU", general, ours(problem, dense.error), PUBLISHED[n])
-        if n == 1024:
-            peer = pylops_irls(problem, dense.error)
-            yield row(work, "PyLops irls", peer, ours(problem, dense.error), 5)
+def fourier(n: int = 1024) -> Iterator[Contest]:
+    problem = problems.fourier_reconstruction(n)
+    A, d = problem.operator.to_dense(), problem.data
+    kept = np.flatnonzero(abs(np.fft.ifft(problem.operator.H @ np.ones(d.size))) > 1e-9)
+    error_of = partial(relative_error, truth=problem.true_model)
+    dense = partial(dense_irls, np.asfortranarray(A.conj().T @ A), A.conj().T @ d)
+    peers = {
+        "ten dense LU solves": partial(finish, partial(dense, False), error_of),
+        "ten dense Cholesky solves": partial(finish, partial(dense, True), error_of),
+        "PyLops irls": lambda: pylops_irls(n, kept, d, error_of, error_of(dense(True))),
+    }
+    for peer, theirs in peers.items():
+        yield Contest(
+            f"Fourier IRLS, M = {n}",
+            peer,
+            theirs,
+            lambda: iv.irls(iv.Sampling(n, kept) @ iv.DFT(n).H, d, mu=MU).model,
+            error_of,
+            100 * (n == 1024 and "LU" in peer),
+        )
 
 
-def main() -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # both sides are stopped early on purpose
-        print_table("IRLS, to the dense method's error in the model", HEADER, rows())
+def short() -> Iterator[Contest]:
+    return itertools.islice(fourier(256), 1)
 
+
+CONTESTS = fourier, short
 
 if __name__ == "__main__":
-    main()
+    print_contests("Sparse spectra; errors from the true model", CONTESTS, sys.argv[1:])

@@ -1,13 +1,12 @@
 """Run the scripts, or those that are named, and print their figures beside the targets."""
 
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
 from ..measure import duration, print_table, timed, verdict
-from .report import CHECKOUT, FIGURES
+from .report import FIGURES, data_folder
 from .targets import ROWS, SCRIPTS
 
 
@@ -15,9 +14,7 @@ def main(names: Sequence[str] = ()) -> None:
     known = {script.__name__.rpartition(".")[2]: title for title, script in SCRIPTS.items()}
     if unknown := [name for name in names if name not in known]:
         sys.exit(f"There is no script {unknown[0]!r}. Choose from {', '.join(known)}.")
-    folder = Path(os.environ.get("INVERSEOPS_DATA", CHECKOUT.parent / "shared" / "data"))
-    if not folder.is_dir():
-        print(f"Skipped: the field data are not in {folder}. Point INVERSEOPS_DATA at them.")
+    if (folder := data_folder()) is None:
         return
     rows = (row for name in names or known for row in measured(known[name], folder))
     print_table("Field data", ("data set", "quantity", "measured", "target", "verdict"), rows)

@@ -12,11 +12,16 @@ from .report import noting, panels, rms, show
 AXIS = 296.2  # the detector on which the axis of rotation falls
 
 
+def read(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The line integrals, and the angle of each view in degrees."""
+    with np.load(folder / "ct_tooth" / "tooth.npz") as file:
+        dark, flat = file["dark"].mean(0), file["flat"].mean(0)
+        return -np.log((file["counts"] - dark) / (flat - dark)), file["degrees"]
+
+
 def run(folder: Path, binning: int = 2) -> dict[str, float]:
     """``binning`` neighbouring detectors are averaged into one, which is the width of a pixel."""
-    with np.load(folder / "ct_tooth" / "tooth.npz") as file:
-        dark, flat, degrees = file["dark"].mean(0), file["flat"].mean(0), file["degrees"]
-        sinogram = -np.log((file["counts"] - dark) / (flat - dark))
+    sinogram, degrees = read(folder)
     sinogram = sinogram.reshape(degrees.size, -1, binning).mean(axis=2)
     center = (AXIS + 0.5) / binning - 0.5
     used = np.arange(degrees.size) % 4 == 0

@@ -15,23 +15,32 @@ SHARES = (0.2, 0.3, 0.45, 0.67)  # of the automatic mu: as many as SigPy has, an
 ITERATIONS = 1500  # SigPy's; at 300 it is still improving
 
 
-def run(folder: Path) -> dict[str, float]:
+def read(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """k-space, the coils' maps, and the window on the centre that they came from."""
     with np.load(folder / "mri_brain_8_coils" / "kspace.npz") as file:
         kspace = file["kspace"]
     shape, F = kspace.shape[1:], iv.DFT(kspace.shape, axes=(1, 2), centered=True)
     kspace = kspace / np.linalg.norm(F.H @ kspace, axis=0).max()
-
     taper = np.hanning(CALIBRATION + 2)[1:-1].astype(np.float32)
     window = np.outer(*(np.pad(taper, (n - CALIBRATION) // 2) for n in shape))
     blurred = F.H @ (window * kspace)
-    maps = blurred / np.linalg.norm(blurred, axis=0)
+    return kspace, blurred / np.linalg.norm(blurred, axis=0), window
+
+
+def through_coils(maps: np.ndarray) -> iv.Operator:
+    F = iv.DFT(maps.shape, axes=(1, 2), centered=True)
+    return F @ iv.Diagonal(maps) @ iv.Broadcast(maps.shape[1:], maps.shape)
+
+
+def run(folder: Path) -> dict[str, float]:
+    kspace, maps, window = read(folder)
 
     # A point is withheld from every coil at once, and never from the centre that gave the maps.
     sampled = kspace != 0
-    withheld = sampled & (window == 0) & (np.random.default_rng(0).random(shape) < 0.1)
+    withheld = sampled & (window == 0) & (np.random.default_rng(0).random(window.shape) < 0.1)
     used = sampled & ~withheld
 
-    coils = F @ iv.Diagonal(maps) @ iv.Broadcast(shape, kspace.shape)
+    coils = through_coils(maps)
     G = iv.Sampling(kspace.shape, used) @ coils
     with noting():
         seconds, fit = timed(lambda: iv.invert(G, kspace[used], penalty=iv.TV()))

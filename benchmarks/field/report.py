@@ -1,5 +1,6 @@
-"""What the scripts share: where their figures go, and two measures of size."""
+"""What the scripts share: where their data and figures are, and two measures of size."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,15 @@ import inverseops as iv
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 FIGURES = CHECKOUT / "build" / "field"
+
+
+def data_folder() -> Path | None:
+    """Where the field data are; if they are absent, it says so."""
+    folder = Path(os.environ.get("INVERSEOPS_DATA", CHECKOUT.parent / "shared" / "data"))
+    if folder.is_dir():
+        return folder
+    print(f"Skipped: the field data are not in {folder}. Point INVERSEOPS_DATA at them.")
+    return None
 
 
 @contextmanager

@@ -145,6 +145,9 @@ class Scaled(Composite):
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         return _scaled(self._factor, self._inner._sparse_form())
 
+    def _stored_columns(self, which: Any) -> Array | None:
+        return _scaled(self._factor, self._inner._stored_columns(which))
+
     def _diagonal_form(self, basis: Basis) -> Array | None:
         return _scaled(self._factor, self._inner._diagonal_form(basis))
 
@@ -235,6 +238,15 @@ class Product(Composite):
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         multiply = functools.partial(functools.reduce, operator.matmul)
         return self._from_all(lambda factor: factor._sparse_form(), multiply)
+
+    def _stored_columns(self, which: Any) -> Array | None:
+        *outer, last = self._operands
+        if (columns := last._stored_columns(which)) is None:
+            return None
+        count = columns.shape[1]
+        for A in reversed(outer):
+            columns = A._push(np.ascontiguousarray(columns).reshape(*A.model_shape, count))
+        return columns.reshape(-1, count)
 
     def _diagonal_form(self, basis: Basis) -> Array | None:
         if self.model_shape != self.data_shape:

@@ -63,6 +63,20 @@ def column_blocks(G: Operator) -> Iterator[tuple[slice, Array]]:
         yield slice(start, start + count), G._push(units).reshape(rows, count)
 
 
+def columns_of(G: Operator, which: Array) -> Array:
+    """The columns at ascending positions, in double precision. They are not to be changed."""
+    if (
+        stored := G._stored_columns(slice(None) if len(which) == G.shape[1] else which)
+    ) is not None:
+        return stored
+    width, blocks = max(1, ENTRIES_PER_BATCH // max(max(A.shape) for A in G._all_nodes())), []
+    for part in np.split(which, range(width, len(which), width)):
+        units = np.zeros((G.shape[1], len(part)))
+        units[part, np.arange(len(part))] = 1
+        blocks.append(G._push(units.reshape(*G.model_shape, -1)).reshape(-1, len(part)))
+    return np.hstack(blocks)
+
+
 def probed_column_squares(G: Operator, probes: int, rng: np.random.Generator) -> Array:
     """The diagonal of GᴴG, as the mean of |Gᴴs|² over random signs s. Few data make it exact."""
     count, width = min(G.shape[0], probes), max(ENTRIES_PER_BATCH // max(G.shape), 1)

@@ -154,6 +154,10 @@ class Operator(SciPyProtocol):
         """The matrix, where it is sparse and can be built without probing."""
         return None
 
+    def _stored_columns(self, which: Any) -> Array | None:
+        """Those columns, where a dense matrix on hand spares their products. Not to be changed."""
+        return None
+
     def _diagonal_form(self, basis: Basis) -> Array | None:
         """λ such that G = Bᴴ diag(λ) B exactly, for the orthonormal transform B over all axes.
 

@@ -7,6 +7,7 @@ _METHODS = (
     "_gram_form",
     "_norm_bound",
     "_sparse_form",
+    "_stored_columns",
     "_diagonal_form",
     "_gram_spectrum",
     "_approximate_gram_spectrum",

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from ._arrays import (
     Array,
     along_rows,
+    as_array,
     as_coefficients,
     frozen,
     is_complex,
@@ -21,6 +22,9 @@ from ._arrays import (
 )
 from ._operator import Basis, Operator
 from ._shapes import ShapeLike, as_shape
+from ._threads import in_parallel
+
+_CACHED_ENTRIES = 2**16
 
 
 class FunctionOperator(Operator, native=False):
@@ -204,7 +208,7 @@ class Matrix(Operator):
             self._matrix = scipy.sparse.csr_array(self._matrix, dtype=dtype, copy=True)
             require_finite(self._matrix.data, "The list of the matrix's stored entries")
         else:
-            self._matrix = as_coefficients(dense_or_sparse, "The matrix")
+            self._matrix = _private(dense_or_sparse)
         if self._matrix.ndim != 2:
             raise ValueError(
                 f"A matrix has two axes, not shape {self._matrix.shape}. For weights, use "
@@ -224,6 +228,15 @@ class Matrix(Operator):
 
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         return self._matrix.astype(self.dtype) if scipy.sparse.issparse(self._matrix) else None
+
+    def _stored_columns(self, which: Any) -> Array | None:
+        if scipy.sparse.issparse(self._matrix):
+            return None
+        by_slices = isinstance(which, slice) or np.isfortran(
+            self._matrix
+        )  # or else take is quicker
+        picked = self._matrix[:, which] if by_slices else self._matrix.take(which, 1)
+        return picked.astype(self.dtype, copy=False)
 
 
 class Pad(Operator):
@@ -308,6 +321,26 @@ class RealPart(Operator):
 
     def _norm_bound(self) -> float:
         return 1.0
+
+
+def _private(given: Any) -> Array:
+    """As `as_coefficients`, in the order that it has, and a part at a time while that is in cache."""
+    by_columns = type(given) is np.ndarray and given.ndim == 2 and np.isfortran(given)
+    source = as_array(given.T if by_columns else given, "The matrix")
+    flat, copy = source.reshape(-1), np.empty(source.size, source.dtype)
+
+    def fill(start: int, stop: int) -> bool:
+        for left in range(start, stop, _CACHED_ENTRIES):
+            part = slice(left, min(left + _CACHED_ENTRIES, stop))
+            copy[part] = flat[part]
+            if not np.isfinite(copy[part]).all():
+                return False
+        return True
+
+    if not all(in_parallel(fill, flat.size, flat.size / 4)):
+        require_finite(source.T if by_columns else source, "The matrix")
+    matrix = frozen(copy).reshape(source.shape)
+    return matrix.T if by_columns else matrix
 
 
 def multiply(matrix: Any, values: Array) -> Array:

@@ -15,7 +15,7 @@ from ..objective._matern import Matern
 from ..objective._proximal import Proximal
 from ..objective._terms import L1, L2, Prior, Term
 from . import _abilities as can
-from ._batch import by_column, gathered, read_batch, together
+from ._batch import at_once, by_column, gathered, read_batch, together
 from ._options import Options
 from ._result import Result
 from ._routes import Route, Task
@@ -98,6 +98,14 @@ class _Call:
         task = begin(G, data[..., 0], self.misfit, self.penalty, options)
         task, first = self._checked(task, mus[0])
         mus, done = [first if each is mus[0] else read_mu(each) for each in mus], iter(range(count))
+        if (
+            isinstance(first, float)
+            and mus == [first] * count
+            and not isinstance(self.penalty, Mapping)
+        ):
+            factored = self.name in ("invert", "tikhonov")
+            if factored and (fit := at_once(task, data, first)) is not None:
+                return fit
 
         def alone(task: Task, mu: Any) -> Result:
             if deadline < math.inf:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import pickle
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -113,26 +114,30 @@ class Result:
     _scale: float | None = None  # the one mu of `_problem`, where mu is a dict
     _provisional: bool = False  # the search for mu was cut short
     _blocks: tuple[dict[Any, Shape], dict[Any, float]] = field(default_factory=lambda: ({}, {}))
-    _columns: tuple[Result, ...] | None = None
+    _columns: Sequence[Result] | None = None
 
     @classmethod
-    def _of_batch(cls, fits: list[Result], products: int) -> Result:
-        names = "model", "predicted", "residual", "objective", "misfit", "penalty", "chi2"
-        stacked: Any = {name: np.stack([getattr(fit, name) for fit in fits], -1) for name in names}
-        mus, worst = [fit.mu for fit in fits], min(fits, key=lambda fit: fit.converged)
-        named = isinstance(mus[0], dict)
+    def _of_batch(cls, fits: Sequence[Result], products: int, **stacked: Any) -> Result:
+        """With the arrays already ``stacked``, every column has ended as the first did."""
+        seen = [fits[0]] if stacked else fits
+        if not stacked:
+            names = "model", "predicted", "residual", "objective", "misfit", "penalty", "chi2"
+            stacked = {name: np.stack([getattr(fit, name) for fit in fits], -1) for name in names}
+            mus = [fit.mu for fit in fits]
+            named = isinstance(mus[0], dict)
+            stacked["mu"] = (
+                {k: np.array([mu[k] for mu in mus]) for k in mus[0]} if named else np.array(mus)
+            )
+        worst = min(seen, key=lambda fit: fit.converged)
         return cls(
-            mu={name: np.array([mu[name] for mu in mus]) for name in mus[0]}
-            if named
-            else np.array(mus),
             status=worst.status,
             method=worst.method,
-            iterations=max(fit.iterations for fit in fits),
+            iterations=max(fit.iterations for fit in seen),
             products=products,
             history=np.array([stacked["objective"].sum()]),
             local=worst.local,
             _blocks=(worst._blocks[0], {}),
-            _columns=tuple(fits),
+            _columns=fits,
             **stacked,
         )
 

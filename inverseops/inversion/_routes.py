@@ -24,6 +24,8 @@ from ..tradeoff._path import Solver
 # The iterations that cost about as much as a factorisation of each effort. Waiting so long for
 # one at most doubles the time, whichever way turns out to be the better.
 _BEFORE_MODERATE, _BEFORE_LONG = 300, 3000
+_BEFORE_COLUMNS = 200, 1500  # each costs a product, and fewer are needed as time goes on
+_LOW_RANK = 32  # up to which the active set is as quick as a working set, and keeps more digits
 _BEFORE_NEWTON = {QUICK: 200, MODERATE: 2000, LONG: 10_000, 0: math.inf}  # it takes dozens of them
 
 
@@ -38,7 +40,7 @@ class Task:
 
     def first(self) -> Iterate:
         if self.earlier is not None:
-            return Iterate(self.earlier.last.x, state=self.earlier.last.state)
+            return Iterate((last := self.earlier.last).x, state=last.state, warm=last.warm)
         zeros = np.broadcast_to(np.zeros((), self.problem.dtype), self.problem.shape)  # no memory
         return Iterate(zeros if self.start is None else self.start)
 
@@ -123,34 +125,48 @@ def best_route(task: Task, mu: float) -> list[Stage]:
     problem, pieces = task.problem, task.problem.pieces(mu)
     if problem.is_quadratic(mu):
         return tikhonov_route(task, mu, QUICK)
-    fista = Stage(partial(methods.by_fista, scaled=True))
     if problem.remote is not None or not (is_convex(pieces) or not problem.constrained):
-        return [fista]
+        return [Stage(partial(methods.by_fista, scaled=True))]
     if not is_convex(pieces):
         return [Stage(methods.by_irls), Stage(partial(methods.by_irls, effort=LONG))]
+    exact = [Stage(methods.by_active_set)]
+    if methods.is_stored(problem) and min(problem.forward.shape) > _LOW_RANK:
+        exact.insert(
+            0, Stage(partial(methods.by_working_set, rtol=task.driver.tolerance(problem, mu)))
+        )
+    return [*exact * task.allows_direct, Stage(lambda *_: _iterative_route(task, mu))]
 
+
+def _iterative_route(task: Task, mu: float) -> list[Stage]:
+    """For a convex problem: a first-order method, and then those that need factors."""
+    problem, pieces = task.problem, task.problem.pieces(mu)
     stiff = problem.system(problem.misfit).stiff  # which slows every first-order method
-    exact = [Stage(methods.by_active_set)] * task.allows_direct
-    if (
-        not problem.constrained
-        and all(piece.loss._power != 1 and piece.loss._radial for piece in problem.pieces(mu))
-        and not problem.exact_fit
-    ):
-        first_order = [Stage(methods.by_irls)]
-    elif stiff or not suits_fista(problem, pieces):
-        first_order = [Stage(methods.by_admm)]
-    else:  # FISTA is quick if the problem is well conditioned; ADMM's exact steps do not mind
-        resumed = task.earlier is not None and task.earlier.method == "admm"
-        wait = _BEFORE_MODERATE * (3 if problem.size <= MODERATE else 1)  # small steps are quick
-        admm = Stage(partial(methods.by_admm, if_factored=True), 0 if resumed else wait)
-        first_order = [fista, admm]
-    return [
-        *exact,
-        first_order[0],
-        *sorted(
-            [*first_order[1:], *newton_stages(0.1 if stiff else 1.0)], key=lambda stage: stage.after
-        ),
-    ]
+    nested, rtol = methods.suits_variation(problem, pieces), task.driver.tolerance(problem, mu)
+    later = newton_stages(0.1 if stiff else 10.0 if nested else 1.0)
+    cornerless = all(piece.loss._power != 1 and piece.loss._radial for piece in pieces)
+    if cornerless and not (problem.constrained or problem.exact_fit):
+        return [Stage(methods.by_irls), *later]
+    if stiff or not (nested or suits_fista(problem, pieces)):
+        return [Stage(methods.by_admm), *later]
+    # FISTA is quick if the problem is well conditioned; ADMM's exact steps do not mind.
+    first = (
+        partial(methods.by_variation, rtol=rtol)
+        if nested
+        else partial(methods.by_fista, scaled=True)
+    )
+    resumed = task.earlier is not None and task.earlier.method == "admm"
+    # Small steps are quick, and a nested one does much.
+    wait = _BEFORE_MODERATE * (7 if nested else 3 if problem.size <= MODERATE else 1)
+    admm = Stage(partial(methods.by_admm, if_factored=True), 0 if resumed else wait)
+
+    def on_its_support(problem: Problem, mu: float, start: Iterate) -> list[Stage] | None:
+        method = methods.by_working_set(problem, mu, start, rtol)
+        return method and [Stage(lambda *_: method), Stage(first), admm]
+
+    if task.allows_direct and not (nested or methods.is_stored(problem)):
+        later[:0] = [Stage(on_its_support, after) for after in _BEFORE_COLUMNS]
+    later.append(admm)
+    return [Stage(first), *sorted(later, key=lambda stage: stage.after)]
 
 
 def newton_stages(patience: float = 1.0) -> list[Stage]:

@@ -90,6 +90,35 @@ def descend(steps: Iterator[tuple[float, float, Array]], most: int, fraction: fl
     return gains
 
 
+class Smoothing:
+    """The mix x of CG's iterates that bounds bᴴH⁻¹b most closely, given a B no greater than H.
+
+    CG's own residuals leap by decades in B⁻¹'s norm, and those of the mix fall steadily.
+
+    References
+    ----------
+    Zhou and Walker (1994), Residual smoothing techniques for iterative methods.
+    """
+
+    def __init__(self) -> None:
+        self._kept: list[Array] = []
+        self._gain = self._behind = 0.0  # CG's last bᴴx, and how far the mix falls short of it
+
+    def excess(self, x: Array, r: Array, z: Array, gain: float) -> float:
+        """How far bᴴH⁻¹b can exceed ``gain``, after taking in an iterate with z = B⁻¹r."""
+        self._gain, behind = gain, self._behind + gain - self._gain
+        if not self._kept:
+            self._kept = [x.copy(), r.copy(), z]
+        self.x, old_r, old_z = self._kept
+        old, both, new = dot(old_r, old_z) - behind, dot(old_r, z), dot(r, z)
+        bend = old - 2 * both + new
+        share = (old - both) / bend if bend > 0 else float(new < old)
+        for kept, latest in zip(self._kept, (x, r, z), strict=True) if share else ():
+            update(kept, 1 - share, latest, share)
+        self._behind = (1 - share) ** 2 * behind
+        return max(dot(old_r, old_z) - self._behind, 0.0)
+
+
 class Squares:
     """Σ weight · |A x − b|² over some blocks, + damping · |x|², as one stacked operator."""
 
@@ -127,7 +156,9 @@ class Squares:
 
 
 def column_dots(first: Array, second: Array) -> Array:
-    """Re⟨first, second⟩ for each column."""
+    """Re⟨first, second⟩ for each place along the last axis."""
+    if first.ndim > 2:
+        first, second = (values.reshape(-1, values.shape[-1]) for values in (first, second))
     return np.einsum("ij,ij->j", first, second.conj() if second.dtype.kind == "c" else second).real
 
 

@@ -64,7 +64,11 @@ def dense(A: Operator) -> Array:
 
 
 def matrix(A: Operator, unknowns: Coordinates, images: Coordinates) -> Array:
-    """A's matrix, from its rows or its columns, whichever are fewer."""
+    """A's matrix, from its rows or its columns, whichever are fewer. It may be read-only."""
+    if not (A.real_linear or unknowns.pairs or images.pairs) and (
+        (stored := A._stored_columns(slice(None))) is not None
+    ):
+        return stored
     if images.size < unknowns.size:
         return matrix(A.H, images, unknowns).conj().T
     width = max(1, ENTRIES_PER_BATCH // max(max(node.shape) for node in A._all_nodes()))

@@ -75,7 +75,7 @@ class DataSpace(Factorisation):
         """(K + mu)⁺. Unlike eigenvectors, Cholesky's factor is blind to the scale of each datum."""
         X = Triangular.by_cholesky(self.K + mu * np.eye(len(self.K)), pivoted=True)
         assert X is not None
-        return lambda r: self._data.restore(X.lift(X.project(self._data.flatten(r))), r.dtype)
+        return lambda r: self._data.restore(X.solve(self._data.flatten(r)), r.dtype)
 
     @cached_property
     def spectrum(self) -> DataSpectrum:

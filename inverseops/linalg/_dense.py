@@ -19,10 +19,9 @@ from ._cg import Map, Weight
 from ._coordinates import matrix
 from ._factorisation import Expansion, Factorisation, System, reciprocal, stack
 from ._lanczos import leading_triplets
-from ._triangular import Triangular, divide, rank_tolerance
+from ._triangular import SURE_GRAM, Triangular, divide, rank_tolerance
 
 _REFINEMENTS = 3  # each gains four digits or more
-_SURE_GRAM = 1e-4  # the reciprocal condition down to which Cholesky's factor is good to 1e-12
 _THIN = 20  # columns for each entry of a row, from which a sparse Gram is the quicker
 
 
@@ -108,12 +107,12 @@ class Dense(Factorisation):
 
     def inverse(self, weights: Sequence[Weight]) -> Map:
         X, unknowns = self.factor(weights), self.unknowns
-        return lambda g: unknowns.restore(X.lift(X.project(unknowns.flatten(g))), g.dtype)
+        return lambda g: unknowns.restore(X.solve(unknowns.flatten(g)), g.dtype)
 
     def solve(self, b: Array, mu: float) -> Array:
         X, B = self.factor(self.system.at(mu)), self.stacked(self.system.at(mu))
         r = b = self.right_side(b)
-        if X.rcond < _SURE_GRAM and sizes.is_small(len(B), B.shape[1], sizes.QUICK):
+        if X.rcond < SURE_GRAM and sizes.is_small(len(B), B.shape[1], sizes.QUICK):
             B = B.astype(np.result_type(B, np.longdouble))  # where the platform has it
         x: Any = 0
         for _ in range(_REFINEMENTS + 1):
@@ -132,7 +131,7 @@ class Dense(Factorisation):
         if factor.Q is not None:
             return X, factor.Q[: self.system.A.shape[0]]
         BX = self.stacked(self.system.at(mu)) @ X if self._stored else None
-        if factor.rcond < _SURE_GRAM and X.size:
+        if factor.rcond < SURE_GRAM and X.size:
             # A Gram loses half the digits; that of B X, which is near the identity, wins them back.
             B = stack(self.system.operators, self.system.at(mu))  # type: ignore[arg-type]
             gram = (B @ Matrix(X) if BX is None else Matrix(BX)).gram.to_dense()

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from ..core._arrays import Array, at_precision, real_part
 from ..core._multiplier import BASES, Multiplier, analyse, synthesise, varying_axes
 from ..core._operator import Basis
-from ..core._vectors import dot, norm, update
+from ..core._vectors import dot, update
 from ._cg import Map, Weight
 from ._factorisation import Expansion, Factorisation, System, reciprocal
 from ._scaling import ZERO
@@ -82,13 +81,10 @@ def summed_spectra(spectra: Sequence[Array], weights: Sequence[Weight]) -> Array
     return total
 
 
-def lower_bound(
-    system: System, weights: Sequence[Weight], with_data: bool
-) -> Callable[..., tuple[float, float]] | None:
-    """r ↦ (rᴴB⁻¹r, ‖B⁻¹r‖) for a B that H is no less than: the blocks whose spectra are known.
+def floor_of(system: System, weights: Sequence[Weight], with_data: bool) -> Multiplier | None:
+    """B⁻¹ for a B that H is no less than: the blocks whose spectra are known.
 
-    If those leave a constant free, its curvature is measured. The transform is skipped when the
-    figures from the least eigenvalue alone are ``enough``.
+    If those leave a constant free, its curvature is measured.
     """
     pairs = [(block, float(np.min(w))) for block, w in zip(system.blocks, weights, strict=True)]
     for basis in BASES:
@@ -105,15 +101,7 @@ def lower_bound(
             level = sum(float(np.sum(w * A.constant_response)) for A, w in data) / power.size
             least = float(power.ravel()[1:].min(initial=level))
             power.flat[0] = least if level > ZERO * power.max() else math.inf
-        return partial(_through, system, basis, power)
+        return Multiplier(
+            system.shape, basis, np.reciprocal(power, power), system.dtype.kind != "c"
+        )
     return None
-
-
-def _through(
-    system: System, basis: Basis, power: Array, r: Array, enough: Callable[..., bool]
-) -> tuple[float, float]:
-    least, squares = float(power.min()), dot(r, r)
-    if enough(*(rough := (squares / least, squares**0.5 / least))) or power.size == 1:
-        return rough
-    z = Multiplier(system.shape, basis, 1 / power, system.dtype.kind != "c")._push(r)
-    return dot(r, z), norm(z)

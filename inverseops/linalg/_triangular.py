@@ -17,6 +17,7 @@ from ..core._arrays import Array, along_rows
 from ._factorisation import reciprocal
 from ._sizes import EPSILON
 
+SURE_GRAM = 1e-4  # the reciprocal condition down to which Cholesky's factor is good to 1e-12
 _WORST_GRAM = 1e-12  # the reciprocal condition at which Cholesky still leaves four digits
 
 
@@ -55,6 +56,13 @@ class Triangular:
             return divide(self.R, (g.conj().T @ self._Z).conj().T, 2)
         return divide(self.R, (along_rows(self._scale, g) * g)[self._order], 2)
 
+    def solve(self, g: Array) -> Array:
+        """X Xᴴg. For many columns, one product with the inverse is several times as quick."""
+        if g.ndim == 1 or g.shape[1] < 2 * len(g) or self.rcond < SURE_GRAM:
+            return self.lift(self.project(g))
+        X = self._scale[:, None] * np.linalg.inv(self.R)
+        return (X @ X.conj().T) @ g
+
     @classmethod
     def by_cholesky(cls, gram: Array, pivoted: bool = False) -> Triangular | None:
         """Quick, but it squares the condition number: None if that would lose too much.
@@ -64,9 +72,9 @@ class Triangular:
         scale = scales(np.sqrt(gram.diagonal().real))
         gram, empty = gram * scale * scale[:, None], gram.diagonal() == 0
         gram[empty, empty] = 1
-        potrf, pocon, pstrf = scipy.linalg.get_lapack_funcs(("potrf", "pocon", "pstrf"), (gram,))
-        R, failed = potrf(gram)
-        if not failed and (rcond := pocon(R, np.abs(gram).sum(axis=0).max())[0]) > _WORST_GRAM:
+        pocon, pstrf = scipy.linalg.get_lapack_funcs(("pocon", "pstrf"), (gram,))
+        R = cholesky(gram)
+        if R is not None and (rcond := pocon(R, np.abs(gram).sum(axis=0).max())[0]) > _WORST_GRAM:
             factor = cls(R, np.arange(len(R)), scale * ~empty)
             factor.rcond = rcond
             return factor
@@ -83,7 +91,7 @@ class Triangular:
         if part is None or not part._scale.all():
             return None
         factor = copy.copy(self)
-        factor.R, factor.Q = part.R / part._scale, None
+        factor.R, factor.Q, factor.rcond = part.R / part._scale, None, 0.0
         return factor
 
     @classmethod
@@ -102,6 +110,17 @@ class Triangular:
         factor = cls(R[:rank], order, scale, rounding)
         factor.Q = Q[:, :rank]
         return factor
+
+
+def cholesky(gram: Array) -> Array | None:
+    """R with RᴴR = gram, or None if that is not positive definite.
+
+    NumPy's, since SciPy brings a second BLAS, whose threads would fight those of the products.
+    """
+    try:
+        return np.linalg.cholesky(gram.T).T
+    except np.linalg.LinAlgError:
+        return None
 
 
 def rank_tolerance(shape: tuple[int, ...], epsilon: float = EPSILON) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import scipy.sparse
 
 from ..core._algebra import Composite
@@ -72,6 +74,9 @@ class Counted(Composite):
 
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         return self.inner._sparse_form()
+
+    def _stored_columns(self, which: Any) -> Array | None:
+        return self.inner._stored_columns(which)
 
     def _diagonal_form(self, basis: Basis) -> Array | None:
         return self.inner._diagonal_form(basis)

@@ -81,6 +81,8 @@ class Piece:
 
     def normal(self, weight: Weight, p: Array) -> Array:
         """Aᴴ · weight · A p."""
+        if type(self.operator) is Identity:
+            return np.multiply(p, weight, dtype=p.dtype)
         q = self.operator._push(p)
         return self.operator._pull(np.multiply(q, weight, out=q))
 

@@ -270,8 +270,8 @@ class Problem:
             problems.append(replace(self, data=d, misfit=misfit, misfit_terms=terms))
         return problems
 
-    def recounted(self, counts: Array) -> Problem:
-        return self.for_each(counts[..., None])[0]
+    def for_data(self, d: Array) -> Problem:
+        return self.for_each(d[..., None])[0]
 
     def standardised(self, whitened: Array) -> Array:
         """The residual in units of its errors, where a misfit has errors of its own."""

@@ -13,7 +13,7 @@ _BLOCK = 2048  # samples, so that each pass finds them in cache
 
 
 @compiled
-def _run(i: int, stop: int, length: int, stride: int) -> tuple[int, bool, bool]:
+def run_from(i: int, stop: int, length: int, stride: int) -> tuple[int, bool, bool]:
     """The end of the run from i whose samples agree in having a neighbour behind, and ahead."""
     place = i % (length * stride)
     last = (length - 1) * stride
@@ -30,7 +30,7 @@ def gradient(
         for a in range(lengths.size):
             i, weight, component = block, weights[a], np.uint64(a * x.size)
             while i < block_end:
-                end, _, has_ahead = _run(i, block_end, lengths[a], strides[a])
+                end, _, has_ahead = run_from(i, block_end, lengths[a], strides[a])
                 ahead = np.uint64(strides[a] * has_ahead)
                 for j in range(np.uint64(i), np.uint64(end)):
                     out[component + j] = weight * (x[j + ahead] - x[j])
@@ -49,7 +49,7 @@ def gradient_adjoint(
             i, weight, component = block, weights[a], np.uint64(a * out.size)
             behind = np.uint64(strides[a])
             while i < block_end:
-                end, has_behind, has_ahead = _run(i, block_end, lengths[a], strides[a])
+                end, has_behind, has_ahead = run_from(i, block_end, lengths[a], strides[a])
                 run = range(np.uint64(i), np.uint64(end))
                 if has_behind and has_ahead:
                     for j in run:
@@ -74,7 +74,7 @@ def laplacian(
         for a in range(lengths.size):
             i, weight = block, weights[a]
             while i < block_end:
-                end, has_behind, has_ahead = _run(i, block_end, lengths[a], strides[a])
+                end, has_behind, has_ahead = run_from(i, block_end, lengths[a], strides[a])
                 behind = np.uint64(strides[a] * has_behind)
                 ahead = np.uint64(strides[a] * has_ahead)
                 for j in range(np.uint64(i), np.uint64(end)):

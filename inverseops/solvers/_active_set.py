@@ -10,6 +10,10 @@ Lawson and Hanson (1974), Solving Least Squares Problems, chapter 23.
 Osborne, Presnell and Turlach (2000), A new approach to variable selection in least squares.
 """
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg
 
@@ -18,6 +22,35 @@ from ..linalg._sizes import EPSILON, ROUNDING
 from ..linalg._triangular import divide, scales, sorted_qr
 
 _MOST_STEPS = 10  # for each unknown; one or two are usual, and only rounding can make it cycle
+
+
+@dataclass(frozen=True)
+class Segments:
+    """h(x) = Σ l1 · |x| within the bounds, which is linear between its corners. All are flat."""
+
+    l1: Array
+    lower: Array
+    upper: Array
+
+    def __getitem__(self, which: Array) -> Segments:
+        return Segments(self.l1[which], self.lower[which], self.upper[which])
+
+    def value(self, x: Array) -> float:
+        return float(self.l1 @ np.abs(x))
+
+    def corners(self, x: Array) -> Array:
+        return (x == self.lower) | (x == self.upper) | ((x == 0) & (self.l1 > 0))
+
+    def steepest(self, x: Array, g: Array) -> Array:
+        """The slope of g · x + h on the side where it falls, and zero if there is none."""
+        up = np.minimum(g + np.where(x < 0, -self.l1, self.l1), 0) * (x < self.upper)
+        return up + np.maximum(g + np.where(x > 0, self.l1, -self.l1), 0) * (x > self.lower)
+
+    def entered(self, x: Array, slopes: Array) -> tuple[Array, Array, Array]:
+        """The ends of the segments that lie down those slopes, and h's own slope there."""
+        linear = self.l1 * np.sign(np.where(x == 0, -slopes, x))
+        low = np.where(linear > 0, np.maximum(self.lower, 0), self.lower)
+        return low, np.where(linear < 0, np.minimum(self.upper, 0), self.upper), linear
 
 
 def active_set(A: Array, b: Array, l1: Array, lower: Array, upper: Array, x: Array) -> Array:

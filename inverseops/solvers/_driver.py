@@ -30,6 +30,7 @@ _TRIAL_ITERATIONS = 2000  # a search for mu makes dozens of solves, and needs no
 _SEARCH_SHARE, _TRIAL_SHARE = 0.6, 0.2  # of the seconds that are left
 _WINDOW = 6  # progress is measured over the last 1/6 of a method's iterations
 _LONGEST_ITERATION = 10  # in steps: so that a method on exact factors has time to finish
+_STALL = 4  # machine epsilons of progress
 _FEWEST_TO_STALL = 20  # iterations: momentum and multipliers take a while to start moving
 
 
@@ -165,7 +166,7 @@ class Driver:
     def tolerance(self, problem: Problem, mu: float) -> float:
         epsilon = max(problem.epsilon, float(np.finfo(problem.precision).eps))
         if self.rtol is not None:
-            return max(self.rtol, ROUNDING / 3 * epsilon)
+            return max(self.rtol, (_STALL if self.trusting else ROUNDING / 3) * epsilon)
         rtol = _EXACT_FIT_RTOL if problem.exact_fit else _OBJECTIVE_RTOL
         return max(MODEL_RTOL if problem.is_quadratic(mu) else rtol, ROUNDING * epsilon)
 
@@ -194,11 +195,12 @@ class _Run:
             if stages:
                 stage = stages.pop(0)
                 start = outcome.last._replace(x=at_precision(outcome.last.x, problem.dtype))
-                if (method := stage.set_up(problem, outcome.mu, start)) is not None:
-                    running, retry = (
-                        self._follow(method, problem),
-                        None if stage is retry else stage,
-                    )
+                if isinstance(method := stage.set_up(problem, outcome.mu, start), list):
+                    stages[:0] = method
+                    continue
+                if method is not None:
+                    running = self._follow(method, problem)
+                    retry = None if stage is retry or method.tentative else stage
             if running is None:
                 continue
             single = problem is not problem.in_double()
@@ -244,7 +246,8 @@ class _Run:
                 yield Status.NOT_FINITE
             self._in_range |= iterate.direct
             status = None
-            if progress.calls_for_test(iterate, last=count == limit):
+            due = progress.calls_for_test(iterate, last=count == limit)
+            if due and (iterate.direct or not method.tentative):
                 status = self._test(method, final=iterate.direct or progress.stalled)
                 progress.wait(self._wait)
             if self._callback_stops() and status is not Status.CONVERGED:
@@ -254,7 +257,7 @@ class _Run:
             yield status
         else:
             yield (limit == 0 and self._test(method, final=False)) or Status.MAX_ITERATIONS
-        yield self._test(method, final=True)
+        yield Status.STALLED if method.tentative else self._test(method, final=True)
 
     def _test(self, method: Method, final: bool) -> Status | None:
         """``final`` says that the method can do no better."""
@@ -326,7 +329,7 @@ class _Progress:
         else:
             earlier = values[-1 - window], values[-1 - (window + 1) // 2]
             change = max(abs(earlier[0] - value), abs(earlier[1] - value)) / (value or 1.0)
-        self.stalled = change <= 4 * self._epsilon and count >= _FEWEST_TO_STALL
+        self.stalled = change <= _STALL * self._epsilon and count >= _FEWEST_TO_STALL
         # J falls steadily to the end where the data can be fitted exactly.
         settled = change <= self._rtol or value < self._rtol**2 * self._tested_at
         if last and iterate.next_move is not None:

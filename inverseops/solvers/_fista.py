@@ -15,6 +15,7 @@ from ..linalg._cg import Weight
 from ..objective._pieces import Piece, gradient_of, value_of
 from ._iterate import Iterate
 from ._separable import Separable, is_separable
+from ._variation import Variation
 
 # Factors on the Lipschitz estimate L: each iteration until a step first proves too long, each
 # iteration after that, and on the curvature that a failed step met.
@@ -22,21 +23,20 @@ _FIRST_DECAY, _LATER_DECAY, _BACKTRACK = 0.9, 0.98, 1.25
 
 
 def fista(
-    pieces: Sequence[Piece], x: Array, epsilon: float, metric: Weight = 1.0
+    f: Sequence[Piece], h: Separable | Variation, x: Array, epsilon: float, metric: Weight = 1.0
 ) -> Iterator[Iterate]:
-    """Minimise f + h, for a smooth f and a separable h. ``metric`` is each unknown's share of L.
+    """Minimise f + h, where f is smooth. ``metric`` is each unknown's share of L.
 
     Residuals are affine in x, so those at y follow from those at x: two products an iteration.
     """
-    f = [piece for piece in pieces if not is_separable(piece)]
-    h = Separable([piece for piece in pieces if is_separable(piece)], x.dtype)
-    quadratic = all(piece.quadratic for piece in pieces)
+    quadratic = h.quadratic and all(piece.quadratic for piece in f)
     rounding = sum(piece.rounding(16 * epsilon) for piece in f)
 
-    y = x = h.prox(x, 0.0)
+    x, h_value = h.start(x)
+    y = x
     r_y = r = [piece.residual(x) for piece in f]
     t, L, decay = 1.0, 0.0, _FIRST_DECAY
-    yield Iterate(x, value_of(f, r) + h.value(x))
+    yield h.iterate(x, value_of(f, r) + h_value)
     while True:
         gradient = gradient_of(f, r_y).astype(x.dtype, copy=False)
         L = decay * L or _first_lipschitz(f, y, r_y, gradient, metric)
@@ -56,7 +56,7 @@ def fista(
         for old, new in zip(r, r_new, strict=True):
             update(old, -beta, new, 1 + beta)
         x, r, r_y = x_new, r_new, r
-        yield Iterate(x, value_of(f, r) + h_value, moved)
+        yield h.iterate(x, value_of(f, r) + h_value, moved)
 
 
 def _curvature(f: Sequence[Piece], after: Sequence[Array], before: Sequence[Array]) -> float:

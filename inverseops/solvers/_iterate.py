@@ -17,6 +17,7 @@ class Iterate(NamedTuple):
     # Estimates of the slope of each piece that is not a square; under a Prior, the y of x = C Aᴴy.
     multipliers: Callable[[], Sequence[Array | None]] | None = None
     state: Any = None  # what a later run needs, beyond x, to go on from here
+    warm: Any = None  # the same, for a method without splits: a dual variable, or some columns
     penalty: float | None = None  # if it is known; a Prior's cannot be had from x
     next_move: Callable[[], float] | None = None  # a guess at the next `moved`, for a product
     direct: bool = False  # from a stable factorisation, so as near as rounding allows
@@ -30,10 +31,12 @@ class Method(NamedTuple):
     limit: int = 1  # on its iterations, unless the user sets one
     leaves_range: bool = False  # its steps may have a part that no term of J sees
     cost: float = 1  # of an iteration, in steps of conjugate gradients
+    tentative: bool = False  # unless it ends on a direct iterate, it hands over untested
 
 
 class Stage(NamedTuple):
     """A method that takes over when the one before stalls, or ``after`` so many steps."""
 
-    set_up: Callable[[Problem, float, Iterate], Method | None]  # None if it does not suit
+    # It gives None if it does not suit, or further stages that took work to plan.
+    set_up: Callable[[Problem, float, Iterate], "Method | list[Stage] | None"]
     after: float = math.inf

@@ -1,21 +1,25 @@
 """Each algorithm set up on a problem: its pieces, its factors and its default limit."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
 
 from ..core._arrays import Array, at_precision, is_complex
 from ..core._parts import Matrix
 from ..linalg import _sizes as sizes
-from ..linalg._cg import Map, Weight
+from ..linalg._cg import Map
 from ..linalg._data_space import DataSpace
 from ..linalg._dense import Dense
 from ..linalg._factorisation import Expansion, Factorisation
 from ..linalg._krylov import Krylov
-from ..linalg._scaling import equilibrated
+from ..linalg._scaling import UNEVEN, equilibrated, typical
 from ..linalg._select import Purpose
-from ..objective._pieces import Piece
+from ..objective._pieces import Box, Piece, stacked
 from ..objective._problem import Problem
 from . import _least_squares as least_squares
-from ._active_set import active_set
+from ._active_set import Segments, active_set
 from ._admm import admm
 from ._fista import fista
 from ._irls import irls
@@ -23,9 +27,11 @@ from ._iterate import Iterate, Method
 from ._newton import newton
 from ._pursuit import basis_pursuit, pursuit
 from ._separable import Separable, is_separable
+from ._variation import Variation, denoising, differences_in
+from ._working_set import Columns, working_set
 
 # Default limits, by the cost of an iteration: a few products, an inner solve, several of those.
-_STEPS, _PASSES, _NEWTON_PASSES = 50_000, 5000, 60
+_STEPS, _PASSES, _NEWTON_PASSES, _ROUNDS = 50_000, 5000, 60, 25
 
 
 def by_cgls(problem: Problem, mu: float, start: Iterate, M: Map | None = None) -> Method:
@@ -96,16 +102,30 @@ def by_data_space(problem: Problem, mu: float, start: Iterate, effort: float) ->
 
 def by_fista(problem: Problem, mu: float, start: Iterate, scaled: bool = False) -> Method:
     pieces = problem.all_pieces(mu)
-    metric: Weight = 1.0
-    if scaled and problem.remote is None:
-        curvatures = [
-            0.0 if is_separable(p) else p.weight * (p.loss._curvature or 0) for p in pieces
-        ]
-        metric = equilibrated(problem.system(pieces, weighted=False).diagonal(curvatures))
-        metric = (
-            1.0 if isinstance(metric, float) else at_precision(metric / metric.max(), problem.dtype)
-        )
-    return Method("fista", fista(pieces, start.x.copy(), problem.epsilon, metric), _STEPS, scaled)
+    f = [piece for piece in pieces if not is_separable(piece)]
+    h = Separable([piece for piece in pieces if is_separable(piece)], start.x.dtype)
+    metric = equilibrated(_curvatures(problem, pieces)) if scaled and not problem.remote else 1.0
+    metric = (
+        1.0 if isinstance(metric, float) else at_precision(metric / metric.max(), problem.dtype)
+    )
+    return Method("fista", fista(f, h, start.x.copy(), problem.epsilon, metric), _STEPS, scaled)
+
+
+def by_variation(problem: Problem, mu: float, start: Iterate, rtol: float) -> Method:
+    """FISTA for smooth terms and one total variation."""
+    pieces, x = problem.pieces(mu), start.x.copy()
+    f, (edges,) = ([p for p in pieces if p.loss._smooth == smooth] for smooth in (True, False))
+    box: Any = problem.box.loss if problem.box else Box()
+    h, power = Variation(edges, box, start, rtol), problem.system(f).blocks[0].spectrum("identity")
+    if len(f) == 1 and f[0].quadratic and power is not None and power.size == 1 and power.all():
+        return Method("dual projection", denoising(f[0], power.item(), h, x), _STEPS, cost=2)
+    return Method("nested fista", fista(f, h, x, problem.epsilon), _STEPS, cost=2)
+
+
+def _curvatures(problem: Problem, pieces: Sequence[Piece]) -> Array:
+    """Of the smooth pieces, along each unknown."""
+    weights = [0.0 if is_separable(p) else p.weight * (p.loss._curvature or 0) for p in pieces]
+    return problem.system(pieces, weighted=False).diagonal(weights)
 
 
 def by_irls(problem: Problem, mu: float, start: Iterate, effort: float = sizes.QUICK) -> Method:
@@ -128,7 +148,9 @@ def by_admm(
 ) -> Method | None:
     pieces = problem.all_pieces(mu)
     factors = _factors(problem, pieces, "solve", sizes.MODERATE)
-    if if_factored and not (factors.exact or getattr(factors, "few_data", False)):
+    stationary = all(block.stationary for block in factors.system.blocks[: len(problem.misfit)])
+    spectral = stationary and suits_variation(problem, problem.pieces(mu))
+    if if_factored and not (factors.exact or getattr(factors, "few_data", False) or spectral):
         return None
     return Method("admm", admm(pieces, start, factors), _STEPS)
 
@@ -163,7 +185,7 @@ def by_active_set(problem: Problem, mu: float, start: Iterate) -> Method | None:
 
     def solve() -> Iterate:
         factors, b = Dense(problem.system(squares)), problem.least_squares()[1]
-        l1, lower, upper = Separable(rest, problem.dtype).arrays(problem.shape)
+        _, l1, lower, upper = Separable(rest, problem.dtype).arrays(problem.shape)
         if not l1.any():  # bounds that never bind must not change which minimum is found
             x = factors.solve(b, 1.0)
             if ((lower <= x.ravel()) & (x.ravel() <= upper)).all():
@@ -175,13 +197,50 @@ def by_active_set(problem: Problem, mu: float, start: Iterate) -> Method | None:
     return _direct("active set", problem, solve)
 
 
+def by_working_set(problem: Problem, mu: float, start: Iterate, rtol: float) -> Method | None:
+    problem = problem.in_double()
+    pieces, x = problem.all_pieces(mu), at_precision(start.x, float)
+    squares = [piece for piece in pieces if not is_separable(piece)]
+    if is_complex(problem) or not all(p.quadratic and not is_complex(p.operator) for p in squares):
+        return None
+    l2, l1, *box = Separable([*filter(is_separable, pieces)], x.dtype).arrays(x.shape)
+    A, h = stacked(squares), Segments(l1 / 2, *box)
+    most = int(min(sizes.MODERATE, sizes.MOST_ENTRIES / A.shape[0]))
+    if not is_stored(problem):  # then the products may be far cheaper than a Gram
+        most = min(most, int((2 * sizes.MODERATE**3 / A.shape[0]) ** 0.5))
+    if np.count_nonzero(~h.corners(np.clip(x.ravel(), *box))) >= most:
+        return None
+    b = problem.least_squares()[1].ravel()
+    held = start.warm if isinstance(start.warm, Columns) and start.warm.A is A else Columns(A)
+    iterates = working_set(held, np.append(b, np.zeros(A.shape[0] - b.size)), l2, h, x, most, rtol)
+    return Method("working set", iterates, _ROUNDS, cost=10, tentative=True)
+
+
 def suits_pursuit(penalty: Sequence[Piece]) -> bool:
     return len(penalty) == 1 and penalty[0].plain and (penalty[0].loss._power or 2) < 2
+
+
+def suits_variation(problem: Problem, pieces: Sequence[Piece]) -> bool:
+    """Along a line, or on few cells, ADMM has exact factors at little cost, and is the quicker.
+    So it is where the data see a few cells far better than the rest, which would set the step."""
+    rough = [piece for piece in pieces if piece.loss._curvature is None]
+    if len(rough) != 1 or problem.constraints or (D := differences_in(rough[0])) is None:
+        return False
+    lengths = [D.model_shape[axis] for axis in D._axes]
+    if problem.size <= sizes.MODERATE or math.prod(lengths) == max(lengths):
+        return False
+    curvatures = _curvatures(problem, pieces)
+    return bool(curvatures.max() <= UNEVEN * typical(curvatures))
 
 
 def is_explicit(problem: Problem) -> bool:
     """Whether G holds a matrix, so that having its entries costs no products worth counting."""
     return any(type(node) is Matrix for node in problem.forward._all_nodes())
+
+
+def is_stored(problem: Problem) -> bool:
+    """Whether a few columns of G can be had for less than a product."""
+    return problem.forward._stored_columns(slice(1)) is not None
 
 
 def _factors(

@@ -26,9 +26,9 @@ import numpy as np
 from ..core._arrays import Array, as_generator, at_precision, random_normal
 from ..core._vectors import add_into, dot, norm
 from ..linalg import _sizes as sizes
-from ..linalg._cg import Weight, cg
+from ..linalg._cg import Map, Smoothing, Weight, cg, column_dots
 from ..linalg._scaling import equilibrated, typical
-from ..linalg._transform import lower_bound
+from ..linalg._transform import floor_of
 from ..objective._pieces import Equality, Piece, summed, value_at
 from ..objective._problem import Problem
 from ..operators._grouping import Grouping
@@ -37,8 +37,9 @@ from ._separable import Separable, is_separable
 
 # As multiples of a residual's size. With few data or unknowns, the reach spans every model of that
 # size. Otherwise the test's steps grow with it; and by convexity, an error from farther away
-# exceeds rtol only in proportion.
-_FULL_REACH, _REACH = 2.0, 0.04
+# exceeds rtol only in proportion. Sparse models have long valleys, along which neighbours trade
+# their values, and few free unknowns to make the steps hard.
+_FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.25, 0.04
 _FEWEST_STEPS = 50  # that the test may take, however little the solve took
 _FLATTEST = 1e-3  # however loose rtol is, directions this much flatter than the rest are looked for
 _ROUNDS = 4  # of letting unknowns off their corners
@@ -61,8 +62,10 @@ def examine(
     work: int,
     final: bool,
     effort: float = sizes.MODERATE,
+    steps: float = math.inf,
 ) -> Verdict:
-    """``work`` is the steps that the solve has cost, and sets what the test may cost.
+    """``work`` is the steps that the solve has cost, and sets what the test may cost,
+    within ``effort`` for factors and ``steps`` for conjugate gradients.
 
     A method can do no better than its ``final`` iterate, so there rounding is excused.
     """
@@ -72,6 +75,7 @@ def examine(
         return _examine_prior(problem, mu, iterate, rtol)
     examination = _Examination(problem, mu, iterate, rtol, work, final)
     examination.effort = min(examination.effort, effort)
+    examination.steps = int(min(examination.steps, steps))
     return examination.verdict()
 
 
@@ -185,7 +189,9 @@ class _Examination:
         supplied = self.iterate.multipliers
         given = dict(zip(self.residuals, supplied() if supplied else (), strict=False))
         weights: list[Any] = [piece.weight for piece in self.pieces]
-        slack, lent = 0.0, self.rtol / (_FULL_REACH if self.thorough else _REACH) ** 2
+        sparse = all(piece.quadratic or is_separable(piece) for piece in self.pieces)
+        reach = _FULL_REACH if self.thorough else _SPARSE_REACH if sparse else _REACH
+        slack, lent = 0.0, self.rtol / reach**2
         for index, v in self.residuals.items():
             piece, loss, y = self.pieces[index], self.pieces[index].loss, given.get(index)
             if piece.constraint:
@@ -224,6 +230,13 @@ class _Examination:
     def _with_corners(self, h: Separable, weights: list[Weight], slack: float) -> Verdict:
         """Unknowns on a bound or at a zero are held there, unless their multipliers object."""
         x, g, problem = self.x, self.gradient, self.problem
+        if self.iterate.direct and all(p.quadratic or is_separable(p) for p in self.pieces):
+            # Slopes scaled until they are feasible give a gap with no proviso, at no cost.
+            share, conjugate = h.conjugate(-g)
+            own = h.value(x)
+            gap = (1 - share) ** 2 * (self.value - own) + own + conjugate + share * dot(g, x)
+            if abs(gap) <= self.allowed:
+                return self._conclude(abs(gap) * self.rtol / self.allowed)
         count = len(self.pieces) - (problem.box is not None)
         pieces = [*self.pieces[:count], Piece(Equality(), 1.0, problem.identity)]
         weights = weights[:count]
@@ -232,9 +245,10 @@ class _Examination:
         z = np.where(h.corners(z) & ~h.corners(x), z, x)  # those all but on one
         held, y = h.corners(z), h.subgradient(z, -g)[0]
         gap = slack + h.value(x) - h.value(z) - dot(y, x - z)
+        step = None
         for _ in range(_ROUNDS):
             holding = [*weights, _HELD * stiffness * held]
-            error, step = self._newton_step(pieces, holding, (g + y) * ~held, gap, ~held)
+            error, step = self._newton_step(pieces, holding, (g + y) * ~held, gap, ~held, step)
             if step is None or error > self.rtol:
                 return self._conclude(error)
             change = summed(p.normal(w, step) for p, w in zip(pieces, weights, strict=False))
@@ -254,6 +268,7 @@ class _Examination:
         r: Array,
         slack: float,
         free: Any = None,
+        guess: Array | None = None,
     ) -> tuple[float, Array | None]:
         """The relative error, and H⁻¹g if it was needed. ``r`` starts as 2g, and is used up."""
         problem, rtol, size = self.problem, self.rtol, norm(self.x)
@@ -273,8 +288,10 @@ class _Examination:
             return error, r
         system = problem.system(self.squares or pieces, weighted=self.squares is not None)
         small = self.thorough and sizes.is_small(max(problem.forward.shape), r.size, sizes.QUICK)
-        if (bound := lower_bound(system, weights, problem.remote is None)) and not small:
-            error = error_of(*bound(r, lambda *rest: error_of(*rest) <= rtol))
+        if (floor := floor_of(system, weights, problem.remote is None)) and not small:
+            most, length = float(floor._values.max()), norm(r)
+            if (error := error_of(most * length**2, most * length)) > rtol and floor._axes:
+                error = error_of(dot(r, z := floor._push(r)), norm(z))
             # After a near miss, the solver's own steps are worth more than ours.
             near = self.quadratic and not self.final and error <= sizes.ROUNDING * rtol
             if error <= rtol or near:
@@ -287,14 +304,19 @@ class _Examination:
             np.multiply, 1 / typical(system.diagonal(weights))
         )
 
+        moving = list(zip(pieces, weights, strict=True))[: None if free is None else -1]
+
         def H(p: Array) -> Array:
-            q = summed(piece.normal(w, p) for piece, w in zip(pieces, weights, strict=True))
-            return q if free is None else q * free
+            q = summed(piece.normal(w, p) for piece, w in moving)
+            return q if free is None else np.multiply(q, free, out=q)
 
         # What is left may lie in a direction this much flatter than the preconditioner expects.
         flatness = 1 / sizes.ROUNDING if factors.direct else min(rtol, _FLATTEST)
         step, gain, previous, first = np.zeros_like(r), 0.0, 0.0, 0.0
+        if guess is not None and not factors.exact:
+            step, gain = guess, dot(guess, r + (r := r - H(guess)))
         M = (lambda g: inverse(g) * free) if free is not None else inverse
+        smoothing = Smoothing()
         for count, (alpha, gamma, z) in enumerate(cg(H, step, r, M)):
             gain, previous, first = gain + alpha * previous, gamma, first or gamma
             distance, left = (norm(step), norm(z)) if judges_model else (0.0, 0.0)
@@ -303,10 +325,14 @@ class _Examination:
                 return error, step
             if count and error_of(gain + gamma / flatness**2, distance + left / flatness) <= rtol:
                 return error, step
-            if count and bound and error_of(gain + gamma, distance + left) <= rtol:
-                rest = bound(r, lambda *rest: False)
-                if error_of(gain + rest[0], distance + rest[1]) <= rtol:
-                    return error_of(gain + rest[0], distance + rest[1]), step
+            if floor and not judges_model:
+                error = error_of(gain + smoothing.excess(step, r, floor._push(r), gain), 0.0)
+                if count and error <= rtol:
+                    return error, smoothing.x
+            elif floor and count and error_of(gain + gamma, distance + left) <= rtol:
+                z = floor._push(r)
+                if (error := error_of(gain + dot(r, z), distance + norm(z))) <= rtol:
+                    return error, step
             if count == self.steps:
                 break
         return math.inf, None
@@ -324,6 +350,22 @@ class _Examination:
             if (value < self.value and not zeroed) or (self.quadratic and not iterate.direct):
                 iterate = iterate._replace(x=better, objective=value, penalty=None)
         return Verdict(passed, error, iterate, self.cost)
+
+
+def examine_columns(
+    pieces: Sequence[Piece], residuals: Sequence[Array], x: Array, inverse: Map, rtol: float
+) -> tuple[bool, Array, list[Array]]:
+    """The same test for a batch of sums of squares, given exact factors of their H.
+
+    Returns whether all pass, H⁻¹g, and each piece's value for each column.
+    """
+    pairs = list(zip(pieces, residuals, strict=True))
+    g = summed(piece.weight * piece.operator._pull(v) for piece, v in pairs)
+    step, values = inverse(g), [piece.weight * column_dots(v, v) for piece, v in pairs]
+    gain, moved, size = column_dots(g, step), column_dots(step, step), column_dots(x, x)
+    # Where the data are fitted exactly, J is rounding, and the model alone is judged.
+    near = (gain <= rtol * sum(values)) | (moved <= (sizes.ROUNDING * sizes.EPSILON) ** 2 * size)
+    return bool(np.all(near & (moved <= rtol**2 * size))), step, values
 
 
 def _examine_prior(problem: Problem, mu: float, iterate: Iterate, rtol: float) -> Verdict:

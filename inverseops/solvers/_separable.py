@@ -10,6 +10,7 @@ from ..core._threads import in_parallel
 from ..core._vectors import dot, suits_kernels
 from ..linalg._cg import Weight
 from ..objective._pieces import Box, Piece
+from ._iterate import Iterate
 
 
 def is_separable(piece: Piece) -> bool:
@@ -28,8 +29,11 @@ class Step(NamedTuple):
 class Separable:
     """h(x) = Σ l1·|x| + Σ l2·|x|², inside the box. Each weight is a number or one per unknown."""
 
+    iterate = staticmethod(Iterate)
+
     def __init__(self, pieces: Sequence[Piece], dtype: np.dtype[Any]) -> None:
         self._l1, self._l2 = (_weights(pieces, power, dtype) for power in (1, 2))
+        self.quadratic = all(piece.quadratic for piece in pieces)
         self._has_l1, self._has_l2 = np.any(self._l1), np.any(self._l2)
         box = next((piece.loss for piece in pieces if isinstance(piece.loss, Box)), Box())
         self._lower, self._upper, self._bounded = box.lower, box.upper, box.bounded
@@ -37,6 +41,10 @@ class Separable:
         numbers = [float(np.min(part)) for part in parts]
         uniform = dtype.kind == "f" and numbers == [np.max(part) for part in parts]
         self._uniform = numbers if uniform else None
+
+    def start(self, x: Array) -> tuple[Array, float]:
+        """The nearest x within the box, and its value."""
+        return (x := self._clip(x)), self.value(x)
 
     def value(self, x: Array) -> float:
         total = 0.0
@@ -71,8 +79,8 @@ class Separable:
         return self._clip(np.where((self._l1 > 0) & ((new * z.conj()).real < 0), 0, new))
 
     def arrays(self, shape: tuple[int, ...]) -> list[Array]:
-        """l1 and the two bounds, flat."""
-        parts = self._l1, self._lower, self._upper
+        """l2, l1 and the two bounds, flat."""
+        parts = self._l2, self._l1, self._lower, self._upper
         return [np.broadcast_to(values, shape).ravel() for values in parts]
 
     def step(self, y: Array, gradient: Array, size: float, x: Array, metric: Weight = 1.0) -> Step:

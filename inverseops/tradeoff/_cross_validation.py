@@ -7,12 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core._arrays import Array
-from ._path import MOST_STRIDES, ROUGH, STRIDE, Path
+from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point
 from ._rules import Choice, Trouble
 
 _FOLDS = 5  # the usual balance of bias against cost
 _HELD_OUT_ENOUGH = 1500  # data; more would not change the choice
 _RISEN, _LEVEL, _PLUNGED = 1.1, 1e-3, 0.5  # of the score: a clear rise, no change, a steep fall
+_CERTAIN = 3.0  # standard errors, from which a smaller rise is clear too
 
 
 class _Folds:
@@ -52,9 +53,19 @@ class _Folds:
             step -= 2
         return step, scores[0]
 
+    def point(self, step: int) -> Point:
+        """Of the first fold, which stands in for the whole where that would cost another solve."""
+        self._of(0, step)
+        return self._paths[0].points[self._first * STRIDE**step]
+
+    def excess(self, step: int, best: int) -> float:
+        """Of one score over another, in standard errors."""
+        change = self.losses(step) - self.losses(best)
+        return float(change.mean() * math.sqrt(change.size) / (change.std() or math.inf))
+
     def _of(self, fold: int, step: int) -> Array:
         if (fold, step) not in self._losses:
-            x = self._paths[fold].solve(self._first * STRIDE**step, ROUGH).last.x
+            x = self._paths[fold].visit(self._first * STRIDE**step, ROUGH).last.x
             left_out = self._misfit.residual(x).ravel()[self._held_out[fold]]
             self._losses[fold, step] = self._misfit.loss._loss(np.abs(left_out))
         return self._losses[fold, step]
@@ -70,7 +81,7 @@ def cross_validation(
     folds = _Folds(path, first, rng)
 
     def may_pass(step: int) -> bool:
-        overfits = least_chi2 and path.at(first * STRIDE**step, ROUGH).chi2 < least_chi2
+        overfits = least_chi2 and folds.point(step).chi2 < least_chi2
         return step > -MOST_STRIDES and not overfits
 
     origin, first_score = folds.skip_ahead(may_pass)
@@ -79,33 +90,38 @@ def cross_validation(
 
     @functools.cache
     def score(step: int) -> float:
-        path.at(first * STRIDE**step, ROUGH)  # a point of the trade-off curve
         return float(folds.losses(step).mean())
 
     def at_top(step: int) -> bool:
-        below, point = (path.at(first * STRIDE**k, ROUGH) for k in (step - 1, step))
-        return point.is_top(below)
+        point = folds.point(step)
+        return point.is_top(point) and point.is_top(folds.point(step - 1))
 
-    # Walk up until the score has clearly risen, then down until two strides bring nothing.
+    def risen(step: int) -> bool:
+        beyond_chance = folds.excess(step, best) > _CERTAIN
+        return score(step) > score(best) * (1 + _LEVEL if beyond_chance else _RISEN)
+
+    # Walk up until the score has clearly risen, then down likewise, or until two strides bring
+    # nothing.
     best = highest = lowest = origin
-    while highest < MOST_STRIDES and score(highest) < _RISEN * score(best) and not at_top(highest):
+    while highest < MOST_STRIDES and not risen(highest) and not at_top(highest):
         highest += 1
         best = min(best, highest, key=score)
         path.best_guess = first * STRIDE ** (best + (best == highest))
-    while may_pass(lowest) and best - lowest < 2:
+    while best - lowest < 2 and not risen(lowest) and may_pass(lowest):
         lowest -= 1
         if score(lowest) < (1 - _LEVEL) * score(best) or at_top(lowest + 1):
             best = lowest
             path.best_guess = first * STRIDE**best
     chosen = best
-    while cautious and chosen < highest:
-        excess = folds.losses(chosen + 1) - folds.losses(best)
-        if excess.mean() > 0.5 * excess.std() / math.sqrt(excess.size):
-            break
+    while cautious and chosen < highest and folds.excess(chosen + 1, best) <= 0.5:
         chosen += 1
     trouble = None
     if at_top(highest) and score(highest) <= (1 + _LEVEL) * score(best):
         trouble = Trouble.LARGEST
     elif best == lowest or score(best) <= 1e-8 * max(first_score, score(highest)):
         trouble = Trouble.SMALLEST
+    if not path.points:  # the trade-off curve; a cautious choice is refined, which adds to it
+        for step in range(highest, lowest - 1, -1):
+            if not cautious or abs(step - chosen) <= 1:
+                path.at(first * STRIDE**step, ROUGH)
     return Choice(first * STRIDE**chosen, trouble)

@@ -70,9 +70,9 @@ class Path:
 
     def visit(self, mu: float, rtol: float) -> Outcome:
         """A solve that also leaves a point on the curve."""
-        if (outcome := self.nearest(mu)) is None or outcome.mu != mu:
+        if (outcome := self.nearest(mu)) is None or not math.isclose(outcome.mu, mu):
             outcome = self.solve(mu, rtol)
-        self.points[mu] = measure(self.problem, outcome)
+        self.points[mu] = measure(self.problem, outcome)._replace(mu=mu)
         return outcome
 
     def at(self, mu: float, rtol: float) -> Point:

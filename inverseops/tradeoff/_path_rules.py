@@ -7,6 +7,7 @@ import numpy as np
 
 from ..linalg._sizes import LONG
 from ..objective._groups import TV
+from ..objective._pieces import gradient_of, residuals_at
 from ..objective._problem import Problem
 from ..solvers._driver import Cut, Outcome, Watch
 from ._choice import choose_for_quadratic
@@ -50,9 +51,21 @@ def _choose(path: Path, rule: str, rng: np.random.Generator) -> Choice:
     if rule == "discrepancy" or (rule == "auto" and problem.errors_known):
         choice = _by_errors(path, rng, cautious=rule == "auto")
     else:
-        choice = cross_validation(path, _HEAD_START * path.first_mu(), rng, cautious=rule == "auto")
+        choice = cross_validation(path, _high_start(path), rng, cautious=rule == "auto")
     path.best_guess = choice.mu
     return _refined(path, choice, rng) if rule == "auto" and choice.trouble is None else choice
+
+
+def _high_start(path: Path) -> float:
+    """For L1 on the unknowns themselves, the mu that makes them all zero is known."""
+    problem, mu = path.problem, _HEAD_START * path.first_mu()
+    sparse = all(piece.plain and piece.loss._power == 1 for piece in problem.penalty)
+    if sparse and all(piece.quadratic for piece in problem.misfit):
+        pull = gradient_of(problem.misfit, residuals_at(problem.misfit, problem.zeros()))
+        top = float(np.abs(pull).max()) / sum(piece.weight for piece in problem.penalty)
+        while mu * STRIDE * _HEAD_START < top < math.inf:
+            mu *= STRIDE
+    return mu
 
 
 def _best_so_far(path: Path) -> float:
@@ -70,7 +83,7 @@ def _best_so_far(path: Path) -> float:
 
 def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
     size = path.problem.data_size
-    choice = _discrepancy(path, 1.0, _HEAD_START * path.first_mu())
+    choice = _discrepancy(path, 1.0, _high_start(path))
     if choice.trouble is Trouble.OUT_OF_REACH:
         # Settle for the simplest model that noise could not tell from the best fit, unless held-out
         # data ask for a simpler one still.

@@ -19,8 +19,8 @@ def by_thinning(path: Path, first: float, rng: np.random.Generator) -> Choice:
     share = rng.binomial(whole.astype(np.int64), _FITTED_SHARE) + _FITTED_SHARE * (
         problem.data - whole
     )
-    fitted = path.of(problem.recounted(share / _FITTED_SHARE))
-    (judge,) = problem.recounted((problem.data - share) / (1 - _FITTED_SHARE)).misfit
+    fitted = path.of(problem.for_data(share / _FITTED_SHARE))
+    (judge,) = problem.for_data((problem.data - share) / (1 - _FITTED_SHARE)).misfit
     scores: dict[float, float] = {}
 
     def score(mu: float) -> float:

@@ -1,0 +1,175 @@
+"""Bounded least squares and the lasso, on the few columns that matter.
+
+Unknowns outside the working set rest on a bound or at zero. One product shows which of them want
+to move, and those join the set. On its Gram, coordinate descent comes near, and Newton's method
+finishes.
+
+References
+----------
+Johnson and Guestrin (2015), Blitz: a principled meta-algorithm for scaling sparse optimization.
+Kim and Park (2011), Fast nonnegative matrix factorization: an active-set-like method.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core._arrays import Array
+from ..core._explicit import columns_of
+from ..core._operator import Operator
+from ..core._vectors import dot
+from ..linalg._sizes import EPSILON
+from ..linalg._triangular import cholesky, divide
+from ._active_set import Segments
+from ._iterate import Iterate
+
+_FEWEST_JOINING = 200  # in a round; or half as many as are free already
+_COMPILING_PAYS = 10**6  # entries of A
+_SWEEPS, _MOST_BURSTS = 5, 16  # of coordinate descent: between looks at its progress; in a round
+_ROUGH = 0.01  # of a round's gain, which it may leave while many wait to join
+_MOST_STEPS = 12  # of Newton's method in a round
+_RIDGE = 1e-12  # of the diagonal: enough to factor a singular Gram
+
+
+def working_set(
+    held: Columns, b: Array, l2: Array, h: Segments, x: Array, most: int, rtol: float
+) -> Iterator[Iterate]:
+    """Minimise ‖A x − b‖² + Σ l2 · x² + 2 h(x), or give up if it takes over ``most`` columns."""
+    A, shape, x = held.A, x.shape, np.clip(x.ravel(), h.lower, h.upper)
+    r, solved = A._push(x.reshape(shape)).ravel() - b if x.any() else -b, False
+    excused = rtol / 4 * h.l1  # slopes that leave a duality gap within rtol
+    while True:
+        g = A._pull(r.reshape(A.data_shape)).ravel() + l2 * x
+        value = dot(r, r) + dot(x, l2 * x) + 2 * h.value(x)
+        pull, free = np.abs(h.steepest(x, g)), ~h.corners(x)
+        pull[held.members] = 0
+        waiting = np.flatnonzero(pull > excused)
+        done = solved and not waiting.size
+        if done and not h.l1.any():  # if no bound matters, the least of many minima is wanted
+            squares = EPSILON**0.5 * held.gram.diagonal() * (value + EPSILON * dot(b, b))
+            if not np.any(g[held.members] ** 2 > squares):
+                return
+        yield Iterate(x.reshape(shape), value, warm=held, direct=done)
+        count = min(max(_FEWEST_JOINING, free.sum() // 2), most - free.sum())
+        if done or count <= 0:
+            return
+        wanted = free | (x.size <= count)
+        wanted[waiting[np.argsort(-pull[waiting])[:count]]] = True
+        held = held.including(wanted, most)
+        m, rough = held.members, waiting.size > count // 4 and x.size > count
+        small, z, g = _Quadratic(held.gram, l2[m], h[m]), x[m], g[m]
+        if compiled := math.prod(A.shape) >= _COMPILING_PAYS:
+            solved = small.descend(z, g, excused[m], rough)
+        if not (compiled and (solved or rough)):
+            z, solved = small.newton(z, g, rough, EPSILON * value)
+        if not solved and np.array_equal(z, x[m]):
+            return
+        r, x = r + held.times(z - x[m]), x.copy()
+        x[m] = z
+
+
+class Columns(NamedTuple):
+    """Some columns of A, and their Gram. A solve at another mu can go on with them."""
+
+    A: Operator
+    members: Array = np.zeros(0, int)
+    blocks: tuple[Array, ...] = ()
+    gram: Array = np.zeros((0, 0))
+
+    def including(self, wanted: Array, most: int) -> Columns:
+        """The others stay too, while there is room."""
+        new = np.setdiff1d(np.flatnonzero(wanted), self.members, assume_unique=True)
+        if len(self.members) + len(new) > most:
+            kept = wanted[self.members]
+            block, gram = np.hstack(self.blocks)[:, kept], self.gram[np.ix_(kept, kept)]
+            return Columns(self.A, self.members[kept], (block,), gram).including(wanted, most)
+        if not new.size:
+            return self
+        added = columns_of(self.A, new)
+        across = np.vstack([np.zeros((0, new.size)), *(block.T @ added for block in self.blocks)])
+        gram = np.block([[self.gram, across], [across.T, added.T @ added]])
+        return Columns(self.A, np.append(self.members, new), (*self.blocks, added), gram)
+
+    def times(self, x: Array) -> Any:
+        parts = np.split(x, np.cumsum([block.shape[1] for block in self.blocks]))
+        return sum(block @ part for block, part in zip(self.blocks, parts, strict=False))
+
+
+class _Quadratic(NamedTuple):
+    """The problem on the working set. Its methods take x with the half gradient g there."""
+
+    gram: Array
+    l2: Array
+    h: Segments
+
+    def descend(self, x: Array, g: Array, excused: Array, rough: bool) -> bool:
+        """By coordinates, in place, while that is quick. Returns whether x is the best."""
+        from ._coordinates_kernel import descend_coordinates
+
+        h, gains = self.h, []
+        for _ in range(_MOST_BURSTS):
+            gains.append(
+                descend_coordinates(self.gram, self.l2, h.l1, h.lower, h.upper, x, g, _SWEEPS)
+            )
+            if np.all(np.abs(h.steepest(x, g)) <= excused):
+                return True
+            if rough and gains[-1] <= _ROUGH * sum(gains):
+                break
+        return False
+
+    def newton(self, x: Array, g: Array, rough: bool, negligible: float) -> tuple[Array, bool]:
+        """A better x, and whether it is the best. With ``rough``, one step will do."""
+        gram, l2, h = self
+        ridge = l2 + _RIDGE * gram.diagonal() + (gram.diagonal() + l2 == 0)
+        ways, slopes = [_all_at_once, _one_by_one], h.steepest(x, g)
+        for _ in range(_MOST_STEPS):
+            low, high, linear = h.entered(x, slopes)
+            free = np.flatnonzero((slopes != 0) | ~h.corners(x))
+            H, z = gram.take(free, 0).take(free, 1), x.copy()
+            H.flat[:: free.size + 1] += ridge[free]
+            z[free] = ways[0](H, *(part[free] for part in (g + linear, x, low, high)))
+            change = gram @ (z - x) + l2 * (z - x)
+            gain = (x - z) @ (2 * (g + linear) + change)
+            if gain >= -negligible:
+                x, g = z, g + change
+                slopes = h.steepest(x, g)
+                solved = gain <= negligible or not slopes[h.corners(x)].any()
+                if solved or rough:
+                    return x, solved
+            elif not (ways := ways[1:]):  # the first fails on columns that are nearly alike
+                break
+        return x, False
+
+
+def _all_at_once(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array:
+    """Newton's step. Those that it takes out of their segments are held, until none leave."""
+    z, free = x.copy(), np.arange(len(x))
+    while free.size:
+        if (R := cholesky(H)) is None:
+            return x + np.nan
+        wanted = x[free] - divide(R, divide(R, g, 2), 0)
+        z[free] = np.clip(wanted, low[free], high[free])
+        if (inside := z[free] == wanted).all():
+            break
+        H = H[inside]
+        H, g, free = H[:, inside], g[inside] + H @ ((z - x)[free] * ~inside), free[inside]
+    return z
+
+
+def _one_by_one(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array:
+    """By SciPy's non-negative least squares, measuring each unknown from its nearer end."""
+    from scipy.optimize import nnls
+
+    rising = x - low <= high - x
+    units, end = np.where(rising, 1, -1) / np.sqrt(H.diagonal()), np.where(rising, low, high)
+    if np.isfinite(end).all() and (R := cholesky(H)) is not None:
+        with contextlib.suppress(RuntimeError):  # it ran out of steps
+            z = end + units * nnls(R * units, R @ (x - end) - divide(R, g, 2))[0]
+            if np.all((low <= z) & (z <= high)):
+                return z
+    return x + np.nan
