@@ -153,7 +153,7 @@ def stepping(app: Any, check: Check) -> None:
 
 
 def mri() -> Iterator[Contest]:
-    """SigPy's TV is anisotropic and periodic, so ours is given that penalty."""
+    """SigPy's TV is anisotropic, and wraps round the edges. Each side is judged on its own J."""
     from sigpy.mri.app import SenseRecon, TotalVariationRecon
 
     if (folder := data_folder()) is None:
@@ -185,13 +185,13 @@ def mri() -> Iterator[Contest]:
         steps = {"tau": tau, "sigma": 1 / (9 * tau)}
         stepping(TotalVariationRecon(kspace, maps, weight, **steps, **quiet), check)
 
-    penalty = iv.L1(periodic_differences(maps.shape[1:]))
+    problem, penalty = (operator(), kspace[sampled], 2 * weight), iv.TV(isotropic=False)
     yield Contest(
         "TV on the same",
         "SigPy",
-        partial(race, theirs, error_of := excess(operator(), kspace[sampled], 2 * weight, penalty)),
+        partial(race, theirs, excess(*problem, iv.L1(periodic_differences(maps.shape[1:])))),
         lambda: iv.invert(operator(), kspace[sampled], mu=2 * weight, penalty=penalty).model,
-        error_of,
+        excess(*problem, penalty),
         2,
     )
 

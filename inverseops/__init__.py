@@ -17,8 +17,9 @@ from .appraisal._null_space import null_space
 from .core._dottest import dot_test
 from .core._errors import AdjointError, ConvergenceWarning, TradeoffWarning
 from .core._foreign import as_operator
+from .core._matrix import Matrix
 from .core._operator import Operator
-from .core._parts import Diagonal, FunctionOperator, Identity, Matrix, Pad, RealPart, Reshape
+from .core._parts import Diagonal, FunctionOperator, Identity, Pad, RealPart, Reshape
 from .core._report import DotTestReport
 from .core._stacks import BlockDiagonal, HStack, Kronecker, VStack
 from .core._threads import get_threads, set_threads

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, at_precision, length
 from ..core._foreign import as_operator
+from ..core._matrix import Matrix
 from ..core._operator import Operator
-from ..core._parts import Diagonal, Identity, Matrix, Pad
+from ..core._parts import Diagonal, Identity, Pad
 from ..core._shapes import require_option, shapes_meet
 from ..inversion._session import read_mu
 from ..inversion._solvers import tikhonov

@@ -161,7 +161,7 @@ def _ensemble(result: Result, problem: Problem, noise: Noise, survey: Survey) ->
         other = problem.nudged(noise.variance**0.5 * noise.coloured(z))
         if problem.plain_misfit and isinstance(loss := problem.misfit[0].loss, Poisson):
             expected = np.maximum(result.predicted + loss._background, 0)
-            other = problem.recounted(np.asarray(rng.poisson(expected), float))
+            other = problem.for_data(np.asarray(rng.poisson(expected), float))
         member = solve(other, factor * result.mu, None, ROUGH)
         models.append(problem.model(member.last.x))
     return np.stack(models, axis=-1)

@@ -8,17 +8,20 @@ import numpy as np
 
 from ..core._algebra import Scaled, Sum
 from ..core._arrays import Array
+from ..core._matrix import Matrix
 from ..core._multiplier import BASES
 from ..core._operator import Operator
-from ..core._parts import Diagonal, Identity, Matrix
+from ..core._parts import Diagonal, Identity
 from ..core._stacks import HStack
 from ..linalg import _sizes as sizes
-from ..linalg._covariance import root_for_draws
+from ..linalg._covariance import InverseTriangle, root_for_draws
 from ..linalg._data_space import DataSpace
 from ..operators._sampling import Sampling
 from ._diagonals import Estimate, Survey, row_products, spectral_diagonal
 from ._linearisation import Gaussian
 from ._posterior import Posterior
+
+_TRIANGLE_PAYS = 3000  # data; with more, a product with C for each is quicker
 
 
 class Kriging(Posterior):
@@ -62,16 +65,36 @@ class Kriging(Posterior):
         few_data = A.shape[0] <= self._affordable(survey)
         if not few_data or (prior := _prior_variances(self._C, survey)) is None:
             return survey.sampled_variances(self.root)
-        values = prior - survey.exact_diagonal(self._left, self._right).values
+        values = prior - self._explained(survey)
         if self._drift is not None:
             values += row_products(*self._drift)
         if basis is not None:  # it only picks or scales cells
             values = np.abs(basis.matvec(np.ones(len(values))) * basis.matvec(values))
         return Estimate(values)
 
+    def _explained(self, survey: Survey) -> Array:
+        return survey.exact_diagonal(self._left, self._right).values
+
+
+class _ByCholesky(Kriging):
+    """With nothing left free, the factor that gave the fit gives its errors too."""
+
+    def __init__(self, gaussian: Gaussian, factors: DataSpace, mu: float) -> None:
+        self._factors, self._mu, X = factors, mu, factors.factor(mu)
+        C, half = factors.C / mu, mu**0.5 * Diagonal(X.scale) @ InverseTriangle(X.R.conj().T).H
+        explained = C @ gaussian.A.H @ half
+        super().__init__("Cholesky in data space", gaussian, C, explained @ half.H, explained)
+
+    def _explained(self, survey: Survey) -> Array:
+        if self._factors.local is None or self._gaussian.A.shape[0] > _TRIANGLE_PAYS:
+            return super()._explained(survey)
+        return np.concatenate([*self._factors.explained(self._mu)]) / self._mu
+
 
 def in_data_space(gaussian: Gaussian, factors: DataSpace, mu: float) -> Posterior:
     A, C, free, method = gaussian.A, factors.C / mu, factors.free, factors.name
+    if free is None and not gaussian.exact_fit and factors.factor(mu).rcond:
+        return _ByCholesky(gaussian, factors, mu)
     gains, U0, coupling, power, U = factors.spectrum
     coupling, power = coupling / mu, power / mu
     noise = 0.0 if gaussian.exact_fit else 1.0

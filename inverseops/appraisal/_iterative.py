@@ -7,8 +7,9 @@ import scipy.linalg
 import scipy.sparse
 
 from ..core._arrays import Array, random_normal
+from ..core._matrix import Matrix
 from ..core._operator import Operator
-from ..core._parts import Identity, Matrix
+from ..core._parts import Identity
 from ..core._stacks import HStack, VStack
 from ..linalg._factorisation import Factorisation
 from ..linalg._inverse import Inverse, PseudoInverse

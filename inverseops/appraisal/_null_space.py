@@ -6,8 +6,9 @@ import numpy as np
 
 from ..core._arrays import as_positive, is_complex
 from ..core._foreign import as_operator
+from ..core._matrix import Matrix
 from ..core._operator import Operator
-from ..core._parts import Identity, Matrix
+from ..core._parts import Identity
 from ..linalg import _sizes as sizes
 from ..linalg._coordinates import dense, spaces
 from ..linalg._dense import thin_svd

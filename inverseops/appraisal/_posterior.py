@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..core._arrays import Array
+from ..core._matrix import Matrix
 from ..core._operator import Operator
-from ..core._parts import Matrix
 from ..linalg._coordinates import dense
 from ..linalg._sizes import LONG
 from ._diagonals import Estimate, Survey

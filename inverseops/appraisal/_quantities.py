@@ -9,8 +9,8 @@ import scipy.sparse
 
 from ..core._arrays import Array, as_array, is_complex
 from ..core._foreign import as_operator
+from ..core._matrix import Matrix
 from ..core._operator import Operator
-from ..core._parts import Matrix
 from ..core._shapes import shapes_meet
 from ..linalg._coordinates import Coordinates, space
 from ..linalg._sizes import MOST_ENTRIES

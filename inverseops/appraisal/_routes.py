@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..core._arrays import Array, is_complex
+from ..core._matrix import Matrix
 from ..core._memory import require_memory
-from ..core._parts import Matrix
 from ..inversion._spectral import leading_expansion
 from ..linalg import _sizes as sizes
 from ..linalg._coordinates import Coordinates

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core._arrays import Array
+from ..core._matrix import Matrix
 from ..core._operator import Operator
-from ..core._parts import Diagonal, Matrix
+from ..core._parts import Diagonal
 from ..core._stacks import HStack
 from ..objective._inputs import on_shapes
 from ._diagonals import Estimate, Survey, row_products

@@ -77,6 +77,10 @@ class Adjoint(Composite):
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         return self._from_all(lambda part: part._sparse_form(), lambda forms: forms[0].conj().T)
 
+    def _stored_columns(self, which: Any) -> Array | None:
+        whole = None if self.real_linear else self._inner._stored_columns(slice(None))
+        return None if whole is None else whole[which].conj().T
+
     def _diagonal_form(self, basis: Basis) -> Array | None:
         return self._from_spectra(lambda part: part._diagonal_form(basis), lambda s: s[0].conj())
 

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 
 from ._arrays import Array
+from ._matrix import Matrix
 from ._memory import require_memory
 from ._operator import Operator
-from ._parts import Matrix
 
 ENTRIES_PER_BATCH = 2**22  # so that a batch of vectors takes tens of megabytes
 

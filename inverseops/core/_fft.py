@@ -44,6 +44,9 @@ def _threaded(one_axis: Any, many_axes: Any, keeps_shape: bool = True) -> Callab
                 if overwrite and is_complex(values):
                     return _by_strips(one_axis, values, first, norm)
         workers = threads_for(_WORK_PER_SAMPLE * values.size)
+        in_place = overwrite and keeps_shape and lengths is None and is_complex(values)
+        if in_place and len(axes) > 1 and min(axes) > 0 and len(values) >= workers > 1:
+            return _by_planes(many_axes, values, axes, norm)
         if len(axes) == 1:  # SciPy's one-axis functions have far less overhead
             n = None if lengths is None else lengths[0]
             return one_axis(
@@ -54,6 +57,20 @@ def _threaded(one_axis: Any, many_axes: Any, keeps_shape: bool = True) -> Callab
         )
 
     return transform
+
+
+def _by_planes(many_axes: Any, values: Array, axes: Sequence[int], norm: str) -> Array:
+    """Transform in place. Each thread takes whole planes, which then stay in its own cache."""
+
+    def transform_planes(start: int, stop: int) -> None:
+        for part in np.array_split(values[start:stop], 1 + values[start:stop].nbytes // _CACHE_BYTES):
+            if part.size:
+                found = many_axes(part, axes=axes, norm=norm, overwrite_x=True, workers=1)
+                if not np.may_share_memory(found, part):
+                    part[...] = found
+
+    in_parallel(transform_planes, len(values), _WORK_PER_SAMPLE * values.size)
+    return values
 
 
 def _by_strips(one_axis: Any, values: Array, axis: int, norm: str) -> Array:

@@ -8,8 +8,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from ._arrays import Array, without_wrappers
+from ._matrix import Matrix
 from ._operator import Operator, is_nonlinear
-from ._parts import Matrix
 from ._probing import actual_kind
 from ._scipy import FlatView
 from ._shapes import Shape

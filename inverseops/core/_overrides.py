@@ -15,7 +15,14 @@ _METHODS = (
     "_same_as",
 )
 # None of these has a default in the base class but the first.
-_ATTRIBUTES = ("_isometry", "_analysis_basis", "_square_root", "_variances", "_remote_data")
+_ATTRIBUTES = (
+    "_isometry",
+    "_analysis_basis",
+    "_square_root",
+    "_variances",
+    "_between",
+    "_remote_data",
+)
 
 
 def drop_stale_structure(cls: Any, base: Any) -> None:

@@ -1,6 +1,5 @@
 """The small operators that glue larger ones together."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,20 +10,14 @@ from numpy.typing import ArrayLike, DTypeLike
 from ._arrays import (
     Array,
     along_rows,
-    as_array,
     as_coefficients,
     frozen,
     is_complex,
     real_part,
-    require_finite,
     without_wrappers,
-    working_dtype,
 )
 from ._operator import Basis, Operator
 from ._shapes import ShapeLike, as_shape
-from ._threads import in_parallel
-
-_CACHED_ENTRIES = 2**16
 
 
 class FunctionOperator(Operator, native=False):
@@ -185,60 +178,6 @@ class Diagonal(Operator):
         return self._weights.astype(self.dtype, copy=False) if basis == "identity" else None
 
 
-class Matrix(Operator):
-    """A dense or sparse matrix as an operator. It keeps its own copy.
-
-    Parameters
-    ----------
-    dense_or_sparse : 2-D array or SciPy sparse matrix
-
-    Examples
-    --------
-    >>> import inverseops as iv
-    >>> iv.Matrix([[1, 2], [3, 4]]).H @ [1, 0]
-    array([1., 2.])
-    """
-
-    _takes_batches = True
-
-    def __init__(self, dense_or_sparse: Any) -> None:
-        self._matrix: Any = dense_or_sparse
-        if scipy.sparse.issparse(dense_or_sparse):
-            dtype = working_dtype(self._matrix.dtype)
-            self._matrix = scipy.sparse.csr_array(self._matrix, dtype=dtype, copy=True)
-            require_finite(self._matrix.data, "The list of the matrix's stored entries")
-        else:
-            self._matrix = _private(dense_or_sparse)
-        if self._matrix.ndim != 2:
-            raise ValueError(
-                f"A matrix has two axes, not shape {self._matrix.shape}. For weights, use "
-                "Diagonal; for one row, use [row]."
-            )
-        rows, columns = self._matrix.shape
-        super().__init__(columns, rows, self._matrix.dtype)
-
-    def _matvec(self, model: Array) -> Array:
-        return multiply(self._recast("_matrix", model), model)
-
-    def _rmatvec(self, data: Array) -> Array:
-        transposed = self._memoised(("T", data.dtype.char), lambda: self._recast("_matrix", data).T)
-        if is_complex(self):
-            return multiply(transposed, data.conj()).conj()
-        return multiply(transposed, data)
-
-    def _sparse_form(self) -> scipy.sparse.sparray | None:
-        return self._matrix.astype(self.dtype) if scipy.sparse.issparse(self._matrix) else None
-
-    def _stored_columns(self, which: Any) -> Array | None:
-        if scipy.sparse.issparse(self._matrix):
-            return None
-        by_slices = isinstance(which, slice) or np.isfortran(
-            self._matrix
-        )  # or else take is quicker
-        picked = self._matrix[:, which] if by_slices else self._matrix.take(which, 1)
-        return picked.astype(self.dtype, copy=False)
-
-
 class Pad(Operator):
     """Surround the model with zeros; the adjoint crops.
 
@@ -321,32 +260,3 @@ class RealPart(Operator):
 
     def _norm_bound(self) -> float:
         return 1.0
-
-
-def _private(given: Any) -> Array:
-    """As `as_coefficients`, in the order that it has, and a part at a time while that is in cache."""
-    by_columns = type(given) is np.ndarray and given.ndim == 2 and np.isfortran(given)
-    source = as_array(given.T if by_columns else given, "The matrix")
-    flat, copy = source.reshape(-1), np.empty(source.size, source.dtype)
-
-    def fill(start: int, stop: int) -> bool:
-        for left in range(start, stop, _CACHED_ENTRIES):
-            part = slice(left, min(left + _CACHED_ENTRIES, stop))
-            copy[part] = flat[part]
-            if not np.isfinite(copy[part]).all():
-                return False
-        return True
-
-    if not all(in_parallel(fill, flat.size, flat.size / 4)):
-        require_finite(source.T if by_columns else source, "The matrix")
-    matrix = frozen(copy).reshape(source.shape)
-    return matrix.T if by_columns else matrix
-
-
-def multiply(matrix: Any, values: Array) -> Array:
-    if is_complex(matrix) or not is_complex(values):
-        return np.ascontiguousarray(matrix @ values)
-    # Seen as pairs of reals, the values need no complex copy of the matrix.
-    pairs = np.ascontiguousarray(values).view(matrix.dtype)
-    product = np.ascontiguousarray(matrix @ pairs.reshape(-1, 2 * math.prod(values.shape[1:])))
-    return product.view(values.dtype).reshape(-1, *values.shape[1:])

@@ -25,6 +25,7 @@ from ..tradeoff._path import Solver
 # one at most doubles the time, whichever way turns out to be the better.
 _BEFORE_MODERATE, _BEFORE_LONG = 300, 3000
 _BEFORE_COLUMNS = 200, 1500  # each costs a product, and fewer are needed as time goes on
+_GRAM_SPEED = 16  # columns of the Gram of a stored matrix, in the time of one iteration
 _LOW_RANK = 32  # up to which the active set is as quick as a working set, and keeps more digits
 _BEFORE_NEWTON = {QUICK: 200, MODERATE: 2000, LONG: 10_000, 0: math.inf}  # it takes dozens of them
 
@@ -90,21 +91,25 @@ def tikhonov_route(task: Task, mu: float, least_effort: float = FREE) -> list[St
     if task.precondition is not None:
         return cgls_route(task, mu)
     effort = MODERATE if methods.is_explicit(problem) else least_effort
+    waits = {MODERATE: _BEFORE_MODERATE, LONG: _BEFORE_LONG}
+    if problem.stored and task.allows_direct:
+        waits = {LONG: min(problem.forward.shape) // _GRAM_SPEED}
     return [
         *[Stage(partial(methods.by_factors, effort=effort))] * task.allows_direct,
         Stage(methods.by_scaled_cgls),
-        Stage(partial(methods.by_factors, effort=MODERATE), _BEFORE_MODERATE),
-        Stage(partial(methods.by_factors, effort=LONG), _BEFORE_LONG),
+        *(Stage(partial(methods.by_factors, effort=e), after) for e, after in waits.items()),
     ]
 
 
 def prior_route(task: Task, mu: float) -> list[Stage]:
-    efforts = (QUICK, FREE) if task.allows_direct else (FREE,)
-    return [
-        *(Stage(partial(methods.by_data_space, effort=effort)) for effort in efforts),
-        Stage(partial(methods.by_data_space, effort=MODERATE), _BEFORE_MODERATE),
-        Stage(partial(methods.by_data_space, effort=LONG), _BEFORE_LONG),
-    ]
+    def at(effort: float, after: float = math.inf) -> Stage:
+        return Stage(partial(methods.by_data_space, effort=effort), after)
+
+    def by_forecast(problem: Problem, mu: float, start: Iterate) -> list[Stage]:
+        return [at(LONG)] * (task.allows_direct and methods.factors_pay(problem, mu)) + iterative
+
+    iterative = [at(FREE), at(MODERATE, _BEFORE_MODERATE), at(LONG, _BEFORE_LONG)]
+    return [at(QUICK)] * task.allows_direct + [Stage(by_forecast)]
 
 
 def fista_route(task: Task, mu: float) -> list[Stage]:
@@ -130,7 +135,7 @@ def best_route(task: Task, mu: float) -> list[Stage]:
     if not is_convex(pieces):
         return [Stage(methods.by_irls), Stage(partial(methods.by_irls, effort=LONG))]
     exact = [Stage(methods.by_active_set)]
-    if methods.is_stored(problem) and min(problem.forward.shape) > _LOW_RANK:
+    if problem.stored and min(problem.forward.shape) > _LOW_RANK:
         exact.insert(
             0, Stage(partial(methods.by_working_set, rtol=task.driver.tolerance(problem, mu)))
         )
@@ -157,13 +162,13 @@ def _iterative_route(task: Task, mu: float) -> list[Stage]:
     resumed = task.earlier is not None and task.earlier.method == "admm"
     # Small steps are quick, and a nested one does much.
     wait = _BEFORE_MODERATE * (7 if nested else 3 if problem.size <= MODERATE else 1)
-    admm = Stage(partial(methods.by_admm, if_factored=True), 0 if resumed else wait)
+    admm = Stage(partial(methods.by_admm, if_factored=not nested), 0 if resumed else wait)
 
     def on_its_support(problem: Problem, mu: float, start: Iterate) -> list[Stage] | None:
         method = methods.by_working_set(problem, mu, start, rtol)
         return method and [Stage(lambda *_: method), Stage(first), admm]
 
-    if task.allows_direct and not (nested or methods.is_stored(problem)):
+    if task.allows_direct and not (nested or problem.stored):
         later[:0] = [Stage(on_its_support, after) for after in _BEFORE_COLUMNS]
     later.append(admm)
     return [Stage(first), *sorted(later, key=lambda stage: stage.after)]

@@ -15,10 +15,12 @@ import numpy as np
 from ..core._arrays import Array
 from ..core._operator import Operator
 from ..core._parts import Identity
-from ..core._vectors import add_into, dot, update
+from ..core._vectors import add_into, dot, norm, update
 
 Weight: TypeAlias = float | Array  # one for a whole operator, or one for each of its rows
 Map: TypeAlias = Callable[[Array], Array]
+
+_DISTINCT = 1e-8  # a smaller difference of squares is mostly rounding
 
 
 def cg(
@@ -91,32 +93,34 @@ def descend(steps: Iterator[tuple[float, float, Array]], most: int, fraction: fl
 
 
 class Smoothing:
-    """The mix x of CG's iterates that bounds bᴴH⁻¹b most closely, given a B no greater than H.
+    """The mix of CG's iterates that bounds H⁻¹b most closely, given a B no greater than H.
 
-    CG's own residuals leap by decades in B⁻¹'s norm, and those of the mix fall steadily.
+    CG's own residuals leap by decades under B⁻¹, and those of the mix fall steadily. It aims at
+    bᴴH⁻¹b, or with ``by_length`` at ‖H⁻¹b‖.
 
     References
     ----------
     Zhou and Walker (1994), Residual smoothing techniques for iterative methods.
     """
 
-    def __init__(self) -> None:
-        self._kept: list[Array] = []
-        self._gain = self._behind = 0.0  # CG's last bᴴx, and how far the mix falls short of it
+    def __init__(self, by_length: bool) -> None:
+        self._by_length, self._kept = by_length, list[Array]()
+        self._gain = self._behind = 0.0  # CG's last gain, and how far the mix falls short of it
 
-    def excess(self, x: Array, r: Array, z: Array, gain: float) -> float:
-        """How far bᴴH⁻¹b can exceed ``gain``, after taking in an iterate with z = B⁻¹r."""
-        self._gain, behind = gain, self._behind + gain - self._gain
-        if not self._kept:
-            self._kept = [x.copy(), r.copy(), z]
+    def bounds(self, x: Array, r: Array, z: Array, gain: float) -> tuple[float, float]:
+        """On bᴴH⁻¹b and ‖H⁻¹b‖, after taking in an iterate with z = B⁻¹r."""
+        behind = self._behind + gain - self._gain if self._kept and not self._by_length else 0.0
+        self._gain, self._kept = gain, self._kept or [x.copy(), r.copy(), z]
         self.x, old_r, old_z = self._kept
-        old, both, new = dot(old_r, old_z) - behind, dot(old_r, z), dot(r, z)
+        first, second = (old_z, z) if self._by_length else (old_r, r)
+        old, both, new = dot(first, old_z) - behind, dot(first, z), dot(second, z)
         bend = old - 2 * both + new
-        share = (old - both) / bend if bend > 0 else float(new < old)
+        share = (old - both) / bend if bend > _DISTINCT * new else 0.0
         for kept, latest in zip(self._kept, (x, r, z), strict=True) if share else ():
             update(kept, 1 - share, latest, share)
         self._behind = (1 - share) ** 2 * behind
-        return max(dot(old_r, old_z) - self._behind, 0.0)
+        length = norm(self.x) + norm(old_z) if self._by_length else 0.0
+        return gain + max(dot(old_r, old_z) - self._behind, 0.0), length
 
 
 class Squares:

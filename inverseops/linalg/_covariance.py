@@ -7,9 +7,9 @@ import scipy.linalg
 
 from ..core._algebra import Scaled
 from ..core._arrays import Array, as_generator, at_precision, is_complex, random_normal
+from ..core._matrix import Matrix
 from ..core._multiplier import BASES, Multiplier
 from ..core._operator import Operator
-from ..core._parts import Matrix
 from ..core._shapes import Shape
 from ..core._vectors import dot, norm
 from . import _sizes as sizes
@@ -76,7 +76,7 @@ def inverse_square_root(C: Operator, name: str) -> Operator:
     if C.shape[0] > sizes.LONG:
         return _polynomial_inverse_root(C, name)
     try:
-        return _InverseTriangle(scipy.linalg.cholesky(_dense(C), lower=True))
+        return InverseTriangle(scipy.linalg.cholesky(_dense(C), lower=True))
     except scipy.linalg.LinAlgError:
         raise not_positive(name) from None
 
@@ -114,7 +114,7 @@ def not_positive(name: str) -> ValueError:
     )
 
 
-class _InverseTriangle(Operator):
+class InverseTriangle(Operator):
     _takes_batches = True
 
     def __init__(self, lower: Array) -> None:

@@ -7,19 +7,20 @@ x = C Aᴴy, for (K + mu) y = b.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from ..core._algebra import Scaled
 from ..core._arrays import Array
-from ..core._explicit import ENTRIES_PER_BATCH
 from ..core._operator import Operator
 from ..core._parts import Identity
-from ._cg import Map
+from ._cg import Map, column_dots
 from ._coordinates import matrix
 from ._covariance import NEGATIVE, PRIOR, not_positive
 from ._dense import require_room
@@ -28,7 +29,8 @@ from ._sizes import EPSILON, ROUNDING
 from ._transform import Transform
 from ._triangular import Triangular
 
-_ENTRIES_PER_CELL = 5  # of a covariance, that cost as much as one cell of a product with it
+_WIDTH = 512  # columns: enough for BLAS to reach its speed
+_ENTRIES_PER_CELL = 12  # of a covariance, that cost as much as one cell of a product with it
 
 
 class DataSpectrum(NamedTuple):
@@ -50,6 +52,7 @@ class DataSpace(Factorisation):
         self.C, self.free = C, free
         self._data = replace(self.images[0], shape=system.A.data_shape)
         self.entries = 2 * self._data.size**2
+        self._last: tuple[float, Any] | None = None
 
     @classmethod
     def of(cls, system: System) -> DataSpace | None:
@@ -67,15 +70,42 @@ class DataSpace(Factorisation):
         return matrix(self.system.A @ C @ self.system.A.H, self._data, self._data)
 
     @cached_property
+    def local(self) -> Local | None:
+        return None if self._data.pairs else Local.of(self.system.A, self.C)
+
+    @cached_property
     def K(self) -> Array:
-        found = None if self._data.pairs else _from_entries(self.system.A, self.C)
-        return self._through(self.C) if found is None else found
+        if self.local is None:
+            return self._through(self.C)
+        require_room(self._data.size, self._data.size)
+        rows, cells = self.local.rows, self.local.cells
+        return rows @ np.hstack([*self.local.covariances(cells)]).conj().T
+
+    def factor(self, mu: float) -> Triangular:
+        """Of K + mu. Unlike eigenvectors, Cholesky's is blind to the scale of each datum."""
+        if (last := self._last) is None or last[0] != mu:
+            shifted = self.K.copy()
+            shifted.flat[:: len(shifted) + 1] += mu
+            self._last = last = mu, Triangular.by_cholesky(shifted, pivoted=True)
+        return last[1]
 
     def data_inverse(self, mu: float) -> Map:
-        """(K + mu)⁺. Unlike eigenvectors, Cholesky's factor is blind to the scale of each datum."""
-        X = Triangular.by_cholesky(self.K + mu * np.eye(len(self.K)), pivoted=True)
-        assert X is not None
+        """(K + mu)⁺."""
+        X = self.factor(mu)
         return lambda r: self._data.restore(X.solve(self._data.flatten(r)), r.dtype)
+
+    def explained(self, mu: float) -> Iterator[Array]:
+        """The diagonal of C Aᴴ(K + mu)⁻¹A C, part by part, for a `local` A of full rank."""
+        assert self.local is not None
+        X, rows = self.factor(mu), self.local.rows
+        trtri, trmm = (
+            scipy.linalg.get_lapack_funcs("trtri", (X.R,)),
+            scipy.linalg.get_blas_funcs("trmm", (X.R,)),
+        )
+        inverse, scaled = trtri(X.R)[0], scipy.sparse.diags_array(X.scale) @ rows
+        for block in self.local.covariances(np.arange(self.C.shape[0]), scaled):
+            whitened = trmm(1.0, inverse, block.conj().T, side=1, overwrite_b=True).T
+            yield column_dots(whitened, whitened)
 
     @cached_property
     def spectrum(self) -> DataSpectrum:
@@ -88,7 +118,7 @@ class DataSpace(Factorisation):
             gains, U0 = gains[seen], U0[:, seen]
         coupling = U0.conj().T @ K
         rest = K - U0 @ coupling
-        power, U = scipy.linalg.eigh(rest - (rest @ U0) @ U0.conj().T)
+        power, U = np.linalg.eigh(rest - (rest @ U0) @ U0.conj().T)
         if power[0] < -NEGATIVE * abs(trace):
             raise not_positive(PRIOR)
         kept = np.flatnonzero(power > 4 * EPSILON * trace)[::-1]
@@ -111,19 +141,32 @@ class DataSpace(Factorisation):
         return self._expanded(self.name, powers, np.hstack([U0, U]), b, combine)
 
 
-def _from_entries(A: Operator, C: Operator) -> Array | None:
-    """A C Aᴴ from the covariance function, if the data see so few cells that this is quicker."""
-    factor = 1.0
-    while isinstance(C, Scaled):
-        factor, C = factor * C._factor.real, C._operands[0]
-    if not hasattr(C, "_between") or A.real_linear or (rows := A._sparse_form()) is None:
-        return None
-    cells = np.unique(rows.tocsr().indices)
-    if not 0 < cells.size**2 <= _ENTRIES_PER_CELL * math.prod(A.shape):
-        return None
-    require_room(A.shape[0], A.shape[0])
-    rows, K = rows.tocsc()[:, cells], np.zeros((A.shape[0],) * 2, np.result_type(rows.dtype, float))
-    width = max(ENTRIES_PER_BATCH // cells.size, 64)
-    for part in (slice(start, start + width) for start in range(0, cells.size, width)):
-        K += rows[:, part] @ (rows @ C._between(cells, cells[part])).conj().T
-    return factor * K
+class Local(NamedTuple):
+    """An A whose data see so few cells that A C is quicker from the covariance function."""
+
+    rows: Any  # sparse: A's columns for those cells
+    cells: Array
+    C: Any
+    factor: float  # on C
+
+    @classmethod
+    def of(cls, A: Operator, C: Operator) -> Local | None:
+        factor = 1.0
+        while isinstance(C, Scaled):
+            factor, C = factor * C._factor.real, C._operands[0]
+        if not hasattr(C, "_between") or A.real_linear or (rows := A._sparse_form()) is None:
+            return None
+        cells = np.unique((rows := rows.tocsr()).indices)
+        if (
+            not 0
+            < cells.size * (cells.size + rows.nnz / 2)
+            <= _ENTRIES_PER_CELL * math.prod(A.shape)
+        ):
+            return None
+        return cls(rows[:, cells], cells, C, factor)
+
+    def covariances(self, cells: Array, rows: Any = None) -> Iterator[Array]:
+        """Those columns of A C, a few at a time; or of the like for other ``rows``."""
+        rows = self.factor * (self.rows if rows is None else rows)
+        for part in np.split(cells, range(_WIDTH, len(cells), _WIDTH)):
+            yield rows @ self.C._between(self.cells, part)

@@ -12,8 +12,9 @@ import scipy.linalg
 import scipy.sparse
 
 from ..core._arrays import Array
+from ..core._matrix import Matrix
 from ..core._memory import require_memory
-from ..core._parts import Diagonal, Identity, Matrix
+from ..core._parts import Diagonal, Identity
 from . import _sizes as sizes
 from ._cg import Map, Weight
 from ._coordinates import matrix
@@ -22,6 +23,7 @@ from ._lanczos import leading_triplets
 from ._triangular import SURE_GRAM, Triangular, divide, rank_tolerance
 
 _REFINEMENTS = 3  # each gains four digits or more
+_SEEN, _LOST = 1e-15, 1e-12  # the rounding in the eigenvalues of a Gram, and in a share of one
 _THIN = 20  # columns for each entry of a row, from which a sparse Gram is the quicker
 
 
@@ -76,13 +78,14 @@ class Dense(Factorisation):
         return self._matrix(index) if weight == 1 else weight**0.5 * self._matrix(index)
 
     def stacked(self, weights: Sequence[Weight], part: slice = slice(None)) -> Array:
-        """The weighted blocks, or ``part`` of them, as one matrix."""
-        return np.vstack([_array(self._weighted(*pair)) for pair in list(enumerate(weights))[part]])
+        """The weighted blocks, or ``part`` of them, as one matrix. It is not to be changed."""
+        blocks = [_array(self._weighted(*pair)) for pair in list(enumerate(weights))[part]]
+        return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
 
     def right_side(self, b: Array) -> Array:
         """What `stacked` is to fit: b, then zeros."""
         flat = self._flat_data(b)
-        return np.pad(flat, (0, sum(side.size for side in self.images) - len(flat)))
+        return np.append(flat, np.zeros(sum(side.size for side in self.images) - len(flat)))
 
     def factor(self, weights: Sequence[Weight]) -> Triangular:
         """By Cholesky where that is safe, and by QR otherwise. The last one is kept."""
@@ -110,17 +113,25 @@ class Dense(Factorisation):
         return lambda g: unknowns.restore(X.solve(unknowns.flatten(g)), g.dtype)
 
     def solve(self, b: Array, mu: float) -> Array:
-        X, B = self.factor(self.system.at(mu)), self.stacked(self.system.at(mu))
-        r = b = self.right_side(b)
-        if X.rcond < SURE_GRAM and sizes.is_small(len(B), B.shape[1], sizes.QUICK):
-            B = B.astype(np.result_type(B, np.longdouble))  # where the platform has it
-        x: Any = 0
-        for _ in range(_REFINEMENTS + 1):
+        weights, b = self.system.at(mu), self.right_side(b)
+        X, blocks = self.factor(weights), [self._matrix(index) for index in range(len(weights))]
+        if X.rcond < SURE_GRAM and sizes.is_small(len(b), self.unknowns.size, sizes.QUICK):
+            blocks = [M.astype(np.result_type(M.dtype, np.longdouble)) for M in blocks]  # if any
+        roots, ends = np.sqrt(weights), np.cumsum([side.size for side in self.images])  # type: ignore[arg-type]
+        x: Any = None
+        for _ in range(1 + (1 if X.rcond >= SURE_GRAM else _REFINEMENTS)):
+            r = (
+                b
+                if x is None
+                else b - np.concatenate([w * (M @ x) for w, M in zip(roots, blocks, strict=True)])
+            )
             if X.Q is None:
-                x = x + X.lift(X.project((r.conj() @ B).conj().astype(b.dtype)))
+                parts = zip(roots, blocks, ends, strict=True)
+                g: Any = sum(w * (r[end - M.shape[0] : end].conj() @ M) for w, M, end in parts)
+                step = X.solve(g.conj().astype(b.dtype))
             else:
-                x = x + X.lift((r.astype(b.dtype).conj() @ X.Q).conj())
-            r = b - B @ x
+                step = X.lift((r.astype(b.dtype).conj() @ X.Q).conj())
+            x = step if x is None else x + step
         return self.unknowns.restore(x)
 
     def root(self, mu: float) -> tuple[Array, Array | None]:
@@ -143,6 +154,30 @@ class Dense(Factorisation):
         """With ``rank``, for plain damping: only the leading directions, by a Krylov method."""
         name, power, U, X = self.decomposition if rank is None else self._by_svd(rank)
         return self._expanded(name, power, U, b, lambda c: self.unknowns.restore(X @ c))
+
+    def rough_expansion(self, b: Array) -> Expansion:
+        """From the Grams: several times as quick, but blind below 1e-7 of the largest s."""
+        power, X = self._by_grams
+        A, flat = self.stacked(self.system.weights, slice(self.system.count)), self._flat_data(b)
+        coefficients = X.conj().T @ (flat.conj() @ A).conj()
+        left_over = flat - A @ (X @ coefficients)
+        return self._described(
+            "eigenvectors",
+            power,
+            coefficients,
+            left_over,
+            b,
+            lambda c: self.unknowns.restore(X @ c),
+        )
+
+    @cached_property
+    def _by_grams(self) -> tuple[Array, Array]:
+        weights, count = self.system.weights, self.system.count
+        data: Any = sum(self._gram(index, weights[index]) for index in range(count))
+        if damped(self.system):
+            return diagonalise(data, None, sum(weights[count:]) or 1.0)
+        penalty: Any = sum(self._gram(*pair) for pair in list(enumerate(weights))[count:])
+        return diagonalise(data, penalty, data.trace().real / (penalty.trace().real or 1.0) or 1.0)
 
     @cached_property
     def decomposition(self) -> tuple[str, Array, Array, Array]:
@@ -170,6 +205,21 @@ class Dense(Factorisation):
             U[:, kept],
             Vh[kept].conj().T / s[kept],
         )
+
+
+def diagonalise(data: Array, penalty: Array | None, mu: float) -> tuple[Array, Array]:
+    """From AᴴA and WᴴW: s², most exact near mu, and directions X that make A X orthonormal.
+
+    Without ``penalty``, WᴴW is mu times the identity.
+    """
+    values, X = np.linalg.eigh(data if penalty is None else data + mu * penalty)
+    seen = values > _SEEN * values[-1]
+    X = X[:, seen] / np.sqrt(values[seen])
+    if penalty is None:
+        return values[seen] / mu, X
+    shares, directions = np.linalg.eigh(X.conj().T @ data @ X)
+    shares, X = shares[kept := shares > _LOST], X @ directions[:, kept]
+    return mu * shares * reciprocal(1 - shares, _LOST, math.inf), X / np.sqrt(shares)
 
 
 def damped(system: System) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ import numpy as np
 
 from ..core._arrays import Array
 from ..core._operator import Operator
-from ..core._stacks import VStack
+from ..core._stacks import VStack, split_flat
 from ._cg import Map, Weight
 from ._coordinates import spaces
 from ._scaling import Block, diagonal_of
@@ -125,9 +124,13 @@ class Factorisation:
 
     def _expanded(self, name: str, power: Array, U: Array, b: Array, combine: Map) -> Expansion:
         """From the uᵢ as the columns of U."""
-        flat = self._flat_data(b)
-        coefficients = U.conj().T @ flat
-        outside = np.linalg.norm(flat - U @ coefficients) ** 2
+        coefficients = U.conj().T @ (flat := self._flat_data(b))
+        return self._described(name, power, coefficients, flat - U @ coefficients, b, combine)
+
+    def _described(
+        self, name: str, power: Array, coefficients: Array, left_over: Array, b: Array, combine: Map
+    ) -> Expansion:
+        outside = np.linalg.norm(left_over) ** 2
         if self.images[0].dtype.kind != "c":
             outside += np.linalg.norm(b.imag) ** 2
         multiplicity = 0.5 if self.images[0].pairs else 1.0
@@ -136,18 +139,13 @@ class Factorisation:
     def _flat_data(self, b: Array) -> Array:
         """b in the coordinates of A's rows. A real prediction cannot fit an imaginary part."""
         sides = self.images[: self.system.count]
-        parts = np.split(b.ravel(), np.cumsum([math.prod(side.shape) for side in sides])[:-1])
-        return np.concatenate(
-            [
-                side.flatten((part if side.dtype.kind == "c" else part.real).reshape(side.shape))
-                for side, part in zip(sides, parts, strict=True)
-            ]
-        )
+        parts = zip(sides, split_flat(b.ravel(), [side.shape for side in sides]), strict=True)
+        return np.concatenate([s.flatten(v if s.dtype.kind == "c" else v.real) for s, v in parts])
 
 
 def stack(operators: Sequence[Operator], weights: Sequence[float]) -> Operator:
     """One operator A with ‖A x‖² = Σ weight · ‖operator @ x‖²."""
-    blocks = [weight**0.5 * A for A, weight in zip(operators, weights, strict=True)]
+    blocks = [A if weight == 1 else weight**0.5 * A for A, weight in zip(operators, weights, strict=True)]
     return blocks[0] if len(blocks) == 1 else VStack(blocks)
 
 

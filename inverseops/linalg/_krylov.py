@@ -13,26 +13,22 @@ from ..core._arrays import (
     Array,
     along_rows,
     as_generator,
-    dtype_at_precision,
-    is_complex,
     random_normal,
 )
 from ..core._multiplier import BASES, Multiplier, analyse, varying_axes
 from ..core._operator import Basis
-from ..core._vectors import norm
 from ..operators._sampling import Sampling
 from ._cg import Map, Weight
 from ._coordinates import Coordinates, matrix
 from ._factorisation import Factorisation, System, reciprocal
 from ._scaling import UNEVEN, Block, diagonal_of, equilibrated, is_even, typical
 from ._sizes import EPSILON, ROUNDING, batch_width
-from ._transform import summed_spectra
+from ._transform import at_best_precision, summed_spectra
 from ._triangular import Triangular
 
 _SPECTRUM_BINS = 64  # few enough to average the probes, and enough to follow a ramp
 _PROBED_ENTRIES = 120_000  # probes × unknowns, which leaves every bin enough to average
-# A preconditioner may round to single precision from this size, and up to this condition number.
-_SINGLE_PAYS, _SINGLE_HOLDS = 50_000, 1e4
+_SINGLE_HOLDS = 1e4  # the condition number up to which a preconditioner may round to single
 
 
 class Krylov(Factorisation):
@@ -93,7 +89,7 @@ class Krylov(Factorisation):
             for b, w in zip(blocks, rest, strict=True)
         )
         if d.max() <= UNEVEN * (p + (d.min() if local else typical(d, 0.1))):
-            return _at_best_precision(self.multiplier(blocks, weights), self.few_data)
+            return at_best_precision(self.multiplier(blocks, weights), 0 if self.few_data else _SINGLE_HOLDS)
 
         # Cells that their own diagonal pins down are left to it, and they damp the smooth modes.
         M = self.multiplier(blocks, only_smooth, float(np.minimum(d, p).mean()))
@@ -165,24 +161,6 @@ def _with_rows(M: Map, V: Array, roots: Array, unknowns: Coordinates) -> Map:
         return unknowns.restore(u - flat_M(back(T @ (left - core.lift(core.project(c))))), g.dtype)
 
     return inverse
-
-
-def _at_best_precision(M: Multiplier, exact: bool) -> Map:
-    """In single, at half the cost, if that will do. Both factors are scaled, so any units fit."""
-    top = float(M._values.max())
-    if exact or M.shape[0] < _SINGLE_PAYS or top > _SINGLE_HOLDS * M._values.min():
-        return M._matvec
-    scaled = Multiplier(M.model_shape, M._basis, M._values / top, not is_complex(M))
-
-    def precondition(g: Array) -> Array:
-        if g.dtype.char in "fF":
-            return M._matvec(g)
-        size = norm(g) or 1.0
-        single = np.empty_like(g, dtype_at_precision(g.dtype, np.float32))
-        np.multiply(g, 1 / size, out=single, casting="same_kind")
-        return np.multiply(scaled._matvec(single), size * top, dtype=g.dtype)
-
-    return precondition
 
 
 def _any_spectrum(block: Block, basis: Basis, guide: Array, dtype: Any) -> Array:

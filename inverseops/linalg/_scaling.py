@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..core._algebra import Product, Scaled
 from ..core._arrays import Array, as_generator
 from ..core._explicit import ENTRIES_PER_BATCH, probed_column_squares
 from ..core._multiplier import BASES
 from ..core._operator import Basis, Operator
-from ..core._parts import Diagonal
+from ..core._parts import Diagonal, Reshape
 from . import _sizes as sizes
 from ._cg import Weight
 
@@ -68,6 +69,16 @@ class Block:
     def sparse(self) -> Any:
         form = None if self.operator.real_linear else self.operator._sparse_form()
         return None if form is None else scipy.sparse.csr_array(form)
+
+    @cached_property
+    def shaped(self) -> Block:
+        """On the operator's own shape of model, where it was made to take a flat one."""
+        *_, first = self.operator._all_nodes()
+        inner = self.operator._inner if isinstance(self.operator, Scaled) else self.operator
+        flattened = (
+            type(first) is Reshape and isinstance(inner, Product) and inner._operands[-1] is first
+        )
+        return Block(self.operator @ first.H) if flattened else self
 
     @cached_property
     def stationary(self) -> bool:

@@ -22,6 +22,7 @@ from ._transform import Transform
 # What it is for: solves with one weight a block; with one weight a row; a rule; error bars.
 Purpose = Literal["solve", "reweight", "spectrum", "covariance"]
 
+_LOCAL_ALLOWANCE = 1.6  # on the effort, where the matrix in data space costs no products
 _FEW_DATA = 10  # unknowns for each datum, from which the data's rows are worth inverting exactly
 _PRODUCT_COST = 25  # operations for each unknown in a product, in units of a factorisation's
 
@@ -83,7 +84,12 @@ class Workspace:
             ):
                 return found
         if system.covariance is not None:
-            return once(DataSpace.of) if data <= effort else once(Krylov)
+            found = once(DataSpace.of) if data <= effort * _LOCAL_ALLOWANCE else None
+            if found and (
+                data <= effort or (effort >= sizes.LONG and purpose == "solve" and found.local)
+            ):
+                return found
+            return once(Krylov)
         if purpose != "reweight" and (transform := once(Transform.of)):
             return transform
 

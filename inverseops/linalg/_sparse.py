@@ -19,6 +19,7 @@ from ._krylov import Krylov
 from ._scaling import Block, typical
 
 _RIDGE = 1e-13  # on a unit diagonal: just enough to factor a singular H
+_SAMPLED_ROWS = 64
 _FILL = 2  # a sparse factor costs about what a dense one does of this many times its bandwidth
 
 
@@ -51,8 +52,8 @@ class Sparse(Krylov):
         ]
         if not all(thin[system.count * partly :]):
             return None
-        forms = [abs(block.sparse) for block, used in zip(system.blocks, thin, strict=True) if used]
-        width = _bandwidth(scipy.sparse.csr_array(sum(M.T @ M for M in forms)))
+        forms = [b.sparse.astype(bool) for b, used in zip(system.blocks, thin, strict=True) if used]
+        width = _bandwidth(scipy.sparse.vstack(forms, format="csr"), effort / _FILL)
         fits = _FILL * width <= effort and size * min(width, 100) <= 2 * sizes.MOST_ENTRIES
         return cls(system, thin) if fits else None
 
@@ -111,11 +112,19 @@ def _is_thin(block: Block, effort: float) -> bool:
     return np.square(np.diff(block.sparse.indptr), dtype=float).sum() <= 10 * effort**2
 
 
-def _bandwidth(pattern: Any) -> int:
-    """After reverse Cuthill-McKee ordering, with the few dense rows put last."""
+def _bandwidth(B: Any, enough: float) -> int:
+    """Of BᵀB, after reverse Cuthill-McKee ordering, with the few dense rows put last.
+
+    A sample of its rows may show that it is more than ``enough``, and spare the rest.
+    """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    thin = np.diff(pattern.indptr) <= 10 * pattern.shape[0] ** 0.5
+    size, transposed = B.shape[1], B.T.tocsr()
+    dense = np.diff((transposed[:: size // _SAMPLED_ROWS + 1] @ B).indptr) > 10 * size**0.5
+    if dense.mean() > max(0.25, enough / size):
+        return size
+    pattern = transposed @ B
+    thin = np.diff(pattern.indptr) <= 10 * size**0.5
     if not thin.any():
         return len(thin)
     pattern = pattern[thin][:, thin]

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._arrays import Array, at_precision, real_part
+from ..core._arrays import Array, at_precision, dtype_at_precision, is_complex, real_part
 from ..core._multiplier import BASES, Multiplier, analyse, synthesise, varying_axes
 from ..core._operator import Basis
-from ..core._vectors import dot, update
+from ..core._vectors import dot, norm, update
 from ._cg import Map, Weight
 from ._factorisation import Expansion, Factorisation, System, reciprocal
 from ._scaling import ZERO
 
 _FAINTEST = 1e-22  # Aᴴb holds each coefficient times s, so those below this s² keep too few digits
+_SINGLE_PAYS = 50_000  # unknowns
+_ROUGHLY = 1e6  # the condition number up to which single precision gives a norm to a few percent
 
 
 class Transform(Factorisation):
@@ -81,27 +84,59 @@ def summed_spectra(spectra: Sequence[Array], weights: Sequence[Weight]) -> Array
     return total
 
 
-def floor_of(system: System, weights: Sequence[Weight], with_data: bool) -> Multiplier | None:
-    """B⁻¹ for a B that H is no less than: the blocks whose spectra are known.
+def at_best_precision(M: Multiplier, condition: float) -> Map:
+    """In single, at half the cost, up to that ``condition``. Both factors are scaled to fit it."""
+    top = float(M._values.max())
+    if M.shape[0] < _SINGLE_PAYS or top > condition * M._values.min() or not M._axes:
+        return M._matvec
+    scaled = Multiplier(M.model_shape, M._basis, M._values / top, not is_complex(M))
 
-    If those leave a constant free, its curvature is measured.
-    """
-    pairs = [(block, float(np.min(w))) for block, w in zip(system.blocks, weights, strict=True)]
+    def in_single(g: Array) -> Array:
+        if g.dtype.char in "fF":
+            return M._matvec(g)
+        size = norm(g) or 1.0
+        single = np.empty_like(g, dtype_at_precision(g.dtype, np.float32))
+        np.multiply(g, 1 / size, out=single, casting="same_kind")
+        return np.multiply(scaled._matvec(single), size * top, dtype=g.dtype)
+
+    return in_single
+
+
+class Floor(NamedTuple):
+    """A B that H is no less than."""
+
+    least: float  # its least eigenvalue
+    inverse: Map
+    even: bool  # that is its only one
+
+
+def floor_of(system: System, weights: Sequence[Weight], with_data: bool) -> Floor | None:
+    """From the blocks whose spectra are known. If those leave a constant free, its curvature is
+    measured."""
+    pairs = [(b.shaped, float(np.min(w))) for b, w in zip(system.blocks, weights, strict=True)]
+    shape = max(
+        (b.operator.model_shape for b, w in pairs[system.count :] if w), key=len, default=()
+    )
+    pairs = [(block, w * (block.operator.model_shape == shape)) for block, w in pairs]
     for basis in BASES:
         known = [(block.spectrum(basis), w) for block, w in pairs[system.count :] if w > 0]
         if not any(spectrum is not None for spectrum, _ in known):
             continue
         if with_data and any(spectrum is not None and spectrum.size > 1 for spectrum, _ in known):
-            known += [(block.spectrum(basis), w) for block, w in pairs[: system.count]]
+            known += [(block.spectrum(basis), w) for block, w in pairs[: system.count] if w > 0]
         power = summed_spectra(*zip(*(pair for pair in known if pair[0] is not None), strict=True))
         if not power.all():
-            if basis == "identity" or power.shape != system.shape or not power.ravel()[1:].all():
+            if basis == "identity" or power.shape != shape or not power.ravel()[1:].all():
                 continue
             data = zip(system.blocks[: system.count], weights, strict=False)
             level = sum(float(np.sum(w * A.constant_response)) for A, w in data) / power.size
             least = float(power.ravel()[1:].min(initial=level))
             power.flat[0] = least if level > ZERO * power.max() else math.inf
-        return Multiplier(
-            system.shape, basis, np.reciprocal(power, power), system.dtype.kind != "c"
-        )
+        least, real = float(power.min()), system.dtype.kind != "c"
+        inverse = Multiplier(shape, basis, np.reciprocal(power, out=power), real)
+        return Floor(least, partial(_reshaped, at_best_precision(inverse, _ROUGHLY), shape), power.size == 1)
     return None
+
+
+def _reshaped(M: Map, shape: tuple[int, ...], r: Array) -> Array:
+    return M(r.reshape(shape)).reshape(r.shape)

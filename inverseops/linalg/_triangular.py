@@ -34,7 +34,7 @@ class Triangular:
     def __init__(self, R: Array, order: Array, scale: Array, rounding: float = 0.0) -> None:
         """(B · scale)[:, order] = Q R, where R has a row for each independent column."""
         rank = len(R)
-        self.R, self._order, self._scale = np.asfortranarray(R[:, :rank]), order, scale
+        self.R, self._order, self.scale = np.asfortranarray(R[:, :rank]), order, scale
         self._Z = None
         if rank < len(order):
             rows = np.empty((len(order), rank), R.dtype)
@@ -48,19 +48,19 @@ class Triangular:
             return self._Z @ y
         x = np.empty_like(y)
         x[self._order] = y
-        return along_rows(self._scale, x) * x
+        return along_rows(self.scale, x) * x
 
     def project(self, g: Array) -> Array:
         """Xᴴg."""
         if self._Z is not None:
             return divide(self.R, (g.conj().T @ self._Z).conj().T, 2)
-        return divide(self.R, (along_rows(self._scale, g) * g)[self._order], 2)
+        return divide(self.R, (along_rows(self.scale, g) * g)[self._order], 2)
 
     def solve(self, g: Array) -> Array:
         """X Xᴴg. For many columns, one product with the inverse is several times as quick."""
         if g.ndim == 1 or g.shape[1] < 2 * len(g) or self.rcond < SURE_GRAM:
             return self.lift(self.project(g))
-        X = self._scale[:, None] * np.linalg.inv(self.R)
+        X = self.scale[:, None] * np.linalg.inv(self.R)
         return (X @ X.conj().T) @ g
 
     @classmethod
@@ -87,11 +87,11 @@ class Triangular:
     def reweighted(self, gram: Array) -> Triangular | None:
         """By Cholesky, for other weights on the rows, which leave the same columns independent."""
         kept = self._order[: len(self.R)]
-        part = self.by_cholesky(gram[np.ix_(kept, kept)] * np.outer(*[self._scale[kept]] * 2))
-        if part is None or not part._scale.all():
+        part = self.by_cholesky(gram[np.ix_(kept, kept)] * np.outer(*[self.scale[kept]] * 2))
+        if part is None or not part.scale.all():
             return None
         factor = copy.copy(self)
-        factor.R, factor.Q, factor.rcond = part.R / part._scale, None, 0.0
+        factor.R, factor.Q, factor.rcond = part.R / part.scale, None, 0.0
         return factor
 
     @classmethod

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from ..core._arrays import Array, as_array, is_complex
 from ..core._dottest import require_adjoint
 from ..core._foreign import as_operator
+from ..core._matrix import Matrix
 from ..core._operator import Operator
-from ..core._parts import Diagonal, Matrix
+from ..core._parts import Diagonal
 from ..core._shapes import Shape, shapes_meet
 from ..linalg._scaling import Block
 from ..linalg._sizes import KEPT_ENTRIES

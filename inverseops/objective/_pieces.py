@@ -90,6 +90,8 @@ class Piece:
         """The value that is left when x fits the target to a relative error of epsilon."""
         if self.target is None or self.loss._own_errors:
             return 0.0
+        if self.quadratic:
+            return epsilon**2 * self.value(self.target)
         return self.value(epsilon * self.target)
 
     def curvature_between(self, v: Array, earlier: Array) -> float:

@@ -140,6 +140,11 @@ class Problem:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @cached_property
+    def stored(self) -> bool:
+        """Whether G is a dense matrix at heart, so that its columns cost no products."""
+        return self.forward._stored_columns(slice(1)) is not None
+
     @property
     def data_size(self) -> int:
         return self.forward.shape[0]

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..core._arrays import Array, at_precision, dtype_at_precision, frozen
+from ..core._matrix import multiply
 from ..core._operator import Basis, Operator
-from ..core._parts import multiply
 from ..core._threads import in_parallel
 
 _ENTRIES_PER_BLOCK = 2**17  # so that a block stays in cache

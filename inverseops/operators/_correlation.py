@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -9,9 +10,10 @@ import scipy.linalg
 from ..core import _fft
 from ..core._algebra import Product
 from ..core._arrays import Array, frozen
+from ..core._matrix import Matrix
 from ..core._multiplier import Multiplier
 from ..core._operator import Operator
-from ..core._parts import Matrix, Pad
+from ..core._parts import Pad
 from ..core._threads import in_parallel
 from ._blockwise import Blockwise
 from ._convolution import Convolution
@@ -68,6 +70,10 @@ class Correlation:
 
     def between(self, rows: Sequence[Array], columns: Sequence[Array]) -> Array:
         """The entries for two lists of cells, each given by its indices along every axis."""
+        if self._even and len(rows[0]) * len(columns[0]) > 2 ** len(self._shape) * self._size:
+            table = self._at_every_lag
+            first, second = (np.ravel_multi_index(tuple(c), table.shape) for c in (rows, columns))
+            return table.take((first + table.size // 2)[:, None] - second, mode="wrap")
         from scipy.spatial.distance import cdist
 
         points = (
@@ -83,6 +89,10 @@ class Correlation:
             if root is not None:
                 return root
         return self._cholesky_root() if self._size <= _DENSE_IS_AFFORDABLE else None
+
+    @cached_property
+    def _at_every_lag(self) -> Array:
+        return self._at_lags([np.arange(1 - n, n) for n in self._shape])
 
     def _profile(self, squared: Array) -> Array:
         """The correlation at squared distances, cut off before it turns denormal and slow."""

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -69,10 +70,10 @@ class _Covariance(GridOperator):
         """The entries for two lists of flat positions."""
         first, second = (np.unravel_index(cells, self.model_shape) for cells in (rows, columns))
         std, width = np.broadcast_to(self._std, self.model_shape), len(first) // len(self._factors)
-        entries = np.outer(std[first], std[second])
-        for k, factor in enumerate(self._factors):
-            axes = slice(k * width, (k + 1) * width)
-            entries *= factor.between(first[axes], second[axes])
+        groups = (slice(start, start + width) for start in range(0, len(first), width))
+        parts = (R.between(first[a], second[a]) for R, a in zip(self._factors, groups, strict=True))
+        entries = functools.reduce(operator.imul, parts)
+        entries *= np.outer(std[first], std[second]) if self._std.ndim else self._std**2
         return entries
 
     def _variances(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, as_array, at_precision, is_complex
-from ..core._parts import Matrix
+from ..core._matrix import Matrix
 from ._bases import Delegating
 from ._blockwise import Blockwise
 from ._grid import Grid, GridOperator, as_points, require_grid

@@ -9,9 +9,9 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, as_positive
+from ..core._matrix import Matrix
 from ..core._memory import require_memory
 from ..core._operator import Operator
-from ..core._parts import Matrix
 from ..core._stacks import Kronecker
 from ..core._threads import in_parallel
 from ._bases import Delegating, OnRealColumns

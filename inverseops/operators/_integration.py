@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array
+from ..core._matrix import Matrix
 from ..core._operator import Operator
-from ..core._parts import Matrix
 from ._bases import Delegating, OnRealColumns
 from ._grid import Grid, GridOperator, as_points, require_grid, require_inside
 from ._interpolation import linear_weights, separable_rows

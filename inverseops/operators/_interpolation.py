@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array
-from ..core._parts import Matrix
+from ..core._matrix import Matrix
 from ..core._shapes import Shape
 from ._bases import Delegating
 from ._grid import Grid, GridOperator, as_points, require_grid, require_inside

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..core._arrays import Array, as_array, frozen
 from ..core._errors import warn
+from ..core._matrix import Matrix
 from ..core._memory import require_memory
 from ..core._operator import Basis, Operator
-from ..core._parts import Matrix
 from ..core._shapes import Shape
 from ..core._threads import in_parallel
 from ._bases import OnRealColumns

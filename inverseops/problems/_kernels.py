@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core._arrays import Array, Seed
+from ..core._matrix import Matrix
 from ..core._memory import require_memory
-from ..core._parts import Matrix
 from ..core._shapes import as_count
 from ..operators._grid import Grid
 from ._problem import Problem, simulate

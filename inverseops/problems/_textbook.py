@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core._arrays import Seed, as_generator
-from ..core._parts import Matrix
+from ..core._matrix import Matrix
 from ..core._shapes import as_count
 from ..operators._fourier import DFT
 from ..operators._gaussian import GaussianKernel

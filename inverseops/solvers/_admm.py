@@ -38,6 +38,9 @@ def admm(pieces: Sequence[Piece], start: Iterate, factors: Factorisation) -> Ite
     yield Iterate(x, value_of(pieces, r), state=start.state)
 
     splits = start_splits(pieces, factors.system, r, x, start.state)
+    if start.state is None and start.multipliers is not None:  # from another method
+        for split, y in zip(splits, start.multipliers(), strict=False):
+            split.adopt(y)
     r = [v for piece, v in zip(pieces, r, strict=True) if piece.quadratic]
     accelerated = factors.exact and sum(s.z.size for s in splits) <= _LARGEST_ACCELERATED
     period, iteration, retuned = _FIRST_PERIOD * (1.0 if start.state is None else 3.0), 0, True

@@ -265,7 +265,8 @@ class _Run:
         if self._driver.trusting:
             return Status.CONVERGED
         work = max(outcome.iterations, (problem.forward.products - self._spent) // 4)
-        verdict = examine(problem, outcome.mu, outcome.last, outcome.rtol, work, final)
+        tested = outcome.last.steadier or outcome.last
+        verdict = examine(problem, outcome.mu, tested, outcome.rtol, work, final)
         self._wait = verdict.cost / method.cost
         in_range = (self._in_range and not problem.baseline) or problem.covariance or problem.remote
         if (

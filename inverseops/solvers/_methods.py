@@ -1,5 +1,6 @@
 """Each algorithm set up on a problem: its pieces, its factors and its default limit."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -7,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Array, at_precision, is_complex
-from ..core._parts import Matrix
+from ..core._matrix import Matrix
 from ..linalg import _sizes as sizes
 from ..linalg._cg import Map
-from ..linalg._data_space import DataSpace
+from ..linalg._data_space import DataSpace, Local
 from ..linalg._dense import Dense
 from ..linalg._factorisation import Expansion, Factorisation
 from ..linalg._krylov import Krylov
+from ..linalg._lanczos import golub_kahan, quadrature
 from ..linalg._scaling import UNEVEN, equilibrated, typical
 from ..linalg._select import Purpose
 from ..objective._pieces import Box, Piece, stacked
@@ -32,6 +34,8 @@ from ._working_set import Columns, working_set
 
 # Default limits, by the cost of an iteration: a few products, an inner solve, several of those.
 _STEPS, _PASSES, _NEWTON_PASSES, _ROUNDS = 50_000, 5000, 60, 25
+_STEPS_PER_ROOT = 7  # of the condition number, for six digits
+_LOCAL_SPEED = 8  # columns of K from the covariance function, factored, in the time of one product
 
 
 def by_cgls(problem: Problem, mu: float, start: Iterate, M: Map | None = None) -> Method:
@@ -100,6 +104,15 @@ def by_data_space(problem: Problem, mu: float, start: Iterate, effort: float) ->
     )
 
 
+def factors_pay(problem: Problem, mu: float) -> bool:
+    """Under a Prior: whether CG's usual bound on its steps exceeds the cost of K, in products."""
+    assert problem.covariance is not None
+    (A, b), C = problem.least_squares(), problem.covariance
+    largest = quadrature([*itertools.islice(golub_kahan(A, b, C), 3)])[0].max(initial=0)
+    cost = b.size / (_LOCAL_SPEED if b.size <= 2 * sizes.LONG and Local.of(A, C) else 1)
+    return bool(_STEPS_PER_ROOT**2 * largest > cost**2 * mu)
+
+
 def by_fista(problem: Problem, mu: float, start: Iterate, scaled: bool = False) -> Method:
     pieces = problem.all_pieces(mu)
     f = [piece for piece in pieces if not is_separable(piece)]
@@ -114,9 +127,10 @@ def by_fista(problem: Problem, mu: float, start: Iterate, scaled: bool = False) 
 def by_variation(problem: Problem, mu: float, start: Iterate, rtol: float) -> Method:
     """FISTA for smooth terms and one total variation."""
     pieces, x = problem.pieces(mu), start.x.copy()
-    f, (edges,) = ([p for p in pieces if p.loss._smooth == smooth] for smooth in (True, False))
-    box: Any = problem.box.loss if problem.box else Box()
-    h, power = Variation(edges, box, start, rtol), problem.system(f).blocks[0].spectrum("identity")
+    f, box = [p for p in pieces if p.loss._smooth], problem.box.loss if problem.box else Box()
+    assert isinstance(box, Box)
+    h = Variation([piece for piece in pieces if not piece.quadratic], box, start, rtol)
+    power = problem.system(f).blocks[0].spectrum("identity")
     if len(f) == 1 and f[0].quadratic and power is not None and power.size == 1 and power.all():
         return Method("dual projection", denoising(f[0], power.item(), h, x), _STEPS, cost=2)
     return Method("nested fista", fista(f, h, x, problem.epsilon), _STEPS, cost=2)
@@ -148,9 +162,7 @@ def by_admm(
 ) -> Method | None:
     pieces = problem.all_pieces(mu)
     factors = _factors(problem, pieces, "solve", sizes.MODERATE)
-    stationary = all(block.stationary for block in factors.system.blocks[: len(problem.misfit)])
-    spectral = stationary and suits_variation(problem, problem.pieces(mu))
-    if if_factored and not (factors.exact or getattr(factors, "few_data", False) or spectral):
+    if if_factored and not (factors.exact or getattr(factors, "few_data", False)):
         return None
     return Method("admm", admm(pieces, start, factors), _STEPS)
 
@@ -206,7 +218,7 @@ def by_working_set(problem: Problem, mu: float, start: Iterate, rtol: float) -> 
     l2, l1, *box = Separable([*filter(is_separable, pieces)], x.dtype).arrays(x.shape)
     A, h = stacked(squares), Segments(l1 / 2, *box)
     most = int(min(sizes.MODERATE, sizes.MOST_ENTRIES / A.shape[0]))
-    if not is_stored(problem):  # then the products may be far cheaper than a Gram
+    if not problem.stored:  # then the products may be far cheaper than a Gram
         most = min(most, int((2 * sizes.MODERATE**3 / A.shape[0]) ** 0.5))
     if np.count_nonzero(~h.corners(np.clip(x.ravel(), *box))) >= most:
         return None
@@ -236,11 +248,6 @@ def suits_variation(problem: Problem, pieces: Sequence[Piece]) -> bool:
 def is_explicit(problem: Problem) -> bool:
     """Whether G holds a matrix, so that having its entries costs no products worth counting."""
     return any(type(node) is Matrix for node in problem.forward._all_nodes())
-
-
-def is_stored(problem: Problem) -> bool:
-    """Whether a few columns of G can be had for less than a product."""
-    return problem.forward._stored_columns(slice(1)) is not None
 
 
 def _factors(

@@ -41,6 +41,7 @@ from ._separable import Separable, is_separable
 # their values, and few free unknowns to make the steps hard.
 _FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.25, 0.04
 _FEWEST_STEPS = 50  # that the test may take, however little the solve took
+_NEAR_MISS = 100  # times fewer steps than it might otherwise take
 _FLATTEST = 1e-3  # however loose rtol is, directions this much flatter than the rest are looked for
 _ROUNDS = 4  # of letting unknowns off their corners
 _HELD = 1e20  # times an unknown's own curvature: enough to keep it still
@@ -144,10 +145,12 @@ class _Examination:
         epsilon, total = 4 * self.problem.epsilon, 0.0
         exact = self.rtol**2 if self.quadratic else self.rtol**2.5  # the residual of an exact fit
         for piece in self.pieces:
-            total += piece.rounding(epsilon)
+            total += (rounding := piece.rounding(epsilon))
             if piece.loss._own_errors and piece.target is not None:
                 total += exact * float(np.abs(piece.target).sum())
             elif type(piece) is Piece and piece.target is not None:
+                if piece.quadratic and self.value > 2 * rounding * (exact / epsilon) ** 2:
+                    continue  # the median is no more than twice the mean
                 datum = np.median(np.abs(piece.target.ravel()[:: piece.target.size // 1001 + 1]))
                 if self.value <= piece.target.size * piece.value(np.full((1, 1), exact * datum)):
                     return math.inf
@@ -288,13 +291,19 @@ class _Examination:
             return error, r
         system = problem.system(self.squares or pieces, weighted=self.squares is not None)
         small = self.thorough and sizes.is_small(max(problem.forward.shape), r.size, sizes.QUICK)
-        if (floor := floor_of(system, weights, problem.remote is None)) and not small:
-            most, length = float(floor._values.max()), norm(r)
-            if (error := error_of(most * length**2, most * length)) > rtol and floor._axes:
-                error = error_of(dot(r, z := floor._push(r)), norm(z))
-            # After a near miss, the solver's own steps are worth more than ours.
-            near = self.quadratic and not self.final and error <= sizes.ROUNDING * rtol
-            if error <= rtol or near:
+        steps, bounding = self.steps, None
+        floor = None if small else floor_of(system, weights, problem.remote is None)
+        if floor:
+            length = norm(r)
+            error = error_of(length**2 / floor.least, length / floor.least)
+            if error > rtol and not floor.even:
+                error = error_of(dot(r, bounding := floor.inverse(r)), norm(bounding))
+            # After a near miss, the solver's own steps are worth more than any but a few of ours.
+            if not self.final and error <= sizes.ROUNDING * rtol and self.quadratic:
+                steps = 0 if floor.even else min(steps // _NEAR_MISS, _FEWEST_STEPS // 5)
+            elif not self.final and error <= sizes.ROUNDING**0.5 * rtol:
+                steps = min(steps, steps // _NEAR_MISS + 1)
+            if error <= rtol or not steps:
                 return error, None if free is None else 0 * r
 
         uniform = all(isinstance(weight, float) for weight in weights)
@@ -316,7 +325,7 @@ class _Examination:
         if guess is not None and not factors.exact:
             step, gain = guess, dot(guess, r + (r := r - H(guess)))
         M = (lambda g: inverse(g) * free) if free is not None else inverse
-        smoothing = Smoothing()
+        smoothing = Smoothing(by_length=judges_model)
         for count, (alpha, gamma, z) in enumerate(cg(H, step, r, M)):
             gain, previous, first = gain + alpha * previous, gamma, first or gamma
             distance, left = (norm(step), norm(z)) if judges_model else (0.0, 0.0)
@@ -325,15 +334,13 @@ class _Examination:
                 return error, step
             if count and error_of(gain + gamma / flatness**2, distance + left / flatness) <= rtol:
                 return error, step
-            if floor and not judges_model:
-                error = error_of(gain + smoothing.excess(step, r, floor._push(r), gain), 0.0)
+            if floor:
+                if count or guess is not None or bounding is None:
+                    bounding = floor.inverse(r)
+                error = error_of(*smoothing.bounds(step, r, bounding, gain))
                 if count and error <= rtol:
                     return error, smoothing.x
-            elif floor and count and error_of(gain + gamma, distance + left) <= rtol:
-                z = floor._push(r)
-                if (error := error_of(gain + dot(r, z), distance + norm(z))) <= rtol:
-                    return error, step
-            if count == self.steps:
+            if count == steps:
                 break
         return math.inf, None
 

@@ -46,6 +46,12 @@ class Split:
     def multiplier(self) -> Array:
         return self.rho * self.u
 
+    def adopt(self, multiplier: Array | None) -> None:
+        if multiplier is not None:
+            v, self.u = self.residual(), (multiplier / self.rho).astype(self.u.dtype)
+            self._tuned_at = self.z.copy(), self.multiplier()
+            self.shift(v)
+
     def advance(self) -> float:
         """The z- and u-steps together. Returns the piece's value at v."""
         shifted, z, u, loss = self.shifted, self.z, self.u, self.piece.loss

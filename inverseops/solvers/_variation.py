@@ -15,14 +15,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from ..core._arrays import Array, dtype_at_precision, join_parts
+from ..core._arrays import Array, at_precision, dtype_at_precision, join_parts
 from ..core._threads import in_parallel
-from ..core._vectors import combination, norm, squared_distance
+from ..core._vectors import combination, norm, squared_distance, update
 from ..linalg._cg import Weight
 from ..objective._groups import TV
 from ..objective._pieces import Box, Piece
@@ -38,6 +38,9 @@ _NEGLIGIBLE = 0.5  # of the error that J may have
 _WARM_MOMENTUM = 3.0  # FISTA's first t; the dual is already under way
 _SINGLE, _RANGE = 3e-8, 1e8  # the rounding of single precision, and the sizes that are safe in it
 _MEASURES = 4  # of the gap, each time that the sweeps double: one costs as much as a sweep
+# A long run circles the minimum, with a gradient far larger than its error warrants. The mean over
+# about the last tenth of its iterations has lost that, and passes the test much sooner.
+_BEFORE_AVERAGING, _WINDOW = 400, 10
 _DENOISING_SWEEPS = 12  # that count as one iteration
 
 
@@ -54,12 +57,14 @@ class Variation:
 
     quadratic = False
 
-    def __init__(self, piece: Piece, box: Box, start: Iterate, rtol: float) -> None:
+    def __init__(self, pieces: Sequence[Piece], box: Box, start: Iterate, rtol: float) -> None:
+        """``pieces`` are those that are not squares, of which all but this one are smooth."""
+        self._place, piece = next(pair for pair in enumerate(pieces) if not pair[1].loss._smooth)
         D, loss = differences_in(piece), piece.loss
         assert D is not None
         self._piece, self._box, self._dtype = piece, box, start.x.dtype
         self._channel = None if D is piece.operator else loss._channel_axis % start.x.ndim  # type: ignore[attr-defined]
-        self._rtol, self._objective = rtol, 0.0
+        self._rtol, self._objectives, self._allowed = rtol, list[float](), 0.0
         self._isotropic = getattr(loss, "_isotropic", False)
         shape = [1 if axis == self._channel else n for axis, n in enumerate(D.model_shape)]
         self._lengths = np.array([shape[axis] for axis in D._axes])
@@ -74,7 +79,7 @@ class Variation:
         self._duals = [*np.zeros((3, len(D._axes), *model.shape), np.float32)]  # now, last, spare
         if isinstance(start.warm, np.ndarray):
             self._duals[0][...] = start.warm
-        self._sweeps = 0
+        self._sweeps, self._means = 0, list[Array]()
 
     def start(self, x: Array) -> tuple[Array, float]:
         x = self._box.clip(x) if self._box.bounded else x
@@ -83,7 +88,7 @@ class Variation:
     def step(self, y: Array, gradient: Array, size: float, x: Array, metric: Weight = 1.0) -> Step:
         """The proximal gradient step from ``y``, to a gap that is no more than what it gains."""
         z = self._planar(combination(1, y, -size, gradient))
-        floor = _NEGLIGIBLE * self._rtol * self._objective
+        floor = _NEGLIGIBLE * self._allowed
         due = max(self._sweeps - self._sweeps // _MEASURES, 1)
         for self._sweeps in self._ascent(z, size):  # noqa: B020
             if self._sweeps == due:
@@ -101,8 +106,19 @@ class Variation:
             yield self._measured(z, size)[:2]
 
     def iterate(self, x: Array, objective: float, moved: float | None = None) -> Iterate:
-        self._objective = objective
-        return Iterate(x, objective, multipliers=self._multipliers, warm=self._duals[0])
+        # Once J is all but still, any error in a step is what keeps it from its test.
+        self._objectives.append(objective)
+        fall = abs(self._objectives[len(self._objectives) // 2] - objective)
+        self._allowed = min(self._rtol * objective, fall or math.inf)
+        dual = self._duals[0]
+        latest = Iterate(x, objective, None, partial(self._multipliers, dual), warm=dual)
+        if (count := len(self._objectives)) < _BEFORE_AVERAGING:
+            return latest
+        self._means = self._means or [at_precision(v, float).copy() for v in (x, dual)]
+        for mean, v in zip(self._means, (x, dual), strict=True):
+            update(mean, 1 - _WINDOW / count, v, _WINDOW / count)
+        mean = Iterate(self._means[0], objective, None, partial(self._multipliers, self._means[1]))
+        return latest._replace(steadier=mean._replace(warm=self._means[1]))
 
     def _ascent(self, z: Array, size: float) -> Iterator[int]:
         """In single precision, at twice the speed, for as long as J cannot tell."""
@@ -111,7 +127,7 @@ class Variation:
         in_range = all(1 / _RANGE < value < _RANGE for value in (scale, size * weight, self._bound))
         rough = z[:0]
         for count in itertools.count(1):
-            if not (in_range and rounding < self._rtol * self._objective):
+            if not (in_range and rounding < self._allowed):
                 self._duals = [dual.astype(z.dtype, copy=False) for dual in self._duals]
             if count == 1 or rough.dtype != self._duals[0].dtype:
                 rough = z.astype(self._duals[0].dtype, copy=False)
@@ -138,16 +154,16 @@ class Variation:
         on_cells = partial(sweep, *arrays, pulls, pushes, mix, self._isotropic)
         return in_parallel(on_cells, z.shape[1], 2 * self._duals[0].size)
 
-    def _multipliers(self) -> list[Array]:
-        y = np.stack([self._shaped(part) for part in self._duals[0]])
-        y = self._piece.weight * y.astype(self._dtype)
-        return [y if self._channel is None else self._piece.operator._operands[0]._push(y)]
+    def _multipliers(self, dual: Array) -> list[Array | None]:
+        y = self._piece.weight * at_precision(np.stack([*map(self._shaped, dual)]), float)
+        y = y if self._channel is None else self._piece.operator._operands[0]._push(y)
+        return [*[None] * self._place, y]
 
     def _planar(self, x: Array) -> Array:
         """As (channels, cells), where a complex number is two channels."""
         x = x[None] if self._channel is None else np.moveaxis(x, self._channel, 0)
         x = np.concatenate([x.real, x.imag]) if self._dtype.kind == "c" else x
-        return np.require(x.reshape(len(x), -1), dtype_at_precision(float, self._dtype), "CW")
+        return np.require(x.reshape(len(x), -1), dtype_at_precision(float, self._dtype), ["C", "W"])
 
     def _shaped(self, x: Array) -> Array:
         x = join_parts(*np.split(x, 2)) if self._dtype.kind == "c" else x

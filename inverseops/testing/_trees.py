@@ -10,8 +10,9 @@ import scipy.sparse
 from hypothesis import strategies as st
 
 from ..core._arrays import Array, random_normal
+from ..core._matrix import Matrix
 from ..core._operator import Operator
-from ..core._parts import Diagonal, FunctionOperator, Identity, Matrix, Pad, RealPart, Reshape
+from ..core._parts import Diagonal, FunctionOperator, Identity, Pad, RealPart, Reshape
 from ..core._stacks import BlockDiagonal, HStack, Kronecker, VStack
 from ..operators._convolution import Convolution
 from ..operators._fourier import DCT, DFT

@@ -198,6 +198,7 @@ def settle(family: Family, rule: Rule, watch: Watch = unwatched) -> Search:
             choice = choice._replace(trouble=choice.trouble or Trouble.UNRESOLVED)
             break
         mu, earlier = min(choice.mu, choice.lowest_examined), spectrum
+        family = family.or_exact(spectrum.span()[1] / mu)
     return Search(choice, spectrum, family)
 
 

@@ -1,13 +1,20 @@
 """The interface to the Tikhonov solutions at every mu, and the family that is known exactly."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
 
 from ..core._arrays import Array, length
+from ..linalg import _sizes as sizes
+from ..linalg._dense import Dense
 from ..linalg._factorisation import Expansion
+from ..linalg._select import Purpose
 from ..objective._problem import Problem
 from ._spectrum import Measure, Spectrum
+
+_HASTE = 24  # products for each root of the contrast; a stored matrix costs about one a column
 
 
 class Family:
@@ -17,7 +24,22 @@ class Family:
     exhausted = False  # it has taken all the steps that it may
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, self._products_before = problem, problem.forward.products
+
+    def or_exact(self, contrast: float) -> Family:
+        """Itself, unless diagonalising a stored matrix has come to look cheaper than going on.
+
+        ``contrast`` is the largest s² over mu, whose root the steps grow with.
+        """
+        problem, (rows, columns) = self._problem, self._problem.forward.shape
+        spent, cost = problem.forward.products - self._products_before, min(rows, columns)
+        slow = spent > cost or _HASTE * min(spent, contrast**0.5) > cost
+        if self.expansion or not (slow and problem.stored):
+            return self
+        purpose: Purpose = "covariance" if 2 * rows < columns else "solve"  # by the shorter side
+        factors, b = problem.factorise(purpose, sizes.LONG), problem.least_squares()[1]
+        found = factors.rough_expansion(b) if isinstance(factors, Dense) else factors.expansion(b)
+        return self if found is None else ExactFamily(problem, found)
 
     def spectrum(self) -> Spectrum:
         raise NotImplementedError

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from ..core._arrays import Array, is_complex
 from ..core._errors import TradeoffWarning, warn
-from ..core._parts import Matrix
+from ..core._matrix import Matrix
 from ..core._vectors import dot
 from ..objective._inputs import on_shapes
 from ..objective._problem import Problem

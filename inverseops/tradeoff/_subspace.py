@@ -7,11 +7,10 @@ Projected onto it, the problem is small enough to diagonalise.
 import itertools
 
 import numpy as np
-import scipy.linalg
 
 from ..core._arrays import Array, at_precision, dtype_at_precision, random_normal
 from ..core._vectors import dot
-from ..linalg._dense import thin_svd
+from ..linalg._dense import diagonalise, thin_svd
 from ..objective._pieces import stacked
 from ..objective._problem import Problem
 from ._families import Family, pooled, random_signs
@@ -22,7 +21,7 @@ _BASIS_BYTES = 800e6  # so that a 512² search stays under a gigabyte
 _FEWEST_VECTORS, _MOST_VECTORS = 24, 400
 _MOST_STEPS = 4000  # then the search reports that it did not settle
 _RIDGE = 1e-15  # of the projected matrix: its rounding
-_LOST = 1e-12  # a share of a vector, or of a curvature, that is mostly rounding
+_LOST = 1e-12  # a share of a vector that is mostly rounding
 _LEAP = 30  # the most that mu may move between two growths
 _NEIGHBOURS = (1, 30, 0.3)  # multiples of mu that take turns, since a rule looks to both sides
 
@@ -145,17 +144,7 @@ class SubspaceFamily(Family):
         """s², and the directions whose images under A are orthonormal."""
         assert self._mu is not None
         data, penalty = self._grams[:, : self._size, : self._size]
-        if not self._size:
-            return np.zeros(0), data
-        values, vectors = scipy.linalg.eigh(data + self._mu * penalty)
-        seen = values > _RIDGE * values[-1]
-        whitened = vectors[:, seen] / np.sqrt(values[seen])
-        shares, directions = scipy.linalg.eigh(whitened.T @ data @ whitened)
-        kept = shares > _LOST
-        shares, directions = shares[kept], whitened @ directions[:, kept]
-        with np.errstate(divide="ignore"):
-            power = self._mu * shares / np.where(shares < 1 - _LOST, 1 - shares, 0)
-        return power, directions / np.sqrt(shares)
+        return diagonalise(data, penalty, self._mu) if self._size else (np.zeros(0), data)
 
     def _flat(self, x: Array) -> Array:
         """Real coordinates, which serve real-linear operators as well as complex ones."""
