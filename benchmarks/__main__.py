@@ -10,8 +10,10 @@ from importlib import metadata
 NAMES = (
     "operators",
     "physics",
+    "matrices",
+    "imaging",
     "reconstruction",
-    "solvers",
+    "effort",
     "convergence",
     "scale",
     "rules",
@@ -27,6 +29,10 @@ PACKAGES = (
     "numba",
     "pylops",
     "pyproximal",
+    "scikit-learn",
+    "scikit-image",
+    "skglm",
+    "sigpy",
     "astra-toolbox",
     "dask",
 )

@@ -3,7 +3,6 @@
 import numpy as np
 
 import inverseops as iv
-from inverseops.objective._counted import Counted
 
 from .measure import best_time, duration, in_fresh_process, print_table, timed, verdict
 
@@ -27,23 +26,21 @@ def survey() -> tuple[iv.Operator, np.ndarray]:
 
 
 def measure(name: str) -> dict[str, float]:
-    (rays, d), (W, mu) = survey(), PENALTIES[name]
-    G = Counted(rays)
+    (G, d), (W, mu) = survey(), PENALTIES[name]
 
     def solve() -> iv.Result:
         return iv.tikhonov(G, d, sigma=SIGMA, penalty=iv.L2(W), mu=mu, progress=False)
 
     one_solve, fit = best_time(solve), solve()
-    a, before = iv.appraise(fit, progress=False), G.products
+    a = iv.appraise(fit, progress=False)
     seconds, (std, errors) = timed(lambda: a.std(return_error=True))
 
     cells = np.random.default_rng(1).choice(std.size, CHECKED_CELLS, replace=False)
-    exact = exact_std(rays, W, mu, cells)
+    exact = exact_std(G, W, mu, cells)
     misses = std.ravel()[cells] / exact - 1
     return {
         "solve": one_solve,
         "map": seconds,
-        "products": (G.products - before) / fit.products,
         "actual": float(np.sqrt(np.mean(misses**2))),
         "reported": float(np.sqrt(np.mean((errors.ravel()[cells] / exact) ** 2))),
     }
@@ -69,17 +66,16 @@ def row(name: str) -> list[str]:
     return [
         name,
         duration(found["solve"]),
-        duration(found["map"]),
-        *(f"{cost:.0f} ({verdict(cost <= 200)})" for cost in (solves, found["products"])),
-        f"{found['actual']:.1%} ({verdict(found['actual'] <= 0.05)})",
+        f"{duration(found['map'])} ({verdict(found['map'] < 20)})",
+        f"{solves:.0f}",
+        f"{found['actual']:.1%} ({verdict(found['actual'] <= 0.025)})",
         f"{honesty:.2f} ({verdict(0.5 <= honesty <= 2)})",
         f"{memory / 1e9:.2f} GB ({verdict(memory < 2e9)})",
     ]
 
 
 def main() -> None:
-    header = ["penalty", "one solve", "std map", "solves by time (≤ 200)"]
-    header += ["solves by products (≤ 200)", "rms error (≤ 5%)"]
+    header = ["penalty", "one solve", "std map (< 20 s)", "in solves", "rms error (≤ 2.5%)"]
     header += ["reported / actual error (½ to 2)", "peak memory (< 2 GB)"]
     print_table(f"Error bars for {SIDE}² cells and {RAYS:,} rays", header, map(row, PENALTIES))
 

@@ -80,7 +80,7 @@ def large_solve(tomography: bool) -> tuple[float, float]:
 
 
 def size_rows() -> Iterator[Row]:
-    for name, limit in ("deblurring, 10⁸ unknowns", 8), ("tomography, 256³ cells, 10⁶ rays", 2):
+    for name, limit in ("deblurring, 10⁸ unknowns", 4.5), ("tomography, 256³ cells, 10⁶ rays", 2):
         (seconds, left), peak = in_fresh_process(large_solve, "rays" in name)
         memory = f"{peak / 1e9:.2f} GB", f"{limit} GB, {verdict(peak < limit * 1e9)}"
         yield [name, duration(seconds), f"{left:.1%}", *memory]

@@ -15,10 +15,13 @@ from ..core._multiplier import varying_axes
 from ..core._operator import Basis, Operator
 from ..core._shapes import Shape
 from ..linalg._cg import column_dots
+from ..linalg._factorisation import reciprocal
 from ..linalg._sizes import batch_width
 from ..solvers._driver import progress_bar
 
 _FEWEST_REPEATS = 8  # of each colour, for a scatter that means something
+_FEWEST_DRAWS = 40  # for the same
+_TYPICAL_SHARE = 0.5**0.5  # of the error of plain sampling, which no cell may exceed
 _MOST_COLOURS = 36  # cells of a colour are then six apart in an image
 
 
@@ -96,32 +99,39 @@ class Survey:
     def sampled_variances(self, root: Operator, control: Control | None = None) -> Estimate:
         """The diagonal of root @ rootᴴ, from the images z of white noise.
 
-        Each z is regressed on the control's y for the same noise. The variance of the part that y
-        explains is known, so only that of the rest is sampled, and neither can be negative.
+        The part of z that the control's y for the same noise explains has a known variance, so
+        only the rest is sampled. Neither can be negative, and a small rest takes few draws.
         """
         size, rng = root.shape[0], self.generator()
-        zz, zy, yy = np.zeros((3, size))
+        slope, explained, doubt = (0.0, 0.0, 0.0) if control is None else control.regression()
+        # The mean of n squares of Gaussians has variance 2/n; a complex one counts as about two.
+        squares, scatter = np.zeros(size), 1 if is_complex(root) else 2
         for part in self.batches(self.samples, size, "sampling"):
             noise = random_normal(rng, (root.shape[1], len(part)), root.dtype)
             z = root.matmat(noise)
-            zz += row_products(z, z)
             if control is not None:
-                y = control.root.matmat(noise)
-                zy += row_products(z, y)
-                yy += row_products(y, y)
-        slope = np.divide(zy, yy, out=np.zeros(size), where=yy > 0)
-        explained = slope**2 * (0.0 if control is None else control.variances)
-        rest = np.maximum(zz - slope * zy, 0) / self.samples
-        # The mean of n squares of Gaussians has variance 2/n; a complex one counts as about two.
-        scatter = (1 if is_complex(root) else 2) / self.samples
-        return Estimate(explained + rest, np.sqrt(scatter * rest * (rest + 2 * explained)))
+                z -= slope[:, None] * control.root.matmat(noise)  # type: ignore[index]
+            squares += row_products(z, z)
+            rest = squares / part.stop
+            errors = np.sqrt(scatter * rest**2 / part.stop + doubt**2)
+            shares = errors * reciprocal(explained + rest) / math.sqrt(scatter / self.samples)
+            close = np.mean(shares**2) <= _TYPICAL_SHARE**2 and np.quantile(shares, 0.999) <= 1
+            if close and part.stop >= _FEWEST_DRAWS:
+                break
+        return Estimate(explained + rest, errors)
 
 
 class Control(NamedTuple):
-    """A cheap likeness of a covariance's root, whose variances are known."""
+    """A cheap likeness y of a draw z: its root, E|y|², and Re E z ȳ."""
 
     root: Operator
-    variances: Array
+    variances: Estimate
+    covariances: Array
+
+    def regression(self) -> tuple[Array, Array, Array]:
+        """The slope of z on y, the variance that it explains, and the error in that."""
+        slope = self.covariances * reciprocal(self.variances.values)
+        return slope, slope * self.covariances, slope**2 * self.variances.errors
 
 
 def row_products(first: Array, second: Array) -> Array:

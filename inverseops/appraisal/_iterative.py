@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -10,13 +12,15 @@ from ..core._arrays import Array, random_normal
 from ..core._matrix import Matrix
 from ..core._operator import Operator
 from ..core._parts import Identity
-from ..core._stacks import HStack, VStack
+from ..core._stacks import VStack
 from ..linalg._factorisation import Factorisation
 from ..linalg._inverse import Inverse, PseudoInverse
 from ..linalg._krylov import Krylov
+from ..linalg._scaling import Block
 from ..linalg._sizes import EPSILON, ROUNDING, batch_width
+from ..operators._gradient import Gradient
 from ._data_space import Kriging
-from ._diagonals import Control, Estimate, Survey, spectral_diagonal
+from ._diagonals import Control, Estimate, Survey, row_products, spectral_diagonal
 from ._linearisation import Gaussian
 from ._posterior import Posterior
 
@@ -24,6 +28,7 @@ _TIGHT = 1e-12  # so that the operators are linear, and adjoint, to rounding
 _ROUGH = 3e-3  # far below the scatter of a few hundred probes
 _FOR_VARIANCES = 2e-2  # which feel only about the square of an error
 _FOR_DRAWS = 1e-5  # far below anything that a draw can show
+_CHEAP_DRAWS = 2  # for each of `samples`
 _METHOD = "conjugate gradients"
 
 
@@ -33,7 +38,7 @@ class Iterative(Posterior):
     most_units = 0
 
     def __init__(self, gaussian: Gaussian, factors: Factorisation, mu: float) -> None:
-        self._gaussian, self._factors, self._mu = gaussian, factors, mu
+        self._gaussian, self._factors, self._mu = gaussian, _guided(factors), mu
         self._W = mu**0.5 * factors.system.W
         self._both, self._H = VStack([gaussian.A, self._W]), gaussian.A.gram + self._W.gram
         gain = gaussian.to_model(self._solve(_TIGHT) @ gaussian.A.H)
@@ -55,7 +60,7 @@ class Iterative(Posterior):
         X = Matrix(self._uncertain_directions(survey))
         across = Identity(X.shape[0]) - Matrix(self._H.matmat(X.to_dense())) @ X.H
         root = self._gaussian.to_model(self._solve(_FOR_VARIANCES) @ across @ self._both.H)
-        rest = survey.sampled_variances(root, self._control())
+        rest = survey.sampled_variances(root, self._control(X.to_dense(), survey))
         along = survey.exact_diagonal(self._gaussian.to_model(X))
         return Estimate(along.values + rest.values, rest.errors)
 
@@ -70,16 +75,32 @@ class Iterative(Posterior):
         kept = power > 5 * ROUNDING * EPSILON * power[-1]
         return Q @ (V[:, kept] / np.sqrt(power[kept]))
 
-    def _control(self) -> Control | None:
-        """The penalty's share of a draw, with the preconditioner in the place of H⁻¹."""
-        A, W, system = self._gaussian.A, self._W, self._factors.system
+    def _control(self, X: Array, survey: Survey) -> Control | None:
+        """A draw with the preconditioner M in the place of H⁻¹. Their covariance is M itself, less
+        its part along X. The data's share of its variance is sampled, which needs no solves."""
+        A, system = self._gaussian.A, self._factors.system
         assert isinstance(self._factors, Krylov)
         M = self._factors.multiplier(system.blocks, system.at(self._mu))
-        if self._gaussian.basis is not None or (power := W._gram_spectrum(M._basis)) is None:
+        if self._gaussian.basis is not None or (power := self._W._gram_spectrum(M._basis)) is None:
             return None
-        ignoring = Matrix(scipy.sparse.csr_array((A.shape[1], A.shape[0])))
-        variances = spectral_diagonal(M._values**2 * power, M._basis, A.model_shape)
-        return Control(HStack([ignoring, M @ W.H]), variances)
+        own, known = (
+            spectral_diagonal(v, M._basis, A.model_shape) for v in (M._values, M._values**2 * power)
+        )
+        apart = replace(survey, seed=survey.seed + 1, samples=_CHEAP_DRAWS * survey.samples)
+        sampled = apart.sampled_variances(M @ A.H)
+        covariances = own - row_products(X, M.matmat(self._H.matmat(X)))
+        return Control(
+            M @ self._both.H, sampled._replace(values=sampled.values + known), covariances
+        )
+
+
+def _guided(factors: Factorisation) -> Factorisation:
+    """Hundreds of solves repay measuring the data's spectrum, even if the penalty has none."""
+    system = factors.system
+    if type(factors) is not Krylov or factors.guide or factors.few_data or len(system.shape) < 2:
+        return factors
+    blocks = (*system.blocks, Block(Gradient(system.shape)))
+    return Krylov(replace(system, blocks=blocks, weights=(*system.weights, 0.0)))
 
 
 class Unpenalised(Posterior):

@@ -63,7 +63,9 @@ def _by_planes(many_axes: Any, values: Array, axes: Sequence[int], norm: str) ->
     """Transform in place. Each thread takes whole planes, which then stay in its own cache."""
 
     def transform_planes(start: int, stop: int) -> None:
-        for part in np.array_split(values[start:stop], 1 + values[start:stop].nbytes // _CACHE_BYTES):
+        for part in np.array_split(
+            values[start:stop], 1 + values[start:stop].nbytes // _CACHE_BYTES
+        ):
             if part.size:
                 found = many_axes(part, axes=axes, norm=norm, overwrite_x=True, workers=1)
                 if not np.may_share_memory(found, part):

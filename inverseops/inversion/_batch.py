@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Array, as_array, at_precision
+from ..core._arrays import Array, as_array
 from ..core._errors import collecting, warn
 from ..core._foreign import as_operator
 from ..core._operator import Basis, Operator
@@ -17,8 +17,6 @@ from ..core._parts import Identity
 from ..core._shapes import Shape, shapes_meet
 from ..core._stacks import Kronecker
 from ..linalg import _sizes as sizes
-from ..linalg._cg import column_dots
-from ..linalg._factorisation import Factorisation
 from ..linalg._select import Workspace
 from ..objective._blocks import Blocks
 from ..objective._counted import Counted
@@ -26,8 +24,9 @@ from ..objective._pieces import Box, Piece
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome, Status
 from ..solvers._iterate import Iterate
-from ..solvers._optimality import examine, examine_columns
-from ._result import Result, finish
+from ..solvers._optimality import examine
+from ._direct_batch import shared_factors
+from ._result import Result
 from ._routes import Route, Task
 from ._session import conclude
 
@@ -35,7 +34,6 @@ from ._session import conclude
 # may take. Those are dear beside the batched steps that make them needless.
 _ROUNDS = (0.01, 2), (1e-3, math.inf), (1e-4, math.inf)
 _MOST_NAMED = 5
-_REFINEMENTS, _DIRECT = 4, 1e-11  # at most; and the rtol that a single direct solve would reach
 
 
 def read_batch(G: Operator, d: Any) -> Array | None:
@@ -107,7 +105,7 @@ def together(
     first, count, mu = problems[0], len(problems), mus[0]
     same = not isinstance(mu, str | Mapping) and all(other == mu for other in mus)
     if first.is_quadratic(1.0 if not same else mu) and task.allows_direct:
-        factors = _shared_factors(first, count, mu if same else None)
+        factors = shared_factors(first, count, mu if same else None)
         same = same and not (factors.exact or factors.direct)
     if not (same and _may_join(replace(task, problem=first), mu)):
         yield from (alone(replace(task, problem=p), m) for p, m in zip(problems, mus, strict=True))
@@ -144,84 +142,6 @@ def together(
     for j, problem in enumerate(problems):
         own = replace(task, problem=problem, start=starts.get(j))
         yield conclude(own, outcomes[j], solver) if j in outcomes else alone(own, mu)
-
-
-def at_once(task: Task, data: Array, mu: float) -> Result | None:
-    """A quadratic batch by products and solves with all columns together, if factors allow that."""
-    problem, count = task.problem.in_double(), data.shape[-1]
-    plain = problem.plain_misfit and problem.covariance is None and problem.basis is None
-    if not (plain and task.allows_direct and problem.is_quadratic(mu)):
-        return None
-    if not (factors := _shared_factors(problem, count, mu)).direct:
-        return None
-    (misfit, *penalty), data = problem.pieces(mu), data.copy()
-    offset = 0 if problem.reference is None else at_precision(problem.reference, float)[..., None]
-    left_over = at_precision(data, float)
-    if problem.reference is not None:
-        left_over = left_over - problem.forward._push(offset)
-    b = left_over if type(problem.whitening) is Identity else problem.whitening._push(left_over)
-    inverse: Any = factors.inverse(factors.system.at(mu))
-    x = inverse(misfit.weight * misfit.operator._pull(b).astype(problem.dtype, copy=False))
-    for _ in range(_REFINEMENTS):
-        fitted = misfit.operator._push(x)
-        residuals = [fitted - b, *(piece.operator._push(x) for piece in penalty)]
-        passed, step, values = examine_columns([misfit, *penalty], residuals, x, inverse, _DIRECT)
-        if passed:
-            break
-        x -= step
-    else:
-        return None
-
-    model, squares = at_precision(x + offset, problem.precision), values[0] / misfit.weight
-    if b is data:  # then those were the prediction and the residual
-        predicted, residual = fitted, np.negative(residuals[0], out=residuals[0])
-    else:
-        residual = data - (predicted := problem.forward._push(model))
-    sizes_of = (p.weight * column_dots(v := p.operator._push(x), v) for p in problem.penalty)
-    kept = replace(problem, workspace=problem.workspace.trimmed())
-    return Result._of_batch(
-        _Solved(kept, data, x, mu, factors.name),
-        problem.forward.products,
-        model=model,
-        predicted=predicted,
-        residual=residual,
-        mu=np.full(count, mu),
-        objective=sum(values),
-        misfit=values[0],
-        penalty=sum(sizes_of, np.zeros(count)),
-        chi2=squares / problem.data_size,
-    )
-
-
-@dataclass(frozen=True)
-class _Solved(Sequence[Result]):
-    """The results for the columns of a batch, each made when it is asked for."""
-
-    problem: Problem
-    data: Array
-    x: Array
-    mu: float
-    method: str
-
-    def __len__(self) -> int:
-        return self.data.shape[-1]
-
-    def __getitem__(self, j: Any) -> Any:
-        problem, last = self.problem.for_data(self.data[..., j]), self.x[..., j].copy()
-        history = [sum(piece.value(piece.target) for piece in problem.misfit), math.nan]
-        outcome = Outcome(
-            self.method, self.mu, Iterate(last, direct=True), Status.CONVERGED, history
-        )
-        return finish(problem, outcome)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return tuple, (list(self),)
-
-
-def _shared_factors(problem: Problem, count: int, mu: float | None) -> Factorisation:
-    """For one mu, or else for any. They pay k times over, and the workspace keeps them."""
-    effort = min(sizes.QUICK * count ** (1 / 3), sizes.LONG)
-    return problem.factorise("spectrum" if mu is None else "solve", effort, mu != 0)
 
 
 def _may_join(task: Task, mu: float) -> bool:

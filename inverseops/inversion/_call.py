@@ -15,7 +15,8 @@ from ..objective._matern import Matern
 from ..objective._proximal import Proximal
 from ..objective._terms import L1, L2, Prior, Term
 from . import _abilities as can
-from ._batch import at_once, by_column, gathered, read_batch, together
+from ._batch import by_column, gathered, read_batch, together
+from ._direct_batch import at_once
 from ._options import Options
 from ._result import Result
 from ._routes import Route, Task

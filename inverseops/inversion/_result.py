@@ -203,7 +203,7 @@ class Result:
     def __getitem__(self, index: Any) -> Result:
         if self._columns is None or not isinstance(index, int | np.integer):
             raise TypeError("A Result is not a tuple or an array. The solution is its .model.")
-        return self._columns[index]
+        return self._columns[int(index)]
 
     def __repr__(self) -> str:
         return "\n".join(["Result", *(f"  {name:<13}{text}" for name, text in self._summary())])

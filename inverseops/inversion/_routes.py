@@ -93,7 +93,7 @@ def tikhonov_route(task: Task, mu: float, least_effort: float = FREE) -> list[St
     effort = MODERATE if methods.is_explicit(problem) else least_effort
     waits = {MODERATE: _BEFORE_MODERATE, LONG: _BEFORE_LONG}
     if problem.stored and task.allows_direct:
-        waits = {LONG: min(problem.forward.shape) // _GRAM_SPEED}
+        waits = dict.fromkeys(waits, min(problem.forward.shape) // _GRAM_SPEED)
     return [
         *[Stage(partial(methods.by_factors, effort=effort))] * task.allows_direct,
         Stage(methods.by_scaled_cgls),

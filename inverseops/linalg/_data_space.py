@@ -52,7 +52,7 @@ class DataSpace(Factorisation):
         self.C, self.free = C, free
         self._data = replace(self.images[0], shape=system.A.data_shape)
         self.entries = 2 * self._data.size**2
-        self._last: tuple[float, Any] | None = None
+        self._last: tuple[float, Triangular] | None = None
 
     @classmethod
     def of(cls, system: System) -> DataSpace | None:
@@ -86,7 +86,9 @@ class DataSpace(Factorisation):
         if (last := self._last) is None or last[0] != mu:
             shifted = self.K.copy()
             shifted.flat[:: len(shifted) + 1] += mu
-            self._last = last = mu, Triangular.by_cholesky(shifted, pivoted=True)
+            X = Triangular.by_cholesky(shifted, pivoted=True)
+            assert X is not None
+            self._last = last = mu, X
         return last[1]
 
     def data_inverse(self, mu: float) -> Map:

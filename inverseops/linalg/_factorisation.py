@@ -145,7 +145,9 @@ class Factorisation:
 
 def stack(operators: Sequence[Operator], weights: Sequence[float]) -> Operator:
     """One operator A with ‖A x‖² = Σ weight · ‖operator @ x‖²."""
-    blocks = [A if weight == 1 else weight**0.5 * A for A, weight in zip(operators, weights, strict=True)]
+    blocks = [
+        A if weight == 1 else weight**0.5 * A for A, weight in zip(operators, weights, strict=True)
+    ]
     return blocks[0] if len(blocks) == 1 else VStack(blocks)
 
 

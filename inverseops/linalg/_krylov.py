@@ -89,7 +89,9 @@ class Krylov(Factorisation):
             for b, w in zip(blocks, rest, strict=True)
         )
         if d.max() <= UNEVEN * (p + (d.min() if local else typical(d, 0.1))):
-            return at_best_precision(self.multiplier(blocks, weights), 0 if self.few_data else _SINGLE_HOLDS)
+            return at_best_precision(
+                self.multiplier(blocks, weights), 0 if self.few_data else _SINGLE_HOLDS
+            )
 
         # Cells that their own diagonal pins down are left to it, and they damp the smooth modes.
         M = self.multiplier(blocks, only_smooth, float(np.minimum(d, p).mean()))

@@ -24,8 +24,8 @@ def is_small(rows: int, columns: int, effort: float) -> bool:
 
 
 def batch_width(length: int) -> int:
-    """How many vectors of this length to take at once."""
-    return int(np.clip(ENTRIES_PER_BATCH // length, 4, 256))
+    """How many vectors of this length to take at once. From 32 MB, each array is faulted in."""
+    return int(np.clip(0.75 * ENTRIES_PER_BATCH // length, 4, 256))
 
 
 def krylov_limit(rank: int) -> int:

@@ -134,7 +134,9 @@ def floor_of(system: System, weights: Sequence[Weight], with_data: bool) -> Floo
             power.flat[0] = least if level > ZERO * power.max() else math.inf
         least, real = float(power.min()), system.dtype.kind != "c"
         inverse = Multiplier(shape, basis, np.reciprocal(power, out=power), real)
-        return Floor(least, partial(_reshaped, at_best_precision(inverse, _ROUGHLY), shape), power.size == 1)
+        return Floor(
+            least, partial(_reshaped, at_best_precision(inverse, _ROUGHLY), shape), power.size == 1
+        )
     return None
 
 

@@ -117,8 +117,10 @@ class Variation:
         self._means = self._means or [at_precision(v, float).copy() for v in (x, dual)]
         for mean, v in zip(self._means, (x, dual), strict=True):
             update(mean, 1 - _WINDOW / count, v, _WINDOW / count)
-        mean = Iterate(self._means[0], objective, None, partial(self._multipliers, self._means[1]))
-        return latest._replace(steadier=mean._replace(warm=self._means[1]))
+        steady = Iterate(
+            self._means[0], objective, None, partial(self._multipliers, self._means[1])
+        )
+        return latest._replace(steadier=steady._replace(warm=self._means[1]))
 
     def _ascent(self, z: Array, size: float) -> Iterator[int]:
         """In single precision, at twice the speed, for as long as J cannot tell."""

@@ -138,7 +138,8 @@ class _Quadratic(NamedTuple):
             if gain >= -negligible:
                 x, g = z, g + change
                 slopes = h.steepest(x, g)
-                solved = gain <= negligible or not slopes[h.corners(x)].any()
+                level = slopes @ (slopes / (gram.diagonal() + ridge)) <= EPSILON * gain
+                solved = gain <= negligible or (level and not slopes[h.corners(x)].any())
                 if solved or rough:
                     return x, solved
             elif not (ways := ways[1:]):  # the first fails on columns that are nearly alike
@@ -170,6 +171,9 @@ def _one_by_one(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array:
     if np.isfinite(end).all() and (R := cholesky(H)) is not None:
         with contextlib.suppress(RuntimeError):  # it ran out of steps
             z = end + units * nnls(R * units, R @ (x - end) - divide(R, g, 2))[0]
-            if np.all((low <= z) & (z <= high)):
-                return z
+            if (beyond := (allowed := np.clip(z, low, high)) != z).any():  # stop at the far end
+                shares = np.divide(allowed - x, z - x, out=np.full(len(x), np.inf), where=beyond)
+                z = np.clip(x + shares.min() * (z - x), low, high)
+                z[shares.argmin()] = allowed[shares.argmin()]
+            return z
     return x + np.nan

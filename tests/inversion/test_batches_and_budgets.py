@@ -8,9 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import inverseops as iv
-from tests.oracles import bare, error, random_array
+from tests.oracles import DTYPES, bare, damped, error, random_array
 
 BLUR = iv.Convolution(500, [0.2, 0.6, 1, 0.6, 0.2])
+FIELDS = "model", "predicted", "residual", "objective", "misfit", "penalty", "chi2"
 
 
 @pytest.mark.filterwarnings("ignore::inverseops.TradeoffWarning")
@@ -130,3 +131,31 @@ def test_a_search_for_several_weights_can_be_cut_short(second, monkeypatch):
     monkeypatch.setattr("time.monotonic", itertools.count().__next__)
     with pytest.warns(iv.ConvergenceWarning, match="search for mu was cut short"):
         assert not iv.invert(G, blocky()[0], max_seconds=2, **options).converged
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("extras", [False, True])
+@pytest.mark.parametrize("mu", [0, 0.7])
+def test_a_wide_batch_is_solved_at_once(mu, extras, dtype):
+    A, d, sigma = random_array(0, (19, 7)), random_array(1, (19, 33), dtype), np.ones(19)
+    d[:, 3], d[:, 4], options, reference = 0, A @ np.arange(7), {}, 0
+    if extras:
+        sigma, reference = np.linspace(1, 9, 19), 2.0
+        options = {"sigma": sigma, "reference": reference, "misfit": 4 * iv.L2()}
+    fit, given = iv.invert(A, d, mu=mu, **options), d.copy()
+    weights, tolerance = (1 + extras) / sigma, 100 * np.finfo(dtype).eps
+    left = weights[:, None] * (d - A.sum(1, keepdims=True) * reference)
+    expected = reference + np.column_stack([damped(weights[:, None] * A, b, mu) for b in left.T])
+    assert fit.products <= 4 * 33 + 4
+    assert error(fit.model, expected) < tolerance
+    whole = {name: getattr(fit, name).copy() for name in FIELDS}
+    d[...] = fit.model[...] = fit.residual[...] = 0  # the columns are made later, from copies
+    for batch in fit, pickle.loads(pickle.dumps(fit)):
+        alone = iv.invert(A, given[:, -1], mu=mu, **options)
+        for name in FIELDS:
+            assert whole[name].dtype == np.asarray(getattr(alone, name)).dtype
+            assert error(whole[name][..., -1], getattr(alone, name)) < tolerance
+            assert error(getattr(batch[-1], name), getattr(alone, name)) < tolerance
+        assert error(iv.appraise(batch[32]).std(), iv.appraise(alone).std()) < tolerance
+    with pytest.raises(IndexError):
+        fit[33]

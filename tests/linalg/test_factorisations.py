@@ -8,13 +8,13 @@ import scipy.sparse
 
 import inverseops as iv
 from inverseops.linalg import _sizes
-from inverseops.linalg._cg import cg
+from inverseops.linalg._cg import Smoothing, cg
 from inverseops.linalg._dense import Dense
 from inverseops.linalg._krylov import Krylov
 from inverseops.linalg._select import Workspace
 from inverseops.linalg._sparse import Sparse
-from inverseops.linalg._transform import Transform
-from tests.oracles import bare, error, random_array, random_problem
+from inverseops.linalg._transform import Transform, floor_of
+from tests.oracles import bare, damped, error, random_array, random_problem
 
 BLUR = iv.Convolution(31, [1, 3, 1], boundary="reflect")
 KINDS = {
@@ -90,3 +90,59 @@ def test_a_result_neither_pickles_nor_keeps_large_factors(monkeypatch):
     assert len(pickle.dumps(iv.invert(A, d, mu=1))) < 1.2 * A.nbytes
     monkeypatch.setattr(_sizes, "KEPT_ENTRIES", 1000)
     assert not iv.invert(A, d, mu=1)._problem.workspace._blocks
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("W", [iv.Identity(23), iv.SecondDerivative(23)])
+def test_the_spectrum_from_grams(W, dtype):
+    A, b = random_problem(37, 23, dtype)
+    factors = Dense(Workspace().system([iv.Matrix(A), W], [1.0, 3.0], 1, dtype))
+    rough = factors.rough_expansion(b)
+    assert rough.outside == pytest.approx(np.linalg.lstsq(A, b)[1].item())
+    for mu in 1e-3, 40:
+        assert error(rough.solution(rough.tikhonov(mu)), damped(A, b, 3 * mu, W.to_dense())) < 1e-9
+
+
+@pytest.mark.parametrize("shape", [(90, 70), (40, 130)])
+def test_a_slow_search_on_a_stored_matrix_ends_on_the_exact_choice(shape, monkeypatch):
+    A, d = random_problem(*shape)
+    exact = iv.invert(A, d, sigma=0.1, mu="discrepancy")
+    monkeypatch.setattr("inverseops.objective._problem.Problem.expansion", lambda *_: None)
+    fit = iv.invert(A, d, sigma=0.1, mu="discrepancy")
+    assert len(fit.tradeoff.mu) == len(exact.tradeoff.mu)  # a Krylov space gives a shorter curve
+    assert fit.mu == pytest.approx(exact.mu, rel=1e-7)
+
+
+@pytest.mark.parametrize("by_length", [False, True])
+def test_smoothed_bounds_hold_and_close_in(by_length):
+    A, b, B = random_array(0, (15, 40)), random_array(1, 40), np.full(40, 1e-3)
+    H = A.T @ A + np.diag(B)
+    exact, x, r = np.linalg.solve(H, b), np.zeros(40), b.copy()
+    smoothing, found = Smoothing(by_length), []
+    for _ in zip(range(22), cg(H.__matmul__, x, r), strict=False):
+        found.append(smoothing.bounds(x, r, r / B, b @ x)[by_length])
+    truth = np.linalg.norm(exact) if by_length else b @ exact
+    assert min(found) >= (1 - 1e-6) * truth
+    assert found[-1] == pytest.approx(truth, rel=1e-3)
+
+
+def test_a_floor_is_found_behind_a_flat_model():
+    A, W = random_array(0, (20, 30)), 2 * iv.Gradient((5, 6)) @ iv.Reshape(30, (5, 6))
+    system = Workspace().system([iv.Matrix(A), W], [1.0, 1.0], 1, float)
+    r = random_array(1, 30) - random_array(1, 30).mean()
+    floor = floor_of(system, [1.0, 7.0], True)
+    assert error(floor.inverse(r), np.linalg.pinv(7 * W.gram.to_dense()) @ r) < 1e-10
+
+
+@pytest.mark.parametrize("stretch", [1, 1.2])
+@pytest.mark.parametrize("nu", [1.5, np.inf])
+def test_kriging_from_the_covariance_function(stretch, nu):
+    grid = iv.Grid.from_edges(np.linspace(0, 1, 48) ** stretch * 47, np.arange(40))
+    C = iv.MaternCovariance(grid, 1 + np.random.default_rng(0).random(grid.shape), (6, 4), nu)
+    G = iv.Interpolation(grid, np.random.default_rng(1).uniform(2, 38, (450, 2)))
+    fit = iv.invert(G, d := random_array(2, 450), sigma=0.01, mu=2, penalty=iv.Prior(C))
+    A, P = G.to_dense(), C.to_dense() / 2
+    gain = np.linalg.solve(A @ P @ A.T + 1e-4 * np.eye(450), A @ P).T
+    assert fit.iterations < 4
+    assert error(fit.model, gain @ d) < 1e-6
+    assert error(iv.appraise(fit).std(), np.sqrt(np.diag(P - gain @ A @ P))) < 1e-7

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import inverseops as iv
@@ -90,3 +91,34 @@ def test_whole_solves_agree_with_and_without_kernels(penalty, monkeypatch):
     monkeypatch.setattr(_vectors, "_COMPILING_PAYS", 10**9)
     plain = iv.invert(problem.operator, problem.data, **options)
     assert fast.objective == pytest.approx(plain.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize("kinds", ["dd", "ff", "fd", "dD", "Dd", "FF"])
+@pytest.mark.parametrize("shape", [(2003, 1499), (3, 400_001)])
+def test_products_with_a_large_sparse_matrix(shape, kinds):
+    A = scipy.sparse.random_array(shape, density=510_000 / np.prod(shape), dtype=kinds[0], rng=0)
+    (x,), (y,) = (normal(1, n, kinds[1]) for n in shape[::-1])
+    G, wide, precision = iv.Matrix(A), A.astype(complex), kinds[1]
+    assert np.finfo((G @ x).dtype) == np.finfo((G.H @ y).dtype) == np.finfo(precision)
+    assert np.linalg.norm(G @ x - wide @ x) < shape[1] ** 0.5 * np.finfo(
+        precision
+    ).eps * np.linalg.norm(wide @ x)
+    close(G.H @ y, wide.conj().T @ y, precision, terms=shape[0])
+
+
+@pytest.mark.parametrize("dtype", "FD")
+@pytest.mark.parametrize("shape", [(7, 115, 91), (2, 401, 397)])
+def test_centred_transforms_of_many_planes(shape, dtype):
+    (x,), axes = normal(1, shape, dtype), (1, 2)
+    expected = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(x, axes), norm="ortho"), axes)
+    close(iv.DFT(shape, axes=axes, centered=True) @ x, expected, dtype)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_large_matrix_is_copied_and_checked(order):
+    A = np.ones((1201, 1103), order=order)
+    G = iv.Matrix(A)
+    A[1200, 7] = np.nan
+    assert (G @ np.ones(1103) == 1103).all()
+    with pytest.raises(ValueError, match=r"the first at index \(1200, 7\)"):
+        iv.Matrix(A)

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize, minimize_scalar
 
 import inverseops as iv
-from inverseops.linalg._data_space import _from_entries
+from inverseops.linalg._data_space import DataSpace
+from inverseops.linalg._select import Workspace
 from inverseops.tradeoff import _matern
 from tests.oracles import bare, error, random_array
 
@@ -135,7 +136,9 @@ def test_the_data_space_matrix_from_entries_is_that_from_products(nu):
     A = iv.Diagonal(random_array(1, 7, complex)) @ iv.Interpolation(
         grid, 2 + random_array(2, (7, 2)) ** 2 % 6
     )
-    assert error(_from_entries(A, C), (A @ C @ A.H).to_dense()) < 1e-12
+    factors = DataSpace(Workspace().system([A], [1.0], 1, complex), C)
+    assert factors.local is not None
+    assert error(factors.K, (A @ C @ A.H).to_dense()) < 1e-12
 
 
 def test_tv_is_near_its_best_and_steady_across_seeds():

@@ -1,0 +1,90 @@
+"""The lasso and bounded least squares on explicit columns, against SciPy and CVXPY."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+import inverseops as iv
+from inverseops.core._explicit import columns_of
+from inverseops.solvers import _working_set
+from tests.oracles import bare, cvxpy_minimum, error, random_array, random_problem
+
+
+@pytest.fixture(params=["NumPy", "compiled"])
+def either_way(request, monkeypatch):
+    """With so few joining at a time that it takes several rounds."""
+    monkeypatch.setattr(_working_set, "_FEWEST_JOINING", 15)
+    monkeypatch.setattr(_working_set, "_COMPILING_PAYS", 1e9 * (request.param == "NumPy"))
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("bounds", [None, (0, None), (-0.3, 0.6), (0.05, None)])
+@pytest.mark.parametrize("l2", [0, 0.5])
+@pytest.mark.parametrize("shape", [(61, 203), (150, 47)])
+def test_the_lasso(shape, l2, bounds):
+    cp = pytest.importorskip("cvxpy")
+    A, d = random_problem(*shape)
+    A[:, 5], A[:, 7], units = 0, A[:, 6], np.logspace(-3, 3, shape[1])
+    lower, upper = (
+        np.inf * s if b is None else b for b, s in zip(bounds or [None] * 2, (-1, 1), strict=True)
+    )
+    least, _ = cvxpy_minimum(
+        lambda m: cp.sum_squares(A @ m - d) + 6 * (cp.norm1(m) + l2 * cp.sum_squares(m)),
+        shape[1],
+        constraints=lambda m: [m >= max(lower, -99), m <= min(upper, 99)],
+    )
+    penalty = iv.L1(W := iv.Diagonal(units)) + l2 * iv.L2(W)
+    fit = iv.invert(A * units, d, mu=6, penalty=penalty, bounds=(lower / units, upper / units))
+    assert (fit.method, fit.converged) == ("working set", True)
+    assert fit.objective == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_columns_that_are_nearly_alike(sign):
+    A = np.exp(-np.outer(np.linspace(0, 2, 300), np.geomspace(0.3, 300, 90)))
+    d = A[:, [20, 55]] @ [1, 2] + 0.01 * random_array(0, 300)
+    fit = iv.invert(A, sign * d, mu=0, bounds=(0, None)[::sign])
+    assert fit.converged
+    assert fit.objective == pytest.approx(scipy.optimize.nnls(A, d)[1] ** 2, rel=1e-6)
+
+
+def test_bounds_that_never_bind_leave_the_least_model():
+    A, d = random_problem(40, 90)
+    assert error(iv.invert(A, d, mu=0, bounds=(-50, 50)).model, np.linalg.pinv(A) @ d) < 1e-9
+
+
+def test_it_finishes_for_an_operator_where_fista_crawls():
+    G = iv.Convolution(600, np.exp(-(np.arange(-20, 21) ** 2) / 50))
+    d = G @ (random_array(0, 600) > 2) + 0.005 * random_array(1, 600)
+    fit = iv.invert(bare(A := G.to_dense()), d, mu=0, bounds=(0, None))
+    assert (fit.method, fit.converged) == ("working set", True)
+    assert fit.objective == pytest.approx(scipy.optimize.nnls(A, d)[1] ** 2, rel=1e-6)
+
+
+def test_too_many_columns_hand_over(monkeypatch):
+    A, d = random_problem(450, 500)
+    expected = iv.invert(A, d, mu=1, penalty=iv.L1())
+    monkeypatch.setattr("inverseops.linalg._sizes.MODERATE", 40)
+    fit = iv.invert(A, d, mu=1, penalty=iv.L1())
+    assert expected.method == "working set" != fit.method
+    assert fit.converged
+    assert fit.objective == pytest.approx(expected.objective, rel=2e-5)
+
+
+class Doubled(iv.Matrix):
+    def _matvec(self, model):
+        return 2 * super()._matvec(model)
+
+    def _rmatvec(self, data):
+        return 2 * super()._rmatvec(data)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", "fdD")
+def test_stored_columns_are_those_of_the_products(order, dtype):
+    A = np.array(random_array(0, (12, 9), dtype), order=order)
+    M, which = iv.Matrix(A), np.array([0, 3, 8])
+    for G in M, M.H, 3 * iv.Gradient((3, 4)) @ M, M @ iv.Diagonal(np.arange(9)), Doubled(A):
+        expected = np.column_stack([G.matvec(unit) for unit in np.eye(G.shape[1])[which]])
+        assert error(columns_of(G, which), expected) < 1e-14
