@@ -140,7 +140,8 @@ def diagonal_of(blocks: Sequence[Block], weights: Sequence[Weight]) -> Array:
 def typical(squares: Array, quantile: float = 0.5) -> float:
     """The median of those that are not zero, from a few thousand of them."""
     sample = squares[squares > 0]
-    return float(np.quantile(sample[:: sample.size // 4001 + 1], quantile)) if sample.size else 1.0
+    ordered = np.sort(sample[:: sample.size // 4001 + 1]) if sample.size else np.ones(1)
+    return float(np.interp(quantile * (ordered.size - 1), np.arange(ordered.size), ordered))
 
 
 def is_even(squares: Array) -> bool:

@@ -128,8 +128,9 @@ class _Quadratic(NamedTuple):
         ridge = l2 + _RIDGE * gram.diagonal() + (gram.diagonal() + l2 == 0)
         ways, slopes = [_all_at_once, _one_by_one], h.steepest(x, g)
         for _ in range(_MOST_STEPS):
-            low, high, linear = h.entered(x, slopes)
-            free = np.flatnonzero((slopes != 0) | ~h.corners(x))
+            low, high, linear = h.entered(x, np.where(slopes == 0, g, slopes))
+            everyone = len(ways) == 1 and len(x) <= _FEWEST_JOINING
+            free = np.flatnonzero((slopes != 0) | ~h.corners(x) | everyone)
             H, z = gram.take(free, 0).take(free, 1), x.copy()
             H.flat[:: free.size + 1] += ridge[free]
             z[free] = ways[0](H, *(part[free] for part in (g + linear, x, low, high)))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core._arrays import Array
+from ..solvers._driver import Outcome
 from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point
 from ._rules import Choice, Trouble
 
@@ -57,6 +58,9 @@ class _Folds:
         """Of the first fold, which stands in for the whole where that would cost another solve."""
         self._of(0, step)
         return self._paths[0].points[self._first * STRIDE**step]
+
+    def nearest(self, step: int) -> Outcome | None:
+        return self._paths[0].nearest(self._first * STRIDE**step)
 
     def excess(self, step: int, best: int) -> float:
         """Of one score over another, in standard errors."""
@@ -121,7 +125,7 @@ def cross_validation(
     elif best == lowest or score(best) <= 1e-8 * max(first_score, score(highest)):
         trouble = Trouble.SMALLEST
     if not path.points:  # the trade-off curve; a cautious choice is refined, which adds to it
-        for step in range(highest, lowest - 1, -1):
-            if not cautious or abs(step - chosen) <= 1:
-                path.at(first * STRIDE**step, ROUGH)
+        path.visit(first * STRIDE**chosen, ROUGH, folds.nearest(chosen))
+        for step in () if cautious else range(highest, lowest - 1, -1):
+            path.at(first * STRIDE**step, ROUGH)
     return Choice(first * STRIDE**chosen, trouble)

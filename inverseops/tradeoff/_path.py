@@ -68,10 +68,10 @@ class Path:
         self._advance()
         return outcome
 
-    def visit(self, mu: float, rtol: float) -> Outcome:
+    def visit(self, mu: float, rtol: float, start: Outcome | None = None) -> Outcome:
         """A solve that also leaves a point on the curve."""
         if (outcome := self.nearest(mu)) is None or not math.isclose(outcome.mu, mu):
-            outcome = self.solve(mu, rtol)
+            outcome = self.solve(mu, rtol, start)
         self.points[mu] = measure(self.problem, outcome)._replace(mu=mu)
         return outcome
 

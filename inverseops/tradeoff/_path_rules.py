@@ -33,6 +33,8 @@ def choose_on_path(
     try:
         choice = _choose(path, rule, rng)
         choice.report(rule, path.at(choice.mu, ROUGH).chi2)
+        for stride in (STRIDE, 1 / STRIDE) * (len(path.points) == 1):  # enough for a curve
+            path.at(stride * choice.mu, ROUGH)
     except Cut as error:
         choice = Choice(_best_so_far(path), cut=error.status)
     if not path.points:
