@@ -244,8 +244,10 @@ class Product(Composite):
         return self._from_all(lambda factor: factor._sparse_form(), multiply)
 
     def _stored_columns(self, which: Any) -> Array | None:
+        """Through outer factors that, like weights, take little more room than the matrix."""
         *outer, last = self._operands
-        if (columns := last._stored_columns(which)) is None:
+        modest = all(A._trusted and max(A.shape) <= 2 * last.shape[0] for A in outer)
+        if not modest or (columns := last._stored_columns(which)) is None:
             return None
         count = columns.shape[1]
         for A in reversed(outer):

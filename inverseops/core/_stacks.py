@@ -13,7 +13,7 @@ from ._algebra import Adjoint, Composite, Product, Sum, total
 from ._arrays import Array, as_array
 from ._foreign import as_operator, is_operator_like
 from ._operator import Basis, Operator, is_nonlinear, late
-from ._parts import Diagonal, RealPart
+from ._parts import Diagonal, Identity, RealPart
 from ._shapes import Shape, require_option, shape_advice, shapes_meet
 
 
@@ -223,13 +223,15 @@ class Kronecker(Composite):
 
     def _matvec(self, model: Array) -> Array:
         (A, B), batch = self._operands, model.shape[len(self.model_shape) :]
-        middle = _along_second(B._push, model.reshape(A.shape[1], *B.model_shape, -1))
+        middle = model.reshape(A.shape[1], *B.model_shape, -1)
+        middle = middle if type(B) is Identity else _along_second(B._push, middle)
         return A._push(middle.reshape(*A.model_shape, -1)).reshape(self.data_shape + batch)
 
     def _rmatvec(self, data: Array) -> Array:
         (A, B), batch = self._operands, data.shape[len(self.data_shape) :]
         middle = A._pull(data.reshape(*A.data_shape, -1)).reshape(A.shape[1], *B.data_shape, -1)
-        return _along_second(B._pull, middle).reshape(self.model_shape + batch)
+        middle = middle if type(B) is Identity else _along_second(B._pull, middle)
+        return middle.reshape(self.model_shape + batch)
 
     def _gram_form(self) -> Operator | None:
         return None if self.real_linear else Kronecker(*(part.gram for part in self._operands))

@@ -12,7 +12,7 @@ import numpy as np
 from ..core._arrays import Array, as_array
 from ..core._errors import collecting, warn
 from ..core._foreign import as_operator
-from ..core._operator import Basis, Operator
+from ..core._operator import Operator
 from ..core._parts import Identity
 from ..core._shapes import Shape, shapes_meet
 from ..core._stacks import Kronecker
@@ -159,41 +159,9 @@ def _columns(whole: Iterate) -> Iterator[Iterate]:
         yield Iterate(x, multipliers=[y if y is None else y[..., j] for y in multipliers].copy)
 
 
-class _OnColumns(Kronecker):
-    """A ⊗ I, by one batched product."""
-
-    def __init__(self, A: Operator, count: int) -> None:
-        super().__init__(A, Identity(count))
-
-    def _matvec(self, model: Array) -> Array:
-        A = self._operands[0]
-        return A._push(model.reshape(*A.model_shape, -1)).reshape(
-            A.data_shape + model.shape[len(A.model_shape) :]
-        )
-
-    def _rmatvec(self, data: Array) -> Array:
-        A = self._operands[0]
-        return A._pull(data.reshape(*A.data_shape, -1)).reshape(
-            A.model_shape + data.shape[len(A.data_shape) :]
-        )
-
-    def _gram_spectrum(self, basis: Basis) -> Array | None:
-        return _widened(self._operands[0]._gram_spectrum(basis))
-
-    def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
-        return _widened(self._operands[0]._approximate_gram_spectrum(basis))
-
-    def _diagonal_form(self, basis: Basis) -> Array | None:
-        return _widened(self._operands[0]._diagonal_form(basis))
-
-
-def _widened(values: Array | None) -> Array | None:
-    return None if values is None else values[..., None]
-
-
 def _joined(problems: Sequence[Problem]) -> Problem:
     """Their sum, on unknowns with a last axis."""
-    first, columns = problems[0], len(problems)
+    first, columns = problems[0], Identity(len(problems))
     shape = (*first.shape, len(problems))
 
     def widened(pieces: Sequence[Piece]) -> Piece:
@@ -201,11 +169,11 @@ def _joined(problems: Sequence[Problem]) -> Problem:
         if piece.plain:
             return replace(piece, operator=Identity(shape))
         target = None if piece.target is None else np.stack([p.target for p in pieces], -1)  # type: ignore[misc]
-        return replace(piece, operator=_OnColumns(piece.operator, columns), target=target)
+        return replace(piece, operator=Kronecker(piece.operator, columns), target=target)
 
     box = first.box and first.box.loss
     assert box is None or isinstance(box, Box)
-    forward = first.forward.sharing_tally(_OnColumns(first.forward.inner, columns), 0)
+    forward = first.forward.sharing_tally(Kronecker(first.forward.inner, columns), 0)
     return replace(
         first,
         forward=forward,

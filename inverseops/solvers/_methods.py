@@ -22,13 +22,14 @@ from ..objective._problem import Problem
 from . import _least_squares as least_squares
 from ._active_set import Segments, active_set
 from ._admm import admm
+from ._dual import differences_in
 from ._fista import fista
 from ._irls import irls
 from ._iterate import Iterate, Method
 from ._newton import newton
 from ._pursuit import basis_pursuit, pursuit
 from ._separable import Separable, is_separable
-from ._variation import Variation, denoising, differences_in
+from ._variation import Variation, denoising
 from ._working_set import Columns, working_set
 
 # Default limits, by the cost of an iteration: a few products, an inner solve, several of those.

@@ -6,8 +6,7 @@ import scipy.sparse
 
 import inverseops as iv
 from inverseops.objective._pieces import Box, Piece
-from inverseops.solvers import _variation
-from inverseops.solvers._iterate import Iterate
+from inverseops.solvers import _dual, _variation
 from tests.oracles import error, random_array
 
 TERMS = {
@@ -29,23 +28,23 @@ def test_the_compiled_steps_are_those_of_projected_ascent(name, kind):
     z = random_array(0, shape, {"complex": complex, "single": np.float32}.get(kind, float))
     box = Box(-np.abs(random_array(1, shape)), 0.8) if kind == "bounded" else Box()
     piece = Piece(term, weight, D := term._operator_on(shape, ""))
-    h = _variation.Variation([piece], box, Iterate(z), rtol=0)
+    dual = _dual.Dual(piece, box, z.dtype)
 
     def model(y):
         return box.clip(z - size * (D.H @ y)) if kind == "bounded" else z - size * (D.H @ y)
 
     y = before = np.zeros(D.data_shape, z.dtype)
-    t, rate = _variation._WARM_MOMENTUM, 1 / (size * D._norm_bound() ** 2)
-    for count, _ in zip(range(5), h._ascent(planar := h._planar(z), size), strict=False):
+    t, rate = _dual._WARM_MOMENTUM, 1 / (size * D._norm_bound() ** 2)
+    for count, _ in zip(range(5), dual.ascend(z, size, lambda: 0), strict=False):
         t, earlier = (1 + (1 + 4 * t**2) ** 0.5) / 2, t
         q = y + (earlier - 1) / t * (count > 0) * (y - before)
         q = q + rate * (D @ model(q))
         y, before = q * weight / np.maximum(term._magnitudes(q), weight), y
-    x, value, gap = h._measured(planar, size)
+    x, value, gap = dual.measure()
     tolerance = 1e-5 if kind == "single" else 1e-12
     assert x.dtype == z.dtype
     assert error(x, model(y)) < tolerance
-    assert error(h.iterate(x, 1.0).multipliers()[0], y) < tolerance
+    assert error(dual.multiplier(dual.now), y) < tolerance
     assert value == pytest.approx(weight * term(x), rel=tolerance)
     assert gap == pytest.approx(value - np.vdot(y, D @ x).real, abs=tolerance * value)
 
