@@ -26,6 +26,8 @@ from ..tradeoff._path import Solver
 _BEFORE_MODERATE, _BEFORE_LONG = 300, 3000
 _BEFORE_COLUMNS = 200, 1500  # each costs a product, and fewer are needed as time goes on
 _GRAM_SPEED = 16  # columns of the Gram of a stored matrix, in the time of one iteration
+_NESTED_STEPS = 2000  # then ADMM takes over, since cells that no datum sees move slowly in FISTA
+_BEFORE_LONG_STEPS = 600  # of ADMM, each an inner solve, before it is given the dearest factors
 _LOW_RANK = 32  # up to which the active set is as quick as a working set, and keeps more digits
 _BEFORE_NEWTON = {QUICK: 200, MODERATE: 2000, LONG: 10_000, 0: math.inf}  # it takes dozens of them
 
@@ -146,32 +148,36 @@ def _iterative_route(task: Task, mu: float) -> list[Stage]:
     """For a convex problem: a first-order method, and then those that need factors."""
     problem, pieces = task.problem, task.problem.pieces(mu)
     stiff = problem.system(problem.misfit).stiff  # which slows every first-order method
-    nested, rtol = methods.suits_variation(problem, pieces), task.driver.tolerance(problem, mu)
-    later = newton_stages(0.1 if stiff else 10.0 if nested else 1.0)
+    later, rtol = newton_stages(0.1 if stiff else 1.0), task.driver.tolerance(problem, mu)
     cornerless = all(piece.loss._power != 1 and piece.loss._radial for piece in pieces)
     if cornerless and not (problem.constrained or problem.exact_fit):
         return [Stage(methods.by_irls), *later]
-    if stiff or not (nested or suits_fista(problem, pieces)):
-        return [Stage(methods.by_admm), *later]
+
     # FISTA is quick if the problem is well conditioned; ADMM's exact steps do not mind.
-    first = (
-        partial(methods.by_variation, rtol=rtol)
-        if nested
-        else partial(methods.by_fista, scaled=True)
-    )
     resumed = task.earlier is not None and task.earlier.method == "admm"
-    # Small steps are quick, and a nested one does much.
-    wait = _BEFORE_MODERATE * (7 if nested else 3 if problem.size <= MODERATE else 1)
-    admm = Stage(partial(methods.by_admm, if_factored=not nested), 0 if resumed else wait)
+    if stiff or not suits_fista(problem, pieces):
+        dearer = partial(methods.by_admm, if_factored=True, effort=LONG)
+        later = _in_order([Stage(dearer, _BEFORE_LONG_STEPS), *later])
+        if stiff or resumed or not methods.suits_variation(problem, pieces):
+            return [Stage(methods.by_admm), *later]
+        later = [stage._replace(after=_NESTED_STEPS + stage.after) for stage in later]
+        nested = partial(methods.by_variation, rtol=rtol)
+        return [Stage(nested), Stage(methods.by_admm, _NESTED_STEPS), *later]
+
+    fista = Stage(partial(methods.by_fista, scaled=True))
+    wait = _BEFORE_MODERATE * (3 if problem.size <= MODERATE else 1)  # small steps are quick
+    admm = Stage(partial(methods.by_admm, if_factored=True), 0 if resumed else wait)
 
     def on_its_support(problem: Problem, mu: float, start: Iterate) -> list[Stage] | None:
         method = methods.by_working_set(problem, mu, start, rtol)
-        return method and [Stage(lambda *_: method), Stage(first), admm]
+        return method and [Stage(lambda *_: method), fista, admm]
 
-    if task.allows_direct and not (nested or problem.stored):
-        later[:0] = [Stage(on_its_support, after) for after in _BEFORE_COLUMNS]
-    later.append(admm)
-    return [Stage(first), *sorted(later, key=lambda stage: stage.after)]
+    waits = _BEFORE_COLUMNS * (task.allows_direct and not problem.stored)
+    return [fista, *_in_order([*(Stage(on_its_support, after) for after in waits), admm, *later])]
+
+
+def _in_order(stages: list[Stage]) -> list[Stage]:
+    return sorted(stages, key=lambda stage: stage.after)
 
 
 def newton_stages(patience: float = 1.0) -> list[Stage]:

@@ -67,7 +67,7 @@ class Workspace:
             if (key := (make, system, *arguments)) not in self._made:
                 self._made[key] = found = make(system, *arguments)
                 if isinstance(found, Dense | Sparse):
-                    found.effort = sizes.QUICK if quick else effort
+                    found.effort = sizes.QUICK if quick else min(effort, max(height, unknowns))
             return self._made[key]
 
         unknowns, rows = math.prod(system.shape), [A.shape[0] for A in system.operators]

@@ -21,6 +21,7 @@ from ..core._arrays import Array
 from ..linalg._sizes import EPSILON, ROUNDING
 from ..linalg._triangular import divide, scales, sorted_qr
 
+_FEW = 32  # unknowns, which take less time than importing SciPy's routine does
 _MOST_STEPS = 10  # for each unknown; one or two are usual, and only rounding can make it cycle
 
 
@@ -61,6 +62,8 @@ def active_set(A: Array, b: Array, l1: Array, lower: Array, upper: Array, x: Arr
     if len(A) > size:
         Q, R, order = sorted_qr(A)
         A, b = R[:, np.argsort(order)], b @ Q
+    if size > _FEW and not l1.any() and np.isfinite(lower).all() and np.isinf(upper).all():
+        x = lower + found if (found := non_negative(A, b - A @ lower)) is not None else x
     free, ends, sign = _FreeColumns(A), np.zeros((2, size)), np.zeros(size)
     barred, r = np.zeros(size, bool), A @ x - b
 
@@ -108,6 +111,16 @@ def active_set(A: Array, b: Array, l1: Array, lower: Array, upper: Array, x: Arr
         barred &= x[j] == before
         barred[j] = x[j] == before
     return x * scale
+
+
+def non_negative(A: Array, b: Array) -> Array | None:
+    """SciPy's least squares with x ≥ 0, which is the same method compiled; None if it cycles."""
+    from scipy.optimize import nnls
+
+    try:
+        return nnls(A, b, maxiter=_MOST_STEPS * A.shape[1])[0]
+    except RuntimeError:
+        return None
 
 
 class _FreeColumns:

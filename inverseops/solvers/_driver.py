@@ -286,6 +286,8 @@ class _Run:
                 moved, final = outcome.last._replace(x=least), True
                 verdict = examine(problem, outcome.mu, moved, outcome.rtol, work, final)
         outcome.error = verdict.error
+        if outcome.last.direct:  # whose J was left for the test to find
+            outcome.history[-1] = verdict.iterate.objective
         if verdict.passed:
             outcome.last, outcome.history[-1] = verdict.iterate, verdict.iterate.objective
             return Status.CONVERGED

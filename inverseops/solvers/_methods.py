@@ -158,10 +158,19 @@ def by_irls(problem: Problem, mu: float, start: Iterate, effort: float = sizes.Q
 
 
 def by_admm(
-    problem: Problem, mu: float, start: Iterate, if_factored: bool = False
+    problem: Problem,
+    mu: float,
+    start: Iterate,
+    if_factored: bool = False,
+    effort: float = sizes.MODERATE,
 ) -> Method | None:
+    """A greater ``effort`` is only for where the usual one gave no factors."""
     pieces = problem.all_pieces(mu)
     factors = _factors(problem, pieces, "solve", sizes.MODERATE)
+    if effort > sizes.MODERATE:
+        if factors.exact:
+            return None
+        factors = _factors(problem, pieces, "solve", effort)
     if if_factored and not (factors.exact or getattr(factors, "few_data", False)):
         return None
     return Method("admm", admm(pieces, start, factors), _STEPS)

@@ -39,7 +39,7 @@ from ._separable import Separable, is_separable
 # size. Otherwise the test's steps grow with it; and by convexity, an error from farther away
 # exceeds rtol only in proportion. Sparse models have long valleys, along which neighbours trade
 # their values, and few free unknowns to make the steps hard.
-_FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.25, 0.04
+_FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.25, 0.06
 _FEWEST_STEPS = 50  # that the test may take, however little the solve took
 _NEAR_MISS = 100  # times fewer steps than it might otherwise take
 _FLATTEST = 1e-3  # however loose rtol is, directions this much flatter than the rest are looked for

@@ -107,8 +107,8 @@ class Separable:
     def conjugate(self, u: Array) -> tuple[float, float]:
         """The largest s ≤ 1 at which sup ⟨s u, x⟩ − h(x) is finite, and that supremum."""
         if self._uniform is not None and not self._bounded and not self._has_l2:
-            largest = max(float(u.max()), -float(u.min()))
-            return self._l1 / largest if largest > self._l1 else 1.0, 0.0
+            l1, largest = self._uniform[0], max(float(u.max()), -float(u.min()))
+            return l1 / largest if largest > l1 else 1.0, 0.0
         size = np.abs(u)
         unbounded = (size > self._l1) & (self._l2 == 0)
         if self._bounded:

@@ -12,7 +12,6 @@ Kim and Park (2011), Fast nonnegative matrix factorization: an active-set-like m
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -25,7 +24,7 @@ from ..core._operator import Operator
 from ..core._vectors import dot
 from ..linalg._sizes import EPSILON
 from ..linalg._triangular import cholesky, divide
-from ._active_set import Segments
+from ._active_set import Segments, non_negative
 from ._iterate import Iterate
 
 _FEWEST_JOINING = 200  # in a round; or half as many as are free already
@@ -33,6 +32,7 @@ _COMPILING_PAYS = 10**6  # entries of A
 _SWEEPS, _MOST_BURSTS = 5, 16  # of coordinate descent: between looks at its progress; in a round
 _ROUGH = 0.01  # of a round's gain, which it may leave while many wait to join
 _MOST_STEPS = 12  # of Newton's method in a round
+_MOST_SETBACKS = 4  # rounds in which that was not enough
 _RIDGE = 1e-12  # of the diagonal: enough to factor a singular Gram
 
 
@@ -42,6 +42,7 @@ def working_set(
     """Minimise ‖A x − b‖² + Σ l2 · x² + 2 h(x), or give up if it takes over ``most`` columns."""
     A, shape, x = held.A, x.shape, np.clip(x.ravel(), h.lower, h.upper)
     r, solved = A._push(x.reshape(shape)).ravel() - b if x.any() else -b, False
+    setbacks = 0
     excused = rtol / 4 * h.l1  # slopes that leave a duality gap within rtol
     while True:
         g = A._pull(r.reshape(A.data_shape)).ravel() + l2 * x
@@ -67,7 +68,8 @@ def working_set(
             solved = small.descend(z, g, excused[m], rough)
         if not (compiled and (solved or rough)):
             z, solved = small.newton(z, g, rough, EPSILON * value)
-        if not solved and np.array_equal(z, x[m]):
+        setbacks += not (solved or rough)
+        if setbacks == _MOST_SETBACKS or (not solved and np.array_equal(z, x[m])):
             return
         r, x = r + held.times(z - x[m]), x.copy()
         x[m] = z
@@ -165,16 +167,15 @@ def _all_at_once(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array
 
 def _one_by_one(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array:
     """By SciPy's non-negative least squares, measuring each unknown from its nearer end."""
-    from scipy.optimize import nnls
-
     rising = x - low <= high - x
     units, end = np.where(rising, 1, -1) / np.sqrt(H.diagonal()), np.where(rising, low, high)
-    if np.isfinite(end).all() and (R := cholesky(H)) is not None:
-        with contextlib.suppress(RuntimeError):  # it ran out of steps
-            z = end + units * nnls(R * units, R @ (x - end) - divide(R, g, 2))[0]
-            if (beyond := (allowed := np.clip(z, low, high)) != z).any():  # stop at the far end
-                shares = np.divide(allowed - x, z - x, out=np.full(len(x), np.inf), where=beyond)
-                z = np.clip(x + shares.min() * (z - x), low, high)
-                z[shares.argmin()] = allowed[shares.argmin()]
-            return z
-    return x + np.nan
+    if not np.isfinite(end).all() or (R := cholesky(H)) is None:
+        return x + np.nan
+    found = non_negative(R * units, R @ (x - end) - divide(R, g, 2))
+    z = x + np.nan if found is None else end + units * found
+    if (beyond := (z < low) | (z > high)).any():  # then it stops at the first far end
+        allowed = np.clip(z, low, high)
+        shares = np.divide(allowed - x, z - x, out=np.full(len(x), np.inf), where=beyond)
+        z = np.clip(x + shares.min() * (z - x), low, high)
+        z[shares.argmin()] = allowed[shares.argmin()]
+    return z

@@ -88,3 +88,10 @@ def test_stored_columns_are_those_of_the_products(order, dtype):
     for G in M, M.H, 3 * iv.Gradient((3, 4)) @ M, M @ iv.Diagonal(np.arange(9)), Doubled(A):
         expected = np.column_stack([G.matvec(unit) for unit in np.eye(G.shape[1])[which]])
         assert error(columns_of(G, which), expected) < 1e-14
+
+
+@pytest.mark.parametrize("solver", [iv.invert, iv.fista])
+def test_equal_weights_in_an_array_are_one_weight(solver):
+    A, d = random_problem(50, 80)
+    fit = solver(A, d, mu=1, penalty=iv.L1(iv.Diagonal(np.full(80, 3.0))))
+    assert fit.objective == pytest.approx(iv.admm(A, d, mu=3).objective, rel=4e-5)
