@@ -180,10 +180,8 @@ def mri() -> Iterator[Contest]:
         4,
     )
 
-    def theirs(check: Check, tau: float = 1.0) -> None:
-        """The default was the quickest of a grid of steps, and beats SigPy's own."""
-        steps = {"tau": tau, "sigma": 1 / (9 * tau)}
-        stepping(TotalVariationRecon(kspace, maps, weight, **steps, **quiet), check)
+    def theirs(check: Check) -> None:
+        stepping(TotalVariationRecon(kspace, maps, weight, **mri_brain.STEPS, **quiet), check)
 
     problem, penalty = (operator(), kspace[sampled], 2 * weight), iv.TV(isotropic=False)
     yield Contest(

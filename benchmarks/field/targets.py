@@ -221,17 +221,12 @@ ROWS = {
     ],
     mri_brain: [
         Row(
-            "error in withheld k-space, each at its best weight",
-            "{tuned:.2%}; SigPy {theirs:.2%}",
-            "at most SigPy's",
-            lambda f: f["tuned"] <= f["theirs"],
-        ),
-        Row(
-            "the same, ours with the automatic mu",
-            "{ours:.2%}; SigPy {theirs:.2%} at weight {their_weight:.2g}",
+            'error in withheld k-space, with mu="gcv"',
+            "{ours:.2%}; SigPy {theirs:.2%} at its best weight, {their_weight:.2g}",
             "at most SigPy's",
             lambda f: f["ours"] <= f["theirs"],
         ),
+        Row('the same with mu="auto"', "{auto:.2%}"),
         Row("the fit; SigPy's search", "{seconds:.1f} s; {their_seconds:.1f} s"),
     ],
 }

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core._arrays import Array
 from ..solvers._driver import Outcome
-from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point
+from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, vertex
 from ._rules import Choice, Trouble
 
 _FOLDS = 5  # the usual balance of bias against cost
@@ -128,4 +128,6 @@ def cross_validation(
         path.visit(first * STRIDE**chosen, ROUGH, folds.nearest(chosen))
         for step in () if cautious else range(highest, lowest - 1, -1):
             path.at(first * STRIDE**step, ROUGH)
-    return Choice(first * STRIDE**chosen, trouble)
+    between = not cautious and trouble is None and lowest < best < highest
+    offset = vertex(*(score(best + step) for step in (-1, 0, 1))) if between else 0.0
+    return Choice(first * STRIDE ** (chosen + offset), trouble)

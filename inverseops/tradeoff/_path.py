@@ -114,10 +114,13 @@ def descend(
     best, way = 0, 1 if at(1) < at(0) else -1
     while at(best + way) < at(best) - level and abs(best) < MOST_STRIDES:
         best += way
-    below, middle, above = (at(best + step) for step in (-1, 0, 1))
+    return first * stride ** (best + vertex(*(at(best + step) for step in (-1, 0, 1))))
+
+
+def vertex(below: float, middle: float, above: float) -> float:
+    """Where the parabola through scores at −1, 0 and 1 is least, within that range."""
     bend = below - 2 * middle + above
-    offset = (below - above) / (2 * bend) if bend > 0 else 0.0
-    return first * stride ** (best + min(max(offset, -1), 1))
+    return min(max((below - above) / (2 * bend), -1), 1) if bend > 0 else 0.0
 
 
 def measure(problem: Problem, outcome: Outcome) -> Point:

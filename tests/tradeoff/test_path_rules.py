@@ -5,7 +5,7 @@ import pytest
 
 import inverseops as iv
 from inverseops import problems
-from tests.oracles import damped, error, random_array
+from tests.oracles import damped, error, random_array, random_problem
 
 TRUTH = np.zeros(60)
 TRUTH[10:16], TRUTH[40:44] = 1, 2
@@ -95,3 +95,12 @@ def test_a_robust_misfit_does_not_make_outliers_of_good_data(rule):
     d = G @ problems.deblurring(16).true_model + 1e-3 * rng.normal(size=G.data_shape)
     fit = iv.invert(G, d, sigma=1e-3, misfit=iv.Huber(1.3), penalty=iv.L2(G), mu=rule)
     assert 0.95 < fit.chi2 < 1.3
+
+
+def test_cross_validation_lands_between_its_strides():
+    A, d = random_problem(400, 60)
+    fits = [iv.invert(A, d * scale, penalty=iv.L1(), mu="gcv") for scale in (1, 7)]
+    assert fits[1].mu == pytest.approx(7 * fits[0].mu, rel=1e-3)
+    strides = np.log(fits[0].tradeoff.mu / fits[0].mu) / np.log(2.5)
+    assert len(strides) >= 4
+    assert np.count_nonzero(np.abs(strides - strides.round()) > 1e-3) == len(strides) - 1
