@@ -14,6 +14,7 @@ import inverseops as iv
 from .measure import best_time, duration, print_table, verdict
 
 GOAL = 1e-4  # for a peer: in the model if the problem is quadratic, and otherwise in J
+SECONDS = 1.5  # of calls at least, of which the quickest counts
 LIMIT = 120  # seconds, after which a peer finishes with the error that it has then
 HEADER = ["work", "peer", "peer's time (error)", "ours (error)", "ratio", "one thread", "target"]
 
@@ -41,7 +42,7 @@ class Contest(NamedTuple):
     def row(self) -> list[Any]:
         theirs, both = self.theirs(), finish(self.ours, self.error_of)
         iv.set_threads(1)
-        one = best_time(self.ours)
+        one = best_time(self.ours, SECONDS)
         iv.set_threads(None)
         ratios = [theirs.seconds / seconds for seconds in (both.seconds, one)]
         goal = f"{self.target:g}×, {verdict(ratios[0] >= self.target)}" if self.target else ""
@@ -58,7 +59,7 @@ def print_contests(
 
 def finish(solve: Callable[[], Any], error_of: Error) -> Finish:
     """A whole call, warm."""
-    return Finish(best_time(solve), 0, error_of(solve()))
+    return Finish(best_time(solve, SECONDS), 0, error_of(solve()))
 
 
 def loosest(solve: Callable[[Any], Any], settings: Iterable[Any], error_of: Error) -> Finish:

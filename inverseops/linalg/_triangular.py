@@ -9,6 +9,7 @@ Cox and Higham (1998), Stability of Householder QR factorization for weighted le
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -60,8 +61,12 @@ class Triangular:
         """X Xᴴg. For many columns, one product with the inverse is several times as quick."""
         if g.ndim == 1 or g.shape[1] < 2 * len(g) or self.rcond < SURE_GRAM:
             return self.lift(self.project(g))
+        return self._inverse @ g
+
+    @cached_property
+    def _inverse(self) -> Array:
         X = self.scale[:, None] * np.linalg.inv(self.R)
-        return (X @ X.conj().T) @ g
+        return X @ X.conj().T
 
     @classmethod
     def by_cholesky(cls, gram: Array, pivoted: bool = False) -> Triangular | None:

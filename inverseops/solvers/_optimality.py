@@ -39,7 +39,7 @@ from ._separable import Separable, is_separable
 # size. Otherwise the test's steps grow with it; and by convexity, an error from farther away
 # exceeds rtol only in proportion. Sparse models have long valleys, along which neighbours trade
 # their values, and few free unknowns to make the steps hard.
-_FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.25, 0.06
+_FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.15, 0.06
 _FEWEST_STEPS = 50  # that the test may take, however little the solve took
 _NEAR_MISS = 100  # times fewer steps than it might otherwise take
 _FLATTEST = 1e-3  # however loose rtol is, directions this much flatter than the rest are looked for
@@ -251,7 +251,7 @@ class _Examination:
         step = None
         for _ in range(_ROUNDS):
             holding = [*weights, _HELD * stiffness * held]
-            error, step = self._newton_step(pieces, holding, (g + y) * ~held, gap, ~held, step)
+            error, step = self._newton_step(pieces, holding, (g + y) * ~held, gap, 1.0 - held, step)
             if step is None or error > self.rtol:
                 return self._conclude(error)
             change = summed(p.normal(w, step) for p, w in zip(pieces, weights, strict=False))
@@ -324,7 +324,7 @@ class _Examination:
         step, gain, previous, first = np.zeros_like(r), 0.0, 0.0, 0.0
         if guess is not None and not factors.exact:
             step, gain = guess, dot(guess, r + (r := r - H(guess)))
-        M = (lambda g: inverse(g) * free) if free is not None else inverse
+        M = inverse if free is None else lambda g: np.multiply(z := inverse(g), free, out=z)
         smoothing = Smoothing(by_length=judges_model)
         for count, (alpha, gamma, z) in enumerate(cg(H, step, r, M)):
             gain, previous, first = gain + alpha * previous, gamma, first or gamma
