@@ -14,7 +14,7 @@ from inverseops import problems
 from .field import ct_tooth
 from .field.report import data_folder
 from .measure import best_time, duration, print_table, relative_error, timed, verdict
-from .physics import crossing_rays
+from .surveys import crossing_rays
 
 Row = list[Any]
 

@@ -13,8 +13,8 @@ import scipy.sparse.linalg
 import inverseops as iv
 
 from .measure import relative_error
-from .physics import crossing_rays
 from .race import Contest, Finish, excess, finish, loosest, print_contests
+from .surveys import crossing_rays
 
 TOLERANCES = 10.0 ** -np.arange(0, 12, 0.25)
 

@@ -18,6 +18,7 @@ from .measure import (
     timed,
     verdict,
 )
+from .surveys import crossing_rays
 
 Row = tuple[Any, ...]
 
@@ -93,13 +94,6 @@ def beside_pylops() -> Iterator[Row]:
             difference = f"{relative_error(mine(values), other(values)):.0e}"
             ratio = f"{theirs / ours:.1f}×", verdict(ours <= theirs)
             yield name, product, duration(ours), duration(theirs), *ratio, difference
-
-
-def crossing_rays(shape: tuple[int, ...], count: int) -> iv.StraightRays:
-    """Random rays from one side of the grid to the other."""
-    ends = np.random.default_rng(0).uniform(0, shape, (2, count, len(shape)))
-    ends[0, :, 0], ends[1, :, 0] = 0, shape[0]
-    return iv.StraightRays(iv.Grid(shape), *ends)
 
 
 def large_cases() -> Iterator[Row]:

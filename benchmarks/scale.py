@@ -16,7 +16,7 @@ import numpy as np
 import inverseops as iv
 
 from .measure import duration, in_fresh_process, print_table, timed, verdict
-from .physics import crossing_rays
+from .surveys import crossing_rays
 
 Row = list[Any]
 SOLVERS = {

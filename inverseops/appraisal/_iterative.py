@@ -27,6 +27,7 @@ from ._posterior import Posterior
 _TIGHT = 1e-12  # so that the operators are linear, and adjoint, to rounding
 _ROUGH = 3e-3  # far below the scatter of a few hundred probes
 _FOR_VARIANCES = 2e-2  # which feel only about the square of an error
+_FOR_DIRECTIONS = 0.1  # any will do, since the variance along them is then found exactly
 _FOR_DRAWS = 1e-5  # far below anything that a draw can show
 _CHEAP_DRAWS = 2  # for each of `samples`
 _METHOD = "conjugate gradients"
@@ -66,7 +67,7 @@ class Iterative(Posterior):
 
     def _uncertain_directions(self, survey: Survey) -> Array:
         """X with XᴴH X = I, from one step of inverse iteration on a few draws."""
-        size, solve = self._H.shape[0], self._solve(_FOR_VARIANCES)
+        size, solve = self._H.shape[0], self._solve(_FOR_DIRECTIONS)
         count = min(survey.samples // 16 + 1, batch_width(size))
         rng = survey.generator().spawn(1)[0]
         noise = random_normal(rng, (self._both.shape[0], count), self._H.dtype)

@@ -20,6 +20,7 @@ class Iterate(NamedTuple):
     warm: Any = None  # the same, for a method without splits: a dual variable, or some columns
     penalty: float | None = None  # if it is known; a Prior's cannot be had from x
     next_move: Callable[[], float] | None = None  # a guess at the next `moved`, for a product
+    travel: Callable[[], float] = float  # how far its penalty's residual has lately moved, relative
     steadier: "Iterate | None" = None  # what to test in its place
     direct: bool = False  # from a stable factorisation, so as near as rounding allows
 

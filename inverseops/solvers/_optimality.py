@@ -39,7 +39,8 @@ from ._separable import Separable, is_separable
 # size. Otherwise the test's steps grow with it; and by convexity, an error from farther away
 # exceeds rtol only in proportion. Sparse models have long valleys, along which neighbours trade
 # their values, and few free unknowns to make the steps hard.
-_FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.15, 0.06
+_FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.15, 0.04
+_STILL_TO_GO = 3  # times the way that a model has lately come, if that is farther
 _FEWEST_STEPS = 50  # that the test may take, however little the solve took
 _NEAR_MISS = 100  # times fewer steps than it might otherwise take
 _FLATTEST = 1e-3  # however loose rtol is, directions this much flatter than the rest are looked for
@@ -194,6 +195,7 @@ class _Examination:
         weights: list[Any] = [piece.weight for piece in self.pieces]
         sparse = all(piece.quadratic or is_separable(piece) for piece in self.pieces)
         reach = _FULL_REACH if self.thorough else _SPARSE_REACH if sparse else _REACH
+        reach = max(reach, min(_STILL_TO_GO * self.iterate.travel(), _SPARSE_REACH))
         slack, lent = 0.0, self.rtol / reach**2
         for index, v in self.residuals.items():
             piece, loss, y = self.pieces[index], self.pieces[index].loss, given.get(index)

@@ -13,7 +13,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..core._arrays import Array, at_precision
-from ..core._vectors import combination, squared_distance, update
+from ..core._vectors import combination, norm, squared_distance, update
 from ..linalg._cg import Weight
 from ..objective._pieces import Box, Piece
 from ._dual import Dual
@@ -28,6 +28,7 @@ _MEASURES = 4  # of the gap, each time that the sweeps double: one costs as much
 # A long run circles the minimum, with a gradient far larger than its error warrants. The mean over
 # about the last tenth of its iterations has lost that, and passes the test much sooner.
 _BEFORE_AVERAGING, _WINDOW = 400, 10
+_TRAIL_GROWTH = 1.15  # between three earlier models, of which the oldest is 30% of the run behind
 _DENOISING_SWEEPS = 12  # that count as one iteration
 
 
@@ -42,6 +43,7 @@ class Variation:
         self._box, self._rtol, self._sweeps = box, rtol, 0
         self.dual = Dual(self._piece, box, start.x.dtype, start.warm)
         self._objectives, self._means = list[float](), list[Array]()
+        self._trail: list[tuple[int, Array]] = []
 
     def start(self, x: Array) -> tuple[Array, float]:
         x = self._box.clip(x) if self._box.bounded else x
@@ -70,11 +72,17 @@ class Variation:
         """Records J, and gives x its multiplier."""
 
         def with_dual(x: Array, dual: Array) -> Iterate:
-            before = [None] * self._place
-            return Iterate(
-                x, objective, None, lambda: [*before, self.dual.multiplier(dual)], warm=dual
-            )
+            def multipliers() -> list[Array | None]:
+                return [*[None] * self._place, self.dual.multiplier(dual)]
 
+            return Iterate(x, objective, None, multipliers, warm=dual, travel=travel)
+
+        def travel() -> float:
+            change = self._piece.change
+            return norm(change(x - self._trail[0][1])) / (norm(change(x)) or 1.0)
+
+        if not self._trail or len(self._objectives) >= _TRAIL_GROWTH * self._trail[-1][0]:
+            self._trail = [*self._trail[-2:], (len(self._objectives), x)]
         self._objectives.append(objective)
         latest = x, self.dual.now
         if (count := len(self._objectives)) < _BEFORE_AVERAGING:
