@@ -39,7 +39,9 @@ def cosine_response(kernel: Array, origin: Shape, shape: Shape) -> Array:
             kernel = even if np.iscomplexobj(kernel) else even.real.copy()
         elif lags.size > 1:
             cosines = np.cos(np.outer(lags, np.pi * np.arange(n) / n))
-            kernel = np.moveaxis(np.tensordot(kernel, cosines, (axis, 0)), -1, axis)
+            # Not by BLAS, whose threads would spin through the solve that follows.
+            lines = np.einsum("...j,jk->...k", np.moveaxis(kernel, axis, -1).copy(), cosines)
+            kernel = np.moveaxis(lines, -1, axis)
     return np.ascontiguousarray(kernel)
 
 
