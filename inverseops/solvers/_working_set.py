@@ -29,7 +29,8 @@ from ._iterate import Iterate
 
 _FEWEST_JOINING = 200  # in a round; or half as many as are free already
 _COMPILING_PAYS = 10**6  # entries of A
-_SWEEPS, _MOST_BURSTS = 5, 16  # of coordinate descent: between looks at its progress; in a round
+_SWEEPS, _MOST_BURSTS = 5, 100  # of coordinate descent: between looks at its progress; in a round
+_HALVING = 8  # bursts in which its gains must halve, or else Newton's method is the quicker
 _ROUGH = 0.01  # of a round's gain, which it may leave while many wait to join
 _MOST_STEPS = 12  # of Newton's method in a round
 _MOST_SETBACKS = 4  # rounds in which that was not enough
@@ -120,7 +121,8 @@ class _Quadratic(NamedTuple):
             )
             if np.all(np.abs(h.steepest(x, g)) <= excused):
                 return True
-            if rough and gains[-1] <= _ROUGH * sum(gains):
+            slow = len(gains) > _HALVING and gains[-1] > gains[-1 - _HALVING] / 2
+            if slow or (rough and gains[-1] <= _ROUGH * sum(gains)):
                 break
         return False
 
