@@ -95,3 +95,12 @@ def test_the_minimum_is_that_of_cvxpy(name, extra, unit, dtype, monkeypatch):
     assert fit.converged
     assert fit.model.dtype == dtype
     assert J.value == pytest.approx(least, rel=2e-5)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("level", [0.0, 3.0])
+def test_a_constant_is_its_own_answer(name, level):
+    G = OPERATORS[name]()
+    fit = iv.invert(G, G @ np.full(SHAPE, level), mu=1, penalty=iv.TV(), bounds=(-1, 1e99))
+    assert fit.converged
+    assert np.abs(fit.model - level).max() <= 1e-6 * level

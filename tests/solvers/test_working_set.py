@@ -95,3 +95,13 @@ def test_equal_weights_in_an_array_are_one_weight(solver):
     A, d = random_problem(50, 80)
     fit = solver(A, d, mu=1, penalty=iv.L1(iv.Diagonal(np.full(80, 3.0))))
     assert fit.objective == pytest.approx(iv.admm(A, d, mu=3).objective, rel=4e-5)
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("scale", [0, 1])
+def test_nothing_has_to_join(scale):
+    A, d = random_problem(50, 300)
+    fit = iv.invert(A, scale * d, mu=3 * np.abs(d @ A).max(), penalty=iv.L1())
+    assert fit.converged
+    assert not fit.model.any()
+    assert not iv.invert(np.abs(A), -scale * np.abs(d), mu=0, bounds=(0, None)).model.any()
