@@ -58,11 +58,12 @@ class Iterative(Posterior):
 
     def variances(self, survey: Survey) -> Estimate:
         """Exact along the most uncertain directions, and sampled across them."""
-        X = Matrix(self._uncertain_directions(survey))
-        across = Identity(X.shape[0]) - Matrix(self._H.matmat(X.to_dense())) @ X.H
+        X = self._uncertain_directions(survey)
+        HX, directions = self._H.matmat(X), Matrix(X)
+        across = Identity(len(X)) - Matrix(HX) @ directions.H
         root = self._gaussian.to_model(self._solve(_FOR_VARIANCES) @ across @ self._both.H)
-        rest = survey.sampled_variances(root, self._control(X.to_dense(), survey))
-        along = survey.exact_diagonal(self._gaussian.to_model(X))
+        rest = survey.sampled_variances(root, self._control(X, HX, survey))
+        along = survey.exact_diagonal(self._gaussian.to_model(directions))
         return Estimate(along.values + rest.values, rest.errors)
 
     def _uncertain_directions(self, survey: Survey) -> Array:
@@ -76,7 +77,7 @@ class Iterative(Posterior):
         kept = power > 5 * ROUNDING * EPSILON * power[-1]
         return Q @ (V[:, kept] / np.sqrt(power[kept]))
 
-    def _control(self, X: Array, survey: Survey) -> Control | None:
+    def _control(self, X: Array, HX: Array, survey: Survey) -> Control | None:
         """A draw with the preconditioner M in the place of H⁻¹. Their covariance is M itself, less
         its part along X. The data's share of its variance is sampled, which needs no solves."""
         A, system = self._gaussian.A, self._factors.system
@@ -89,7 +90,7 @@ class Iterative(Posterior):
         )
         apart = replace(survey, seed=survey.seed + 1, samples=_CHEAP_DRAWS * survey.samples)
         sampled = apart.sampled_variances(M @ A.H)
-        covariances = own - row_products(X, M.matmat(self._H.matmat(X)))
+        covariances = own - row_products(X, M.matmat(HX))
         return Control(
             M @ self._both.H, sampled._replace(values=sampled.values + known), covariances
         )

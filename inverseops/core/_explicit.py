@@ -65,9 +65,8 @@ def column_blocks(G: Operator) -> Iterator[tuple[slice, Array]]:
 
 def columns_of(G: Operator, which: Array) -> Array:
     """The columns at ascending positions, in double precision. They are not to be changed."""
-    if (
-        stored := G._stored_columns(slice(None) if len(which) == G.shape[1] else which)
-    ) is not None:
+    stored = G._stored_columns(slice(None) if len(which) == G.shape[1] else which)
+    if stored is not None:
         return stored
     width, blocks = max(1, ENTRIES_PER_BATCH // max(max(A.shape) for A in G._all_nodes())), []
     for part in np.split(which, range(width, len(which), width)):

@@ -99,14 +99,10 @@ class _Call:
         task = begin(G, data[..., 0], self.misfit, self.penalty, options)
         task, first = self._checked(task, mus[0])
         mus, done = [first if each is mus[0] else read_mu(each) for each in mus], iter(range(count))
-        if (
-            isinstance(first, float)
-            and mus == [first] * count
-            and not isinstance(self.penalty, Mapping)
-        ):
-            factored = self.name in ("invert", "tikhonov")
-            if factored and (fit := at_once(task, data, first)) is not None:
-                return fit
+        one_mu = isinstance(first, float) and mus == [first] * count
+        factored = self.name in ("invert", "tikhonov") and not isinstance(self.penalty, Mapping)
+        if one_mu and factored and (fit := at_once(task, data, first)) is not None:
+            return fit
 
         def alone(task: Task, mu: Any) -> Result:
             if deadline < math.inf:

@@ -7,9 +7,10 @@ x = C Aᴴy, for (K + mu) y = b.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,7 +80,13 @@ class DataSpace(Factorisation):
             return self._through(self.C)
         require_room(self._data.size, self._data.size)
         rows, cells = self.local.rows, self.local.cells
-        return rows @ np.hstack([*self.local.covariances(cells)]).conj().T
+        width = max(self._data.size, _WIDTH)  # so that no part of A C outgrows K
+        parts = (slice(start, start + width) for start in range(0, len(cells), width))
+        shares = (
+            rows[:, part] @ np.hstack([*self.local.covariances(cells[part])]).conj().T
+            for part in parts
+        )
+        return reduce(operator.iadd, shares)
 
     def factor(self, mu: float) -> Triangular:
         """Of K + mu. Unlike eigenvectors, Cholesky's is blind to the scale of each datum."""
@@ -100,10 +107,8 @@ class DataSpace(Factorisation):
         """The diagonal of C Aᴴ(K + mu)⁻¹A C, part by part, for a `local` A of full rank."""
         assert self.local is not None
         X, rows = self.factor(mu), self.local.rows
-        trtri, trmm = (
-            scipy.linalg.get_lapack_funcs("trtri", (X.R,)),
-            scipy.linalg.get_blas_funcs("trmm", (X.R,)),
-        )
+        trtri = scipy.linalg.get_lapack_funcs("trtri", (X.R,))
+        trmm = scipy.linalg.get_blas_funcs("trmm", (X.R,))
         inverse, scaled = trtri(X.R)[0], scipy.sparse.diags_array(X.scale) @ rows
         for block in self.local.covariances(np.arange(self.C.shape[0]), scaled):
             whitened = trmm(1.0, inverse, block.conj().T, side=1, overwrite_b=True).T
@@ -159,11 +164,8 @@ class Local(NamedTuple):
         if not hasattr(C, "_between") or A.real_linear or (rows := A._sparse_form()) is None:
             return None
         cells = np.unique((rows := rows.tocsr()).indices)
-        if (
-            not 0
-            < cells.size * (cells.size + rows.nnz / 2)
-            <= _ENTRIES_PER_CELL * math.prod(A.shape)
-        ):
+        entries = cells.size * (cells.size + rows.nnz / 2)
+        if not 0 < entries <= _ENTRIES_PER_CELL * math.prod(A.shape):
             return None
         return cls(rows[:, cells], cells, C, factor)
 

@@ -26,6 +26,7 @@ from ._rules import (
     greatest_chi2,
     is_overstated,
     least_chi2,
+    vertex,
 )
 from ._spectrum import Measure, Spectrum
 
@@ -165,8 +166,7 @@ def _least_expected_error(spectrum: Spectrum, errors_known: bool) -> Choice:
     elif best == 0 or spectrum.misfit(mu) < _NOISE_FREE * spectrum.misfit(mus[-1]):
         trouble = Trouble.SMALLEST
     else:
-        before, at, after = regret[best - 1 : best + 2]
-        mu *= (mus[1] / mus[0]) ** ((before - after) / (2 * (before - 2 * at + after)))
+        mu *= (mus[1] / mus[0]) ** vertex(*regret[best - 1 : best + 2])
     variance = float(belief @ noise / belief.sum())
     if errors_known and noise[np.argmin(deviance)] == 1:
         variance = 1.0

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..core._arrays import Array
 from ..solvers._driver import Outcome
-from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, vertex
-from ._rules import Choice, Trouble
+from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point
+from ._rules import Choice, Trouble, vertex
 
 _FOLDS = 5  # the usual balance of bias against cost
 _HELD_OUT_ENOUGH = 1500  # data; more would not change the choice

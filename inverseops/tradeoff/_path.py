@@ -17,6 +17,7 @@ from ..solvers._driver import Outcome
 from ..solvers._splits import rough_fit
 from ._curve import Tradeoff
 from ._noise import robust_variance
+from ._rules import vertex
 
 # Solves a problem at mu, from an outcome at a nearby mu, to a tolerance.
 Solver: TypeAlias = Callable[[Problem, float, Outcome | None, float], Outcome]
@@ -115,12 +116,6 @@ def descend(
     while at(best + way) < at(best) - level and abs(best) < MOST_STRIDES:
         best += way
     return first * stride ** (best + vertex(*(at(best + step) for step in (-1, 0, 1))))
-
-
-def vertex(below: float, middle: float, above: float) -> float:
-    """Where the parabola through scores at −1, 0 and 1 is least, within that range."""
-    bend = below - 2 * middle + above
-    return min(max((below - above) / (2 * bend), -1), 1) if bend > 0 else 0.0
 
 
 def measure(problem: Problem, outcome: Outcome) -> Point:

@@ -139,3 +139,9 @@ def least(score: Callable[[Any], Any], mus: Array) -> Choice:
     bounds = np.log(mus[[best - 1, best + 1]] / mus[best])
     found = minimize_scalar(lambda t: score(mus[best] * math.exp(t)), bounds=bounds)
     return Choice(mus[best] * math.exp(found.x))
+
+
+def vertex(below: float, middle: float, above: float) -> float:
+    """Where the parabola through scores at −1, 0 and 1 is least, within that range."""
+    bend = below - 2 * middle + above
+    return min(max((below - above) / (2 * bend), -1), 1) if bend > 0 else 0.0
