@@ -36,10 +36,11 @@ from .nonlinear._operator import NonlinearOperator
 from .nonlinear._taylor import TaylorTestReport
 from .objective._constraints import Constraint
 from .objective._groups import TV, GroupL1
+from .objective._losses import L1, L2, Cauchy, Huber, Lp
 from .objective._matern import Matern
 from .objective._poisson import Poisson
 from .objective._proximal import Proximal
-from .objective._terms import L1, L2, Cauchy, Huber, Lp, Prior, Term
+from .objective._terms import Prior, Term
 from .operators._abel import Abel
 from .operators._along_axis import AlongAxis
 from .operators._broadcast import Broadcast

@@ -17,7 +17,8 @@ from ..inversion._solvers import tikhonov
 from ..linalg import _sizes as sizes
 from ..linalg._coordinates import dense
 from ..objective._inputs import read_data, read_whitening
-from ..operators._grid import Grid, grid_of, require_grid
+from ..operators._grid import Grid
+from ..operators._on_grid import grid_of, require_grid
 from ._spaces import read_index
 
 

@@ -16,10 +16,10 @@ from ..core._parts import Diagonal
 from ..inversion._result import Result, finish
 from ..inversion._routes import Task, best_route
 from ..objective._constraints import Limits
+from ..objective._losses import L2
 from ..objective._pieces import Box, Piece
 from ..objective._poisson import Poisson
 from ..objective._problem import Problem
-from ..objective._terms import L2
 from ..solvers._driver import Driver
 from ..tradeoff._choice import choose_for_quadratic, evidence_at, family_of, settle
 from ..tradeoff._noise import Noise, robust_variance

@@ -18,9 +18,9 @@ from ..linalg._covariance import square_root
 from ..linalg._factorisation import Factorisation
 from ..linalg._select import Workspace
 from ..objective._inputs import on_shapes
+from ..objective._losses import L2
 from ..objective._pieces import Box, Piece, stacked
 from ..objective._problem import Problem
-from ..objective._terms import L2
 from ..operators._sampling import Sampling
 from ._spaces import RealMatrix
 

@@ -11,9 +11,10 @@ from ..core._errors import warn
 from ..core._foreign import as_operator
 from ..core._operator import Operator
 from ..objective._blocks import Blocks
+from ..objective._losses import L1, L2
 from ..objective._matern import Matern
 from ..objective._proximal import Proximal
-from ..objective._terms import L1, L2, Prior, Term
+from ..objective._terms import Prior, Term
 from . import _abilities as can
 from ._batch import by_column, gathered, read_batch, together
 from ._direct_batch import at_once

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ..core._arrays import as_real_array
 from ..core._errors import ConvergenceWarning, warn
 from ..linalg._sizes import MODERATE
-from ..objective._terms import L2, Term
+from ..objective._losses import L2
+from ..objective._terms import Term
 from ..solvers import _methods as methods
 from ..solvers._driver import Status, progress_bar
 from ..solvers._iterate import Stage

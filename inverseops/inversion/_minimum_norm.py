@@ -7,9 +7,10 @@ from typing import Any, Unpack
 from ..core._arrays import at_precision
 from ..core._parts import Diagonal
 from ..linalg._sizes import MODERATE
+from ..objective._losses import L2
 from ..objective._pieces import Equality, Piece, value_at
 from ..objective._problem import Problem
-from ..objective._terms import L2, Term
+from ..objective._terms import Term
 from ..solvers import _methods as methods
 from ..solvers._driver import Outcome, Status
 from ..solvers._iterate import Stage

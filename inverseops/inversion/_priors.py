@@ -6,11 +6,12 @@ from typing import Any
 from ..core._arrays import as_generator
 from ..core._errors import TradeoffWarning, warn
 from ..core._foreign import as_operator
+from ..objective._losses import L2
 from ..objective._matern import Matern
 from ..objective._poisson import Poisson
 from ..objective._problem import Problem
 from ..objective._statement import state_problem
-from ..objective._terms import L2, Prior, Term, WeightedSum
+from ..objective._terms import Prior, Term, WeightedSum
 from ..operators._covariance import MaternCovariance
 from ..solvers._driver import Watch, progress_bar
 from ..tradeoff._choice import Rule, family_of, settle

@@ -15,9 +15,10 @@ from ..linalg._coordinates import matrix, spaces
 from ..linalg._dense import Dense, damped, require_room, thin_svd
 from ..linalg._factorisation import Expansion
 from ..linalg._lanczos import leading_triplets
+from ..objective._losses import L2
 from ..objective._pieces import value_at
 from ..objective._problem import Problem
-from ..objective._terms import L2, Term
+from ..objective._terms import Term
 from ..solvers._driver import Outcome, Status, progress_bar
 from ..solvers._methods import filtered
 from ..tradeoff._choice import choose_for_quadratic

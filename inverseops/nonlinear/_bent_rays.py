@@ -13,7 +13,8 @@ from ..core._memory import require_memory
 from ..core._shapes import Shape
 from ..core._threads import in_parallel
 from ..operators._bases import OnRealColumns
-from ..operators._grid import Grid, GridOperator, as_points, require_grid, require_inside
+from ..operators._grid import Grid
+from ..operators._on_grid import GridOperator, as_points, require_grid, require_inside
 from ..operators._ray_segments import snap_to_lines
 from ._marching import Shot, Tape
 from ._operator import Local, NonlinearOperator, require_real

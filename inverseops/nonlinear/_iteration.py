@@ -18,7 +18,7 @@ from ..inversion._result import Result
 from ..inversion._session import _read_callback, _read_limit, _read_rtol
 from ..inversion._solvers import invert
 from ..linalg._scaling import Block
-from ..objective._terms import L2
+from ..objective._losses import L2
 from ..solvers._driver import MODEL_RTOL, State, Status, progress_bar
 from ._objective import Line, Point
 from ._operator import Local, NonlinearOperator

@@ -15,7 +15,8 @@ from ..core._parts import Diagonal, Identity, Pad, Reshape
 from ..core._shapes import Shape, shapes_meet
 from ..core._stacks import named_blocks, split_copies
 from ._inputs import on_shapes, read_bounds, read_model, read_sigma
-from ._terms import L2, Loss, Prior, Term, WeightedSum, summands_of
+from ._losses import L2
+from ._terms import Loss, Prior, Term, WeightedSum, summands_of
 
 
 class Part(NamedTuple):

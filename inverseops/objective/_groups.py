@@ -14,7 +14,8 @@ from ..core._operator import Operator
 from ..core._shapes import Shape, as_axes, shapes_meet
 from ..operators._gradient import Gradient
 from ..operators._grouping import Grouping
-from ._terms import Lp, Term
+from ._losses import Lp
+from ._terms import Term
 
 
 class GroupL1(Lp):

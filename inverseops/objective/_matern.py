@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 
 from ..core._arrays import as_positive
 from ..operators._covariance import MaternCovariance, read_nu
-from ..operators._grid import Grid, require_grid
+from ..operators._grid import Grid
+from ..operators._on_grid import require_grid
 from ._terms import Prior
 
 

@@ -25,9 +25,10 @@ from ..linalg._select import Purpose, Workspace
 from ._constraints import Limits
 from ._counted import Counted
 from ._inputs import on_shapes, read_model
+from ._losses import L2
 from ._pieces import Box, Equality, Piece, stacked
 from ._remote import RemoteData
-from ._terms import L2, Loss
+from ._terms import Loss
 
 _DOMINANT = 0.99  # the share of the data's energy from which a constant model is their baseline
 

@@ -18,10 +18,11 @@ from ._blocks import Blocks
 from ._constraints import read_constraints
 from ._counted import Counted
 from ._inputs import on_shapes, read_bounds, read_data, read_model, read_whitening
+from ._losses import L2
 from ._pieces import Piece
 from ._problem import Problem, require_square_root
 from ._remote import GramPiece, RemoteData
-from ._terms import L2, Loss, Prior, Term, summands_of
+from ._terms import Loss, Prior, Term, summands_of
 
 Summands = list[tuple[float, Any]]
 

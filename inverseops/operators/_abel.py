@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from ..core._arrays import Array
 from ._bases import Delegating
 from ._blockwise import Blockwise
-from ._grid import Grid, GridOperator, as_values, require_grid
+from ._grid import Grid
+from ._on_grid import GridOperator, as_values, require_grid
 
 _MOST_STORED_BYTES = 2**27  # the matrix of 4,096 rings, more than a detector has across a radius
 

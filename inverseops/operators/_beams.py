@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from ..core._arrays import Array, as_positive, as_real_array
 from ..core._errors import warn
 from ..core._shapes import as_count
-from ._grid import Grid, as_values
+from ._grid import Grid
+from ._on_grid import as_values
 
 
 def parallel_ends(

@@ -15,7 +15,8 @@ from ..core._shapes import shapes_meet
 from ..core._stacks import Kronecker
 from ._correlation import Correlation
 from ._gradient import per_axis
-from ._grid import Grid, GridOperator, require_grid
+from ._grid import Grid
+from ._on_grid import GridOperator, require_grid
 
 
 class _Covariance(GridOperator):

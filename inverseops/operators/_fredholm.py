@@ -9,7 +9,8 @@ from ..core._arrays import Array, as_array, at_precision, is_complex
 from ..core._matrix import Matrix
 from ._bases import Delegating
 from ._blockwise import Blockwise
-from ._grid import Grid, GridOperator, as_points, require_grid
+from ._grid import Grid
+from ._on_grid import GridOperator, as_points, require_grid
 
 _MOST_STORED_ENTRIES = 2**21  # 16 MB
 

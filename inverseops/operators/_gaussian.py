@@ -16,8 +16,9 @@ from ..core._stacks import Kronecker
 from ..core._threads import in_parallel
 from ._bases import Delegating, OnRealColumns
 from ._convolution import Convolution
-from ._grid import Grid, GridOperator, as_points, require_grid
+from ._grid import Grid
 from ._interpolation import separable_rows
+from ._on_grid import GridOperator, as_points, require_grid
 
 _NEGLIGIBLE = 37.0  # exp(−37) is below double-precision rounding
 _MOST_STORED_ENTRIES = 200_000  # beyond it, the compiled kernel is the faster

@@ -12,7 +12,8 @@ from ..core._arrays import Array, frozen
 from ..core._operator import Basis, Operator
 from ._bases import Delegating, OnRealColumns
 from ._blockwise import Blockwise
-from ._grid import Grid, GridOperator, as_points, require_grid
+from ._grid import Grid
+from ._on_grid import GridOperator, as_points, require_grid
 
 _MILLIGAL_G = 6.6743e-11 * 1e5  # Newton's constant (CODATA 2018), for kg and m in, mGal out
 _FFT_WORK_PER_SAMPLE = 30  # in entries of a stored matrix

@@ -7,8 +7,9 @@ from ..core._arrays import Array
 from ..core._matrix import Matrix
 from ..core._operator import Operator
 from ._bases import Delegating, OnRealColumns
-from ._grid import Grid, GridOperator, as_points, require_grid, require_inside
+from ._grid import Grid
 from ._interpolation import linear_weights, separable_rows
+from ._on_grid import GridOperator, as_points, require_grid, require_inside
 from ._sampling import Sampling
 
 

@@ -11,7 +11,8 @@ from ..core._arrays import Array
 from ..core._matrix import Matrix
 from ..core._shapes import Shape
 from ._bases import Delegating
-from ._grid import Grid, GridOperator, as_points, require_grid, require_inside
+from ._grid import Grid
+from ._on_grid import GridOperator, as_points, require_grid, require_inside
 
 
 class Interpolation(GridOperator, Delegating):

@@ -15,7 +15,6 @@ from ..core._operator import Basis
 from ..core._parts import Diagonal
 from ._bases import Delegating
 from ._blockwise import Blockwise
-from ._grid import as_values
 from ._nonuniform_methods import (
     AxisByAxis,
     ByFinufft,
@@ -25,6 +24,7 @@ from ._nonuniform_methods import (
     phasors,
     waves,
 )
+from ._on_grid import as_values
 
 _FEWEST_ENTRIES_FOR_FINUFFT = 2**17  # below it, the direct sum beats making a plan
 _MOST_STORED_BYTES = 2**26  # 64 MiB

@@ -18,7 +18,8 @@ from ..core._shapes import Shape
 from ..core._threads import in_parallel
 from ._bases import OnRealColumns
 from ._beams import fan_ends, parallel_ends
-from ._grid import Grid, GridOperator, as_points, require_grid, swapped_columns_hint
+from ._grid import Grid
+from ._on_grid import GridOperator, as_points, require_grid, swapped_columns_hint
 from ._ray_segments import Segments, cut_segments, snap_to_lines
 
 _MOST_STORED_ENTRIES = 2_000_000  # 24 MB; beyond it, tracing is as quick as reading

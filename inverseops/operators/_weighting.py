@@ -10,7 +10,8 @@ from ..core._explicit import probed_column_squares
 from ..core._foreign import as_operator
 from ..core._operator import Operator
 from ..core._parts import Diagonal
-from ._grid import Grid, require_grid
+from ._grid import Grid
+from ._on_grid import require_grid
 
 _PROBES = 256  # give each weight to about 2%
 

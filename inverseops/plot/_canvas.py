@@ -11,7 +11,8 @@ from ..core._arrays import Array, as_array, is_complex
 from ..core._shapes import Shape, shape_advice, shapes_meet
 from ..inversion._result import Result
 from ..operators._gravity import Gravity
-from ..operators._grid import Grid, grid_of, require_grid
+from ..operators._grid import Grid
+from ..operators._on_grid import grid_of, require_grid
 
 _GRID_AXES = {1: ("position",), 2: ("x", "y"), 3: ("x", "y", "z")}
 _DOWNWARD = re.compile(r"(?<![a-z])(depth|(travel)?time|twt)s?(?![a-z])", re.IGNORECASE)

@@ -14,7 +14,8 @@ from ..core._foreign import as_operator
 from ..core._operator import Operator
 from ..core._shapes import as_count, shapes_meet
 from ..inversion._result import Result
-from ..operators._grid import Grid, grid_of
+from ..operators._grid import Grid
+from ..operators._on_grid import grid_of
 from ..operators._rays import StraightRays
 from ._canvas import View, axes_or_current, refuse_batch
 from ._model import draw
