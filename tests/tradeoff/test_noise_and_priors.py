@@ -129,8 +129,10 @@ def test_matern_takes_bounds_and_says_what_the_data_leave_open():
         iv.invert(G, random_array(0, 150), penalty=iv.Matern(grid))
 
 
+@pytest.mark.parametrize("width", [3, 512])
 @pytest.mark.parametrize("nu", [0.5, 1.2, np.inf])
-def test_the_data_space_matrix_from_entries_is_that_from_products(nu):
+def test_the_data_space_matrix_from_entries_is_that_from_products(nu, width, monkeypatch):
+    monkeypatch.setattr("inverseops.linalg._data_space._WIDTH", width)
     grid = iv.Grid.from_edges(np.geomspace(1, 9, 14), np.arange(18.0))
     C = 3 * iv.MaternCovariance(grid, 1 + random_array(0, (13, 17)) ** 2, (2, 5), nu)
     A = iv.Diagonal(random_array(1, 7, complex)) @ iv.Interpolation(
