@@ -29,6 +29,7 @@ _ODDS_FOR_ROUGH = 2.0  # in deviance
 _UNDECIDED = 1.0  # in deviance: one standard deviation
 _LONGEST = 4  # times the size of the grid; beyond, only std² / length^2ν has any effect
 _PROBES, _SETTLED = 4, 0.2
+_STEADY = 0.99  # room for rounding, in a quantity that cannot fall
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,11 @@ class _Likelihood:
             return deviance(spectra[0], mu, best_mean(mu)[0], variance(mu))
 
         mus = spectra[0].candidates()
+        # rᴴ(K + mu)⁻¹r can only grow as mu falls. Where it shrinks, the three estimates behind
+        # the mean disagree, and their difference would pass for a perfect fit.
+        form = (best_mean(mus)[0] / mus)[::-1]
+        mus = mus[::-1][np.logical_and.accumulate(form >= _STEADY * np.maximum.accumulate(form))]
+        mus = mus[::-1]
         mu = std**-2 if std and known else least(score, mus).mu
         ends = ("noise", mus[0], known), ("std", mus[-1], std)
         loose = [

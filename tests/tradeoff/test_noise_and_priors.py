@@ -113,11 +113,13 @@ def test_matern_reaches_the_greatest_likelihood(given):
     assert error(fit.model.ravel(), found[3] + C @ np.linalg.solve(S, d - found[3])) < 1e-6
 
 
-def test_matern_without_a_matrix_agrees(monkeypatch):
+@pytest.mark.parametrize("seed", range(4))
+def test_matern_without_a_matrix_agrees(seed, monkeypatch):
     grid, G, d = field(400)
     exact = iv.invert(G, d, penalty=iv.Matern(grid, nu=1.5))
     monkeypatch.setattr(_matern, "EXACT_DATA", 10)
-    fit = iv.invert(bare(G.to_dense()), d, penalty=iv.Matern(grid, nu=1.5))
+    fit = iv.invert(bare(G.to_dense()), d, penalty=iv.Matern(grid, nu=1.5), rng=seed)
+    assert fit.prior.mean == pytest.approx(exact.prior.mean, rel=0.05)
     assert fit.prior.length == pytest.approx(exact.prior.length, rel=0.25)
     assert fit.noise == pytest.approx(exact.noise, rel=0.15)
 
