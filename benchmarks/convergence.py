@@ -3,12 +3,10 @@
 import collections
 import multiprocessing
 import os
-import signal
 import sys
-from typing import Any
 
 from . import disguises
-from .measure import print_table, verdict
+from .measure import print_table, time_limit, verdict
 
 # The seeds that the code was developed on are below 10,000.
 FIRST_SEED, SECONDS = 100_000, 60
@@ -16,19 +14,13 @@ COUNTS = {disguises.SMALL: 2200, disguises.MEDIUM: 120, disguises.LARGE: 30}
 OUTCOMES = "right", "says so", "out of time", "wrong"
 
 
-def _give_up(*_: Any) -> None:
-    raise TimeoutError
-
-
 def judged(seed: int, sizes: tuple[int, ...]) -> tuple[str, str]:
     case = disguises.draw(seed, sizes)
-    signal.signal(signal.SIGALRM, _give_up)
-    signal.alarm(SECONDS)
     try:
-        outcome, facts = case.judged()
+        with time_limit(SECONDS):
+            outcome, facts = case.judged()
     except TimeoutError:
         outcome, facts = "out of time", ""
-    signal.alarm(0)
     if outcome == "wrong" or (outcome != "right" and case.solver.__name__ == "invert"):
         print(f"Seed {seed}, {case.label}: {outcome}. {facts}", file=sys.stderr)
     return case.solver.__name__, outcome

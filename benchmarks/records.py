@@ -14,13 +14,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 import inverseops as iv
 from inverseops import problems
 
 from . import curves, disguises, rules
+from .measure import time_limit
 
-FIRST_SEED, DISGUISED = 20_000, 200
+FIRST_SEED, DISGUISED, SECONDS = 20_000, 200, 10
 
 
 def solves() -> Iterator[tuple[str, Callable[[], iv.Result]]]:
@@ -41,7 +43,9 @@ def solves() -> Iterator[tuple[str, Callable[[], iv.Result]]]:
             settings["bounds"] = {"bounds": (0, None)}
             settings["Matern"] = {"penalty": iv.Matern(iv.Grid(G.model_shape))}
         for name, options in settings.items():
-            for sigma in None, problem.sigma:
+            # Without sigma, a search on the most ill-posed kernels takes minutes.
+            slow = number < len(rules.KERNELS) and name in ("L1", "TV", "Huber")
+            for sigma in [problem.sigma] if slow else [None, problem.sigma]:
                 label = f"gallery {number}, {name}, {'no ' * (sigma is None)}sigma"
                 yield label, partial(iv.invert, G, d, sigma=sigma, **options)
     for name, curve in curves.CURVES.items():
@@ -50,8 +54,11 @@ def solves() -> Iterator[tuple[str, Callable[[], iv.Result]]]:
 
 
 def record(solve: Callable[[], iv.Result]) -> list[Any]:
-    with warnings.catch_warnings(action="ignore"):
-        fit = solve()
+    try:
+        with warnings.catch_warnings(action="ignore"), time_limit(SECONDS):
+            fit = solve()
+    except TimeoutError:
+        return ["", "out of time", 0, 0.0, 0.0]
     return [fit.method, fit.status.value, fit.products, float(fit.mu), float(fit.objective)]
 
 
@@ -62,7 +69,8 @@ def agree(before: list[Any], after: list[Any]) -> bool:
 
 
 def main(name: str) -> None:
-    found, path = {label: record(solve) for label, solve in solves()}, Path(name)
+    found = {label: record(solve) for label, solve in tqdm(list(solves()), disable=None)}
+    path = Path(name)
     if not path.exists():
         path.write_text(json.dumps(found, indent=0))
         print(f"Recorded {len(found)} solves in {path}.")

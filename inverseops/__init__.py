@@ -26,11 +26,19 @@ from .core._threads import get_threads, set_threads
 from .inversion._curve import tradeoff_curve
 from .inversion._minimum_norm import minimum_norm
 from .inversion._result import Result
-from .inversion._solvers import admm, cgls, fista, invert, irls, steepest_descent, tikhonov
+from .inversion._solvers import (
+    admm,
+    cgls,
+    fista,
+    gauss_newton,
+    invert,
+    irls,
+    steepest_descent,
+    tikhonov,
+)
 from .inversion._spectral import SVD, svd, tsvd
 from .nonlinear._autodiff import from_jax, from_torch
 from .nonlinear._bent_rays import BentRays
-from .nonlinear._gauss_newton import gauss_newton
 from .nonlinear._maps import Exp, Logistic
 from .nonlinear._operator import NonlinearOperator
 from .nonlinear._taylor import TaylorTestReport

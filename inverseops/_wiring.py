@@ -4,7 +4,6 @@ from .core import _algebra, _dottest, _explicit, _extras, _foreign, _rewrites
 from .core._operator import late
 from .linalg import _lanczos
 from .nonlinear import _operator as _nonlinear
-from .nonlinear._gauss_newton import gauss_newton
 from .objective import _proximal
 
 vars(late).update(
@@ -30,4 +29,3 @@ vars(late).update(
     to_torch=_extras.to_torch,
     two_norm=_lanczos.two_norm,
 )
-_nonlinear.late.gauss_newton = gauss_newton

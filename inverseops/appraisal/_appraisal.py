@@ -17,7 +17,7 @@ from ..core._shapes import as_count
 from ..inversion._result import Result
 from ..linalg._coordinates import Coordinates
 from ..linalg._covariance import root_for_draws
-from ..tradeoff._noise import robust_variance
+from ..objective._terms import robust_variance
 from ..tradeoff._rules import is_overstated
 from ._calibration import calibrated, read_calibrate
 from ._diagonals import Estimate, Survey
@@ -29,7 +29,7 @@ from ._posterior import Posterior
 from ._quantities import Quantity
 from ._routes import filtered, posterior_of
 from ._spaces import Derived, read_index
-from ._spread import Spread
+from ._spread import Spread, with_fitted_means
 
 _PROBES_FOR_A_TRACE = 32  # good to a percent or so at the sizes that need probes
 
@@ -180,9 +180,8 @@ class Appraisal:
         quantity, spread = Quantity.read(of, self._linear.models), self._spread
         if self.linearised:
             spread = self._calibrated_spread
-        return quantity.interval(
-            self._result.model, self._std(spread, quantity, False), level, self._problem.bounds
-        )
+        std, steps = self._std(spread, quantity, False), spread.count_steps(quantity.matrix)
+        return quantity.interval(self._result.model, std, steps, level, self._problem.bounds)
 
     def noise_std(self, return_error: bool = False) -> Any:
         """The root of `noise_covariance`'s diagonal. It is small wherever nothing is resolved."""
@@ -264,7 +263,9 @@ class Appraisal:
     @cached_property
     def _posterior(self) -> Posterior:
         gaussian, factors = self._linear.gaussian, self._result.filter_factors
-        if self._result.mu and any(piece.loss._opaque for piece in self._problem.penalty):
+        if self._result.mu and not all(
+            piece.loss._differentiable for piece in self._problem.penalty
+        ):
             raise ValueError(
                 "A Proximal term has no curvature that can be read, so there is no resolution or "
                 "H⁻¹. The calibrated std() and interval() do not need one."
@@ -283,11 +284,10 @@ class Appraisal:
 
     @cached_property
     def _spread(self) -> Spread:
-        return (
-            self._calibrated_spread
-            if self._calibrated
-            else Spread([(self._scales[0], self._posterior)], self._survey)
-        )
+        if self._calibrated:
+            return self._calibrated_spread
+        parts = with_fitted_means(self._posterior, self._linear, self._problem)
+        return Spread([(self._scales[0], part) for part in parts], self._survey)
 
     @cached_property
     def _calibrated_spread(self) -> Spread:

@@ -12,7 +12,7 @@ from ..core._matrix import Matrix
 from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity, Pad
 from ..core._shapes import require_option, shapes_meet
-from ..inversion._session import read_mu
+from ..inversion._parameters import read_mu
 from ..inversion._solvers import tikhonov
 from ..linalg import _sizes as sizes
 from ..linalg._coordinates import dense

@@ -19,13 +19,13 @@ from ..linalg._factorisation import Factorisation
 from ..linalg._select import Workspace
 from ..objective._inputs import on_shapes
 from ..objective._losses import L2
-from ..objective._pieces import Box, Piece, stacked
+from ..objective._pieces import Piece, stacked
 from ..objective._problem import Problem
 from ..operators._sampling import Sampling
+from ._activity import Activity
 from ._spaces import RealMatrix
 
-_FLAT = 1e-4  # of the largest magnitude: where a penalty's weight stops growing
-_STIFF = 1e4  # times the rest of the problem: enough to hold a cell to eight digits
+_STIFF = 1e4  # A tie this much stiffer than the rest of J holds its value to eight digits.
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,12 @@ class Linearisation:
         return 1.0 if self.prior_of_a_real_model else 0.5, 0.5
 
 
+def unknowns_of(result: Result, problem: Problem) -> Array:
+    x = problem.unknowns(result.model) if result._x is None else result._x
+    assert x is not None
+    return x
+
+
 def linearise(result: Result, problem: Problem) -> Linearisation:
     x = result._x
     if x is None:
@@ -109,9 +115,9 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
     whitened = problem.whitening._push(np.asarray(result.residual))
     weighting, full_weight = _misfit_weighting(problem, whitened, result._exact_fit)
     A = weighting @ problem.whitening @ G
-    held = _held_cells(result, problem, penalty, x)
-    basis, penalty = problem.basis, [_reweighted(piece, x) for piece in penalty]
-    penalty += _ties(problem, x, A)
+    squares = [piece.reweighted(x) for piece in penalty]
+    limits = Activity(result, problem, A, penalty, squares)
+    held, basis, penalty = limits.held(x), problem.basis, squares + limits.ties(_STIFF)
     if held.any():
         basis, penalty = _holding(held, basis, penalty, A)
     elif basis is None and result.rank is None:
@@ -156,30 +162,14 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
 
 def _misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tuple[Operator, float]:
     pieces, full_weight = [], 0.0
-    for weight, loss in problem.misfit_terms:
-        W = loss._placed_on(whitened.shape, "d") or Identity(whitened.shape)
-        piece, largest = Piece(loss, weight, on_shapes(W, whitened.shape)), 1.0
-        if not (piece.quadratic or exact_fit):
-            weights = loss._trusts(piece.residual(whitened))
-            piece, largest = _weighted(piece, weights), float(weights.max())
+    for term in problem.misfit_terms:
+        piece, largest = term, 1.0
+        if not (term.quadratic or exact_fit):
+            weights = term.loss._trusts(term.residual(-whitened), problem.errors_known)
+            piece, largest = term.squared(weights), float(weights.max())
         pieces.append(piece)
-        full_weight += weight * largest
+        full_weight += term.weight * largest
     return stacked(pieces), full_weight
-
-
-def _reweighted(piece: Piece, x: Array) -> Piece:
-    """The square that has the slope of a penalty at x."""
-    if piece.quadratic or piece.loss._opaque:
-        return replace(piece, loss=L2()) if piece.loss._opaque else piece
-    a = piece.loss._magnitudes(piece.residual(x)).astype(float)
-    if piece.loss._curvature is None:
-        a = np.maximum(a, _FLAT * (a.max() or _FLAT * float(np.abs(x).max()) or 1.0))
-    return _weighted(piece, piece.loss._weights(a))
-
-
-def _weighted(piece: Piece, weights: Array) -> Piece:
-    roots = Diagonal(np.broadcast_to(np.sqrt(weights), piece.operator.data_shape))
-    return Piece(L2(), piece.weight, roots @ piece.operator)
 
 
 def _without_cell_weights(penalty: list[Piece]) -> tuple[Operator | None, list[Piece]]:
@@ -202,48 +192,6 @@ def _without_cell_weights(penalty: list[Piece]) -> tuple[Operator | None, list[P
     return Diagonal(1 / last.weights.astype(float)), [
         replace(p, operator=W) for p, W in zip(penalty, bare, strict=True)
     ]
-
-
-def _held_cells(result: Result, problem: Problem, penalty: list[Piece], x: Array) -> Array:
-    """Those on a bound or at the corner of a sparse penalty, which small changes do not move."""
-    model, held = result.model, np.zeros(result.model.shape, bool)
-    cornered = [
-        p.diagonal > 0 for p in penalty if (p.loss._power or 2) <= 1 and p.diagonal is not None
-    ]
-    if problem.bounds is None and not cornered:
-        return held
-    # Some algorithms get there only in the limit. A gap must be small in any units of the cells.
-    gains = [np.ones(())]
-    if problem.basis is None:
-        system = problem.system(problem.misfit)
-        gains.append(np.sqrt(system.diagonal(system.weights, light=True)))
-    changes = np.abs(model if problem.basis is not None else x)
-
-    def negligible(gap: Array) -> Array:
-        return np.all([gain * gap <= _FLAT * np.max(gain * changes) for gain in gains], axis=0)
-
-    if problem.bounds is not None:
-        size = np.abs(model if problem.reference is None else problem.reference)
-        gap = np.minimum(model - problem.bounds.lower, problem.bounds.upper - model)
-        held |= gap <= 8 * np.finfo(model.dtype).eps * size
-        held |= negligible(np.minimum(gap, np.finfo(np.float32).max))
-    for penalised in cornered if problem.basis is None else ():
-        held |= negligible(np.abs(x)) & penalised
-    return held
-
-
-def _ties(problem: Problem, x: Array, A: Operator) -> list[Piece]:
-    """Stiff squares in the place of the constraints that bind."""
-    pieces = []
-    for limit in problem.limits:
-        box, v = limit.loss, limit.residual(x)
-        assert isinstance(box, Box)
-        binds = np.minimum(v - box.lower, box.upper - v) <= _FLAT * max(np.abs(v).max(), x.std())
-        if binds.any():
-            tie = Sampling(binds.shape, binds) @ limit.operator
-            data = A if problem.basis is None else A @ problem.basis
-            pieces.append(Piece(L2(), (_STIFF * data.norm() / (tie.norm() or 1.0)) ** 2, tie))
-    return pieces
 
 
 def _holding(

@@ -46,16 +46,24 @@ class Quantity(NamedTuple):
         matrix = RealMatrix(T, models, side) if side.pairs or models.pairs or T.real_linear else T
         return cls(space((), complex_values, side.pairs) if weights else side, T, matrix)
 
-    def interval(self, model: Array, std: Any, level: float, bounds: Box | None) -> tuple[Any, Any]:
+    def interval(
+        self, model: Array, std: Any, steps: Array | None, level: float, bounds: Box | None
+    ) -> tuple[Any, Any]:
+        """``steps`` is what one more count adds to each value, where the data are counts."""
         from scipy.special import ndtri
 
         if not (isinstance(level, float | np.floating) and 0 < level < 1):
             raise ValueError(f"level must be between 0 and 1, such as 0.95; not {level!r}.")
         centre = model if self.T is None else np.reshape(self.T @ model, self.side.shape)
-        half = float(ndtri((1 + level) / 2)) * std
+        half = (z := float(ndtri((1 + level) / 2))) * std
         if is_complex(centre):  # the real and the imaginary part, each with half the variance
             half = half * (1 + 1j) / 2**0.5
         lower, upper = centre - half, centre + half
+        if steps is not None and not is_complex(centre):
+            # A higher rate has a larger variance, so that end is Wilson's (1927) and not Wald's.
+            shift = (z**2 / 2 * steps.reshape(np.shape(centre))).astype(centre.dtype)
+            beyond = np.abs(shift) + np.hypot(half, shift) - half
+            lower, upper = lower - beyond * (shift < 0), upper + beyond * (shift > 0)
         if bounds is None or is_complex(centre):
             return lower, upper
         least, greatest = self._range(bounds, model)

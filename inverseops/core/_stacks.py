@@ -299,3 +299,27 @@ def named_blocks(G: Operator, side: Literal["model", "data"]) -> dict[Any, Shape
     elif isinstance(G, Kronecker) or getattr(G, f"_stacks_{side}", False):
         return None
     return next(filter(None, (named_blocks(part, side) for part in parts)), None)
+
+
+def require_same_order(operators: Iterable[Operator]) -> None:
+    """Refuse operators on one model in which a named block does not keep its place.
+
+    Products match blocks by position, so one name would otherwise stand for two unknowns.
+    """
+    operators = list(operators)
+    meetings: list[list[tuple[Operator, Any]]] = [[(A, "model") for A in operators]]
+    for node in (node for A in operators for node in A._all_nodes()):
+        parts = node._operands
+        if isinstance(node, Product):
+            meetings += [[(A, "model"), (B, "data")] for A, B in itertools.pairwise(parts)]
+        elif isinstance(node, Sum | _Stack):
+            shared = [s for s in ("model", "data") if not getattr(node, f"_stacks_{s}", False)]
+            meetings += [[(A, side) for A in parts] for side in shared]
+    for meeting in meetings:
+        orders = {tuple(names) for A, side in meeting if (names := named_blocks(A, side))}
+        for first, second in itertools.combinations(orders, 2):
+            if any(name in second and second.index(name) != k for k, name in enumerate(first)):
+                raise ValueError(
+                    f"The same blocks are named in two orders, {list(first)} and {list(second)}, "
+                    "and operators match them by position. Write every dict in the same order."
+                )

@@ -3,154 +3,140 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import time
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._arrays import Array, as_array
-from ..core._errors import collecting, warn
-from ..core._foreign import as_operator
-from ..core._operator import Operator
+from ..core._errors import collecting
 from ..core._parts import Identity
-from ..core._shapes import Shape, shapes_meet
 from ..core._stacks import Kronecker
 from ..linalg import _sizes as sizes
+from ..linalg._factorisation import Factorisation
 from ..linalg._select import Workspace
-from ..objective._blocks import Blocks
-from ..objective._counted import Counted
 from ..objective._pieces import Box, Piece
 from ..objective._problem import Problem
-from ..solvers._driver import Outcome, Status
+from ..objective._statement import Statement
+from ..solvers._driver import Control, Outcome, Status
 from ..solvers._iterate import Iterate
 from ..solvers._optimality import examine
-from ._direct_batch import shared_factors
-from ._result import Result
-from ._routes import Route, Task
-from ._session import conclude
+from ._abilities import Solver
+from ._minimise import cold, minimise
+from ._parameters import with_default_weights
+from ._priors import has_free_priors
+from ._search import prepare
+from ._solution import Fit, Solution, evaluate, unevaluated
 
 # Round by round: a share of rtol for the progress of the whole, and the steps that a column's test
 # may take. Those are dear beside the batched steps that make them needless.
 _ROUNDS = (0.01, 2), (1e-3, math.inf), (1e-4, math.inf)
-_MOST_NAMED = 5
 
 
-def read_batch(G: Operator, d: Any) -> Array | None:
-    """d with a last axis of data sets, if it has one."""
-    if hasattr(G, "_remote_data") and not isinstance(d, np.ndarray):
+class Shared(NamedTuple):
+    """The first column of a batch whose columns differ only in their data, and perhaps in mu."""
+
+    solver: Solver
+    problem: Problem
+    control: Control
+    first: Iterate
+    mu: float | None  # This is given only if one number holds for every column.
+    factors: Factorisation | None  # They pay many times over, and the workspace keeps them.
+
+
+def sharing_work(solver: Solver, batch: Statement, control: Control) -> Shared | None:
+    if not batch.count or batch.nonlinear or batch.by_column.keys() - {"mu"}:
         return None
-    if isinstance(d, Mapping):
-        d = Blocks(G, "data").batch(d)
-    if d is None or np.ma.is_masked(d):
-        return None
-    shape = d.shape if hasattr(d, "shape") else as_array(d, "d").shape
-    if len(shape) < 2 or shapes_meet(shape, G.data_shape) or shape[:-1] != G.data_shape:
-        return None
-    data = as_array(d, "d")
-    if not (finite := np.isfinite(data)).all():
-        bad = np.flatnonzero(~finite.reshape(-1, shape[-1]).all(axis=0))
-        raise ValueError(
-            f"d has NaN or infinity in {_listed(bad.tolist())} of its last axis. Leave those out, "
-            "or solve them one at a time with Sampling."
-        )
-    return data
-
-
-def by_column(given: Any, shape: Shape, count: int) -> Sequence[Any] | None:
-    """An argument for each data set, if it was given so."""
-    if isinstance(given, Result):
-        return given._columns
-    if given is None or isinstance(given, str | Mapping | Operator):
-        return None
-    found = np.shape(given)
-    each = len(found) == len(shape) + 1 and found[-1] == count
-    return list(np.moveaxis(np.asarray(given), -1, 0)) if each else None
-
-
-def gathered(solves: Iterator[Result], G: Counted | None = None) -> Result:
-    """One result, and one warning for each kind of complaint."""
-    fits: list[Result] = []
-    complaints: dict[type[Warning], dict[int, str]] = {}
     with collecting() as said:
-        for column, fit in enumerate(solves):
-            fits.append(fit)
-            for message, category in said:
-                complaints.setdefault(category, {}).setdefault(column, message)
-            said.clear()
-    for category, messages in complaints.items():
-        first, message = next(iter(messages.items()))
-        subject = f"{len(messages)} of {len(fits)} data sets ({_listed(list(messages))})"
-        warn(f"In {subject} of the batch. For column {first}: {message}", category)
-    return Result._of_batch(fits, sum(fit.products for fit in fits) if G is None else G.products)
-
-
-def in_turn(solver: Callable[..., Result], G: Any, d: Any, **keywords: Any) -> Result | None:
-    """A batch's columns, one after another; None if d is no batch."""
-    if (data := read_batch(G := as_operator(G), d)) is None:
+        stated = with_default_weights(batch.column(0), solver)
+    if has_free_priors(stated):
         return None
-    return gathered(solver(G, column, **keywords) for column in np.moveaxis(data, -1, 0))
+    problem, control, first = prepare(solver._replace(uses_structure=False), stated, control)
+    mu, factors = stated.weights.get(None), None
+    alike = not said and all(other == batch.mu for other in batch.by_column.get("mu", ()))
+    lent = batch.earlier is not None and batch.mu is None
+    mu = mu if isinstance(mu, float) and alike and not lent else None
+    if control.allows_direct and problem.is_quadratic(1.0 if mu is None else mu):
+        effort = min(sizes.QUICK * batch.count ** (1 / 3), sizes.LONG)
+        factors = problem.factorise("spectrum" if mu is None else "solve", effort, mu != 0)
+    return Shared(solver, problem, control, first, mu, factors)
 
 
-def together(
-    task: Task,
-    route: Route,
-    data: Array,
-    mus: Sequence[Any],
-    alone: Callable[[Task, Any], Result],
-    solver: str,
-) -> Iterator[Result]:
-    """The solves of one problem with each column of ``data``."""
-    problems = task.problem.for_each(data)
-    first, count, mu = problems[0], len(problems), mus[0]
-    same = not isinstance(mu, str | Mapping) and all(other == mu for other in mus)
-    if first.is_quadratic(1.0 if not same else mu) and task.allows_direct:
-        factors = shared_factors(first, count, mu if same else None)
-        same = same and not (factors.exact or factors.direct)
-    if not (same and _may_join(replace(task, problem=first), mu)):
-        yield from (alone(replace(task, problem=p), m) for p, m in zip(problems, mus, strict=True))
-        return
-
-    rtol, steps = task.driver.tolerance(first, mu), 0
-    starts = dict.fromkeys(range(count), task.first().x)
-    outcomes: dict[int, Outcome] = {}
-    # Columns that pass their own test drop out, and the rest go on together.
-    for share, most in _ROUNDS:
-        driver = replace(task.driver, rtol=share * rtol, trusting=True)
-        joined = _joined([problems[j] for j in starts])
-        whole = Task(joined, driver, np.stack(list(starts.values()), -1)).run(route, mu)
-        steps += whole.iterations
-        for j, last in zip(list(starts), _columns(whole.last), strict=True):
-            wide = problems[j].in_double()
-            verdict = examine(wide, mu, last, rtol, steps, False, sizes.FREE, most)
-            starts[j] = last.x
-            if verdict.passed or whole.status is Status.MAX_SECONDS:
-                status = Status.CONVERGED if verdict.passed else whole.status
-                history = [math.nan] * steps + [verdict.iterate.objective]
-                outcomes[j] = Outcome(
-                    whole.method,
-                    mu,
-                    verdict.iterate,
-                    status,
-                    history,
-                    verdict.error,
-                    rtol,
-                )
-                del starts[j]
-        if len(starts) < 2:
-            break
+def over_columns(
+    fit: Fit, batch: Statement, control: Control, shared: Shared | None = None
+) -> Iterator[Solution]:
+    """The solution for each column. They divide the time that is left between them."""
+    assert batch.data is not None
+    problems: Any = shared.problem.for_each(batch.data) if shared else [None] * batch.count
+    outcomes = _together(shared, problems) if shared and _may_join(shared) else {}
+    solution = None
     for j, problem in enumerate(problems):
-        own = replace(task, problem=problem, start=starts.get(j))
-        yield conclude(own, outcomes[j], solver) if j in outcomes else alone(own, mu)
+        stated = batch.column(j, problem)
+        if j in outcomes and outcomes[j].history:
+            yield evaluate(outcomes[j])
+        elif solution and time.monotonic() > control.deadline:
+            yield _unsolved(stated, solution)
+        else:
+            if j in outcomes:
+                stated = replace(stated, start=problem.model(outcomes[j].last.x))
+            yield (solution := fit(stated, control.with_share(1 / (batch.count - j))))
 
 
-def _may_join(task: Task, mu: float) -> bool:
-    """Whether iterating on all columns at once ends where each would alone. It would not if it
-    were stopped early, or if it had to pick among many minima."""
-    problem, pieces = task.problem, task.problem.pieces(mu)
+def _unsolved(stated: Statement, like: Solution) -> Solution:
+    """The start or the reference, for a column that the budget did not reach."""
+    outcome = Outcome(like.problem, "set-up", math.nan, cold(like.problem), Status.MAX_SECONDS)
+    given = (m for m in (stated.start, stated.reference, 0 * like.model) if m is not None)
+    model = next(given).astype(like.model.dtype)
+    return unevaluated(
+        outcome,
+        model=stated.bounds.clip(model) if stated.bounds else model,
+        weights=like.weights and dict.fromkeys(like.weights, math.nan),
+    )
+
+
+def _may_join(shared: Shared) -> bool:
+    """Whether iterating on all columns at once ends where each would alone, and is the quicker.
+    It would not if it were stopped early, or if it had to pick among many minima."""
+    _, problem, control, _, mu, factors = shared
+    if mu is None or not control.allows_direct or (factors and (factors.exact or factors.direct)):
+        return False
     plain = problem.covariance is None and problem.basis is None and not problem.constraints
-    convex = all(piece.loss._convex and piece.loss._radial for piece in pieces)
-    return task.allows_direct and plain and convex and (mu > 0 or not problem.is_quadratic(mu))
+    convex = all(piece.loss._convex and piece.loss._radial for piece in problem.pieces(mu))
+    return plain and convex and (mu > 0 or not problem.is_quadratic(mu))
+
+
+def _together(shared: Shared, problems: Sequence[Problem]) -> dict[int, Outcome]:
+    """Columns that pass their own test drop out, and the rest go on together. Any that is left
+    over in the end has no history."""
+    solver, _, control, first, mu, _ = shared
+    assert mu is not None
+    rtol, steps = control.tolerance(problems[0], mu), 0
+    outcomes = {j: Outcome(problem, "", mu, first, rtol=rtol) for j, problem in enumerate(problems)}
+    for share, most in _ROUNDS:
+        going = [outcome for outcome in outcomes.values() if not outcome.history]
+        if len(going) < 2:
+            break
+        whole = minimise(
+            _joined([outcome.problem for outcome in going]),
+            mu,
+            solver.route,
+            replace(control, rtol=share * rtol, skip_optimality_test=True),
+            Iterate(np.stack([outcome.last.x for outcome in going], -1)),
+        )
+        steps += whole.iterations
+        for outcome, last in zip(going, _columns(whole.last), strict=True):
+            wide, outcome.last = outcome.problem.in_double(), last
+            verdict = examine(wide, mu, last, rtol, steps, False, sizes.FREE, most)
+            if verdict.passed or whole.status is Status.MAX_SECONDS:
+                outcome.method, outcome.last, outcome.error = (
+                    whole.method,
+                    verdict.iterate,
+                    verdict.error,
+                )
+                outcome.status = Status.CONVERGED if verdict.passed else whole.status
+                outcome.history = [math.nan] * steps + [verdict.iterate.objective]
+    return outcomes
 
 
 def _columns(whole: Iterate) -> Iterator[Iterate]:
@@ -165,11 +151,9 @@ def _joined(problems: Sequence[Problem]) -> Problem:
     shape = (*first.shape, len(problems))
 
     def widened(pieces: Sequence[Piece]) -> Piece:
-        piece = pieces[0]
-        if piece.plain:
-            return replace(piece, operator=Identity(shape))
-        target = None if piece.target is None else np.stack([p.target for p in pieces], -1)  # type: ignore[misc]
-        return replace(piece, operator=Kronecker(piece.operator, columns), target=target)
+        piece, targets = pieces[0], [p.target for p in pieces if p.target is not None]
+        operator = Identity(shape) if piece.plain else Kronecker(piece.operator, columns)
+        return Piece(piece.loss, piece.weight, operator, np.stack(targets, -1) if targets else None)
 
     box = first.box and first.box.loss
     assert box is None or isinstance(box, Box)
@@ -181,17 +165,6 @@ def _joined(problems: Sequence[Problem]) -> Problem:
         misfit=tuple(map(widened, zip(*(problem.misfit for problem in problems), strict=True))),
         penalty=tuple(widened([piece]) for piece in first.penalty),
         reference=None,
-        bounds=box
-        and Box(
-            *(
-                np.asarray(side)[..., None] if np.ndim(side) else side
-                for side in (box.lower, box.upper)
-            )
-        ),
+        bounds=box and Box(*(s[..., None] if np.ndim(s) else s for s in (box.lower, box.upper))),  # type: ignore[index]
         workspace=Workspace(),
     )
-
-
-def _listed(columns: list[int]) -> str:
-    named = ", ".join(map(str, columns[:_MOST_NAMED])) + ", ..." * (len(columns) > _MOST_NAMED)
-    return f"column{'s' * (len(columns) > 1)} {named}"

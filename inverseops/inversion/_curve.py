@@ -10,17 +10,23 @@ from numpy.typing import ArrayLike
 from ..core._arrays import as_real_array
 from ..core._errors import ConvergenceWarning, warn
 from ..linalg._sizes import MODERATE
+from ..objective._inputs import ONE_DATA_SET
 from ..objective._losses import L2
+from ..objective._problem import Problem
+from ..objective._statement import Statement, state
 from ..objective._terms import Term
 from ..solvers import _methods as methods
-from ..solvers._driver import Status, progress_bar
+from ..solvers._driver import Control, Status, progress_bar
 from ..solvers._iterate import Stage
 from ..tradeoff._curve import Tradeoff
 from ..tradeoff._path import as_tradeoff, measure
-from ._abilities import require_able
-from ._options import Options, takes_options
-from ._routes import Task, best_route
-from ._session import begin, centred, require_local
+from ._abilities import INVERT, require_local, require_rule
+from ._minimise import minimise
+from ._options import Options, read_control, takes_options
+from ._priors import with_fitted_priors
+from ._routes import best_route
+from ._search import prepare
+from ._solution import Solution, unevaluated
 
 _SQUARES = L2()
 
@@ -64,30 +70,43 @@ def tradeoff_curve(
     values = np.atleast_1d(as_real_array(mus, "mus"))
     if values.ndim != 1 or not values.size or values.min() < 0:
         raise ValueError("mus must be a list of numbers of at least 0, such as np.logspace(-3, 3).")
-    task = begin(G, d, misfit, penalty, options)
-    require_local(task.problem, "tradeoff_curve")
-    require_able("invert", task, "auto", f"the misfit {misfit!r} with the penalty {penalty!r}")
-    task = replace(task, driver=replace(task.driver, progress=False))
-    if values.min() > 0:
-        task = centred(task)
-    problem, points, unconverged = task.problem, {}, []
-    with progress_bar("trade-off curve", options.get("progress"), len(set(values))) as advance:
-        for mu in sorted(set(values.tolist()), reverse=True):
-            outcome = (task if mu else replace(task, earlier=None)).run(_route, mu)
-            task, points[mu] = replace(task, earlier=outcome), measure(problem, outcome)
-            unconverged += [f"{mu:.3g}"] * (outcome.status is not Status.CONVERGED)
-            advance()
+    control = replace(read_control(options), progress=False)
+    stated = state(G, d, misfit, penalty, None, options)
+    if stated.count:
+        raise ValueError(
+            f"d has shape {(*stated.forward.data_shape, stated.count)}. {ONE_DATA_SET}"
+        )
+    points, unconverged = {}, []
+
+    def trace(stated: Statement, control: Control) -> Solution:
+        require_local(stated.problem, "tradeoff_curve")
+        require_rule(stated.problem, "auto")
+        weights = {None: "auto" if values.min() > 0 else None}
+        problem, control, first = prepare(INVERT, stated.at(weights), control)
+        warm = first
+        with progress_bar("trade-off curve", options.get("progress"), len(set(values))) as advance:
+            for mu in sorted(set(values.tolist()), reverse=True):
+                outcome = minimise(problem, mu, _route, control, warm if mu else first)
+                warm, points[mu] = outcome.warm(), measure(outcome, problem)
+                if outcome.status is not Status.CONVERGED:
+                    unconverged.append(f"{mu:.3g}")
+                advance()
+        return unevaluated(outcome)
+
+    solution = with_fitted_priors(trace, stated.at({None: 1.0}), control)
+    for message, category in solution.warnings:
+        warn(message, category)
     if unconverged:
         warn(
             f"The solves at mu = {', '.join(unconverged)} did not converge, so those points are "
             "rough. Raise max_iterations, or leave them out.",
             ConvergenceWarning,
         )
-    return as_tradeoff(problem, [points[mu] for mu in values.tolist()])
+    return as_tradeoff(solution.problem, [points[mu] for mu in values.tolist()])
 
 
-def _route(task: Task, mu: float) -> list[Stage]:
-    shared = (
-        task.allows_direct and task.problem.is_quadratic() and not (mu and task.problem.covariance)
-    )
-    return [Stage(partial(methods.by_spectrum, effort=MODERATE))] * shared + best_route(task, mu)
+def _route(problem: Problem, mu: float, control: Control) -> list[Stage]:
+    stages = best_route(problem, mu, control)
+    if control.allows_direct and problem.is_quadratic() and not (mu and problem.covariance):
+        stages.insert(0, Stage(partial(methods.by_spectrum, effort=MODERATE)))
+    return stages

@@ -10,15 +10,21 @@ from ..linalg._sizes import MODERATE
 from ..objective._losses import L2
 from ..objective._pieces import Equality, Piece, value_at
 from ..objective._problem import Problem
+from ..objective._statement import Statement, state
 from ..objective._terms import Term
 from ..solvers import _methods as methods
-from ..solvers._driver import Outcome, Status
-from ..solvers._iterate import Stage
-from ._batch import in_turn
-from ._options import Options, takes_options
+from ..solvers._driver import Control, Outcome, Status
+from ..solvers._iterate import Iterate, Stage
+from ._abilities import require_local
+from ._minimise import Trials, minimise
+from ._options import Options, read_control, takes_options
+from ._pipeline import fit_and_report
+from ._priors import with_fitted_priors
+from ._report import carrying
 from ._result import Result
-from ._routes import Task, best_route, is_convex, newton_stages, prior_route
-from ._session import begin, conclude, keeping_last_iterate, require_local
+from ._routes import best_route, is_convex, newton_stages, prior_route
+from ._search import interrupted
+from ._solution import Solution, evaluate
 
 _SQUARES = L2()
 
@@ -50,62 +56,63 @@ def minimum_norm(G: Any, d: Any, *, penalty: Term = _SQUARES, **options: Unpack[
     >>> iv.minimum_norm([[1, 1, 0], [0, 0, 1]], [2, 3]).model
     array([1., 1., 3.])
     """
-    if (batch := in_turn(minimum_norm, G, d, penalty=penalty, **options)) is not None:
-        return batch
-    task = replace(begin(G, d, _SQUARES, penalty, options), start=None, precondition=None)
-    problem = task.problem
-    require_local(problem, "minimum_norm")
+    control = replace(read_control(options), preconditioner=None)
+    stated = state(G, d, _SQUARES, penalty, None, options).at({None: 1.0})
+    return fit_and_report(partial(with_fitted_priors, _exact_fit), stated, control, "invert")
+
+
+def _exact_fit(stated: Statement, control: Control) -> Solution:
+    require_local(problem := stated.problem, "minimum_norm")
     by_pursuit = not problem.constrained and methods.suits_pursuit(problem.penalty)
     if not (by_pursuit or is_convex(problem.penalty)):
-        raise ValueError(f"minimum_norm cannot minimise {penalty!r}. Use irls with a small mu.")
-    with keeping_last_iterate(task):
-        outcome = _least_penalty(task)
+        raise ValueError(
+            f"minimum_norm cannot minimise {stated.caption()}. Use irls with a small mu."
+        )
+    with carrying(partial(interrupted, Trials(problem))):
+        outcome = replace(_least_penalty(problem, control), problem=problem)
         if outcome.status is Status.CONVERGED and not _fits(problem, outcome):
             outcome.status = Status.INCONSISTENT
         outcome.method = f"minimum norm by {outcome.method}"
-        return conclude(task, outcome, exact_fit=True)
+        return evaluate(outcome, exact_fit=True)
 
 
-def _least_penalty(task: Task) -> Outcome:
-    problem, driver = task.problem, task.driver
-    least_norm = Task(
-        replace(problem, penalty=(), bounds=None, constraints=(), covariance=None), driver
-    )
+def _least_penalty(problem: Problem, control: Control) -> Outcome:
+    unpenalised = replace(problem, penalty=(), bounds=None, constraints=(), covariance=None)
     if problem.is_quadratic():
         if problem.covariance is None and all(piece.plain for piece in problem.penalty):
-            return least_norm.run(best_route, 0.0)
-        direct = task.allows_direct and problem.expansion(MODERATE) is not None
-        stages = [Stage(partial(methods.by_spectrum, effort=MODERATE))] * direct
+            return minimise(unpenalised, 0.0, best_route, control)
+        direct = control.allows_direct and problem.expansion(MODERATE) is not None
+        stages = [Stage(partial(methods.by_spectrum, effort=MODERATE))] if direct else []
         if problem.covariance is not None:
-            return task.run(lambda task, mu: stages + prior_route(task, mu), 0.0)
-        if direct and (found := task.run(lambda *_: stages, 0.0)).status is Status.CONVERGED:
-            return found
+            stages += prior_route(problem, 0.0, control)
+        if stages:
+            found = minimise(problem, 0.0, lambda *_: stages, control)
+            if problem.covariance is not None or found.status is Status.CONVERGED:
+                return found
 
-    # First any exact fit. Asking only for what that fits keeps the constraint feasible.
-    first = replace(least_norm, driver=replace(driver, rtol=None, callback=None, least=False)).run(
-        best_route, 0.0
-    )
+    # Any exact fit comes first. Asking only for what that fits keeps the constraint feasible.
+    any_fit = replace(control, rtol=None, callback=None, want_minimum_norm=False)
+    first = minimise(unpenalised, 0.0, best_route, any_fit)
     if first.status is not Status.CONVERGED:
         return first
     x = at_precision(first.last.x, problem.dtype)
-    block = problem.system(problem.misfit).blocks[0]  # whose weights no longer matter
+    block = problem.system(problem.misfit).blocks[0]  # Its weights no longer matter.
     rows = block.row_squares**-0.5
     A = block.operator if isinstance(rows, float) else Diagonal(rows) @ block.operator
-    misfit = (Piece(Equality(), 1.0, A, A._push(x)),)
-    if driver.max_iterations is not None:
-        driver = replace(driver, max_iterations=driver.max_iterations - first.iterations)
-    return Task(replace(problem, misfit=misfit), driver, x).run(_exact_fit_route, 0.0)
+    exact = replace(problem, misfit=(Piece(Equality(), 1.0, A, A._push(x)),))
+    if control.max_iterations is not None:
+        control = replace(control, max_iterations=control.max_iterations - first.iterations)
+    return minimise(exact, 0.0, _exact_fit_route, control, Iterate(x))
 
 
-def _exact_fit_route(task: Task, mu: float) -> list[Stage]:
-    problem = task.problem
+def _exact_fit_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
     if not is_convex(problem.penalty):
         return [Stage(methods.by_irls)]
     if not problem.constrained and methods.suits_pursuit(problem.penalty):
         return [Stage(methods.by_irls), *newton_stages()]
     if all(piece.quadratic for piece in problem.penalty):
         return [Stage(partial(methods.by_newton, effort=effort)) for effort in (MODERATE, 0)]
-    return best_route(task, mu)
+    return best_route(problem, mu, control)
 
 
 def _fits(problem: Problem, outcome: Outcome) -> bool:

@@ -3,12 +3,23 @@
 import difflib
 import functools
 import inspect
+import math
+import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ParamSpec, TypedDict, TypeVar
 
-from ..core._arrays import Seed
+import numpy as np
+
+from ..core._arrays import Seed, as_generator, as_positive, random_normal
+from ..core._foreign import as_operator, is_operator_like
 from ..core._operator import Operator
-from ..solvers._driver import State
+from ..core._parts import Diagonal, FunctionOperator
+from ..core._shapes import as_count, shapes_meet
+from ..core._vectors import dot, norm
+from ..objective._inputs import on_shapes
+from ..objective._problem import Problem
+from ..solvers._driver import Control, State
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -45,8 +56,8 @@ _DESCRIPTION = """
     constraints : Constraint, or a list of them, optional
         Limits on linear functions of the model. `admm` and `invert` keep to them.
     start : float, array or Result, optional
-        Where the iteration begins. It changes the path, not the answer. A Result also lends the
-        mu that a rule chose for it, if ``mu`` is left out.
+        Where the iteration begins. It changes the path, not the answer. A Result for the same G,
+        terms and errors also lends the mu that a rule chose for it, if ``mu`` is left out.
     preconditioner : operator, array or function, optional
         For a quadratic problem, an approximation to (GᴴG/σ² + mu·WᴴW)⁻¹.
     rtol : float, optional
@@ -124,3 +135,50 @@ def _suggestion(keyword: str, names: list[str]) -> str:
         keyword, names, 1
     )
     return f"Did you mean {meant[0]!r}?" if meant else f"It takes {', '.join(names)}."
+
+
+def read_control(options: Options) -> Control:
+    rtol, limit, callback, seconds = (
+        options.get(name) for name in ("rtol", "max_iterations", "callback", "max_seconds")
+    )
+    if rtol is not None and not (
+        isinstance(rtol, int | float | np.floating) and 0 <= rtol < math.inf
+    ):
+        raise ValueError(f"rtol must be a relative tolerance of 0 or more, not {rtol!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError("callback must be a function of one argument, the state.")
+    unlimited = seconds is None or seconds == math.inf
+    return Control(
+        None if rtol is None else float(rtol),
+        None if limit is None else as_count(limit, "max_iterations", minimum=0),
+        callback,
+        options.get("progress"),
+        math.inf if unlimited else time.monotonic() + as_positive(seconds, "max_seconds"),
+        options.get("preconditioner"),
+        options.get("rng"),
+    )
+
+
+def with_preconditioner(control: Control, problem: Problem) -> Control:
+    """With the user's preconditioner as a Hermitian map on this problem's unknowns."""
+    given, shape = control.preconditioner, problem.shape
+    if given is None:
+        return control
+    if callable(given) and not is_operator_like(given):
+        P: Any = FunctionOperator(given, given, shape, shape, problem.dtype, name="preconditioner")
+    elif not is_operator_like(given) and shapes_meet(np.shape(given), shape):
+        P = Diagonal(given)
+    else:
+        P = as_operator(given)
+    if not (shapes_meet(P.model_shape, shape) and shapes_meet(P.data_shape, shape)):
+        raise ValueError(
+            f"The preconditioner must map models of shape {shape} to the same, and this one maps "
+            f"{P.model_shape} to {P.data_shape}. It should approximate (GᴴG/σ² + mu·WᴴW)⁻¹."
+        )
+    P = on_shapes(P, shape, shape)
+    x, y = random_normal(as_generator(None), (2, *shape), problem.dtype)
+    Px, Py = P._push(x), P._push(y)
+    if abs(dot(y, Px) - dot(x, Py)) > 1e-3 * norm(Px):  # It is not Hermitian, so it is a factor.
+        P = P @ P.H
+    M = P._push if problem.dtype.kind == "c" else lambda g: P._push(g).real.copy()
+    return replace(control, preconditioner=M)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,9 @@ import numpy as np
 from ..core._arrays import Array
 from ..core._shapes import Shape
 from ..core._stacks import split_flat
-from ..core._vectors import dot
-from ..objective._blocks import Blocks
-from ..objective._pieces import Piece
 from ..objective._problem import Problem
-from ..solvers._driver import Outcome, Status
-from ..solvers._fista import duality_gap
+from ..solvers._driver import Status
 from ..tradeoff._curve import Tradeoff
-from ..tradeoff._matern import FittedPrior
 from ..tradeoff._noise import Noise
 
 
@@ -68,7 +63,7 @@ class Result:
         The noise level that the data show, in the units of d, where ``mu="auto"`` or a fitted
         prior has measured it.
     prior : FittedPrior or None
-        Under `Matern`: its ``std``, ``length``, ``nu`` and ``mean``.
+        Under `Matern`: its ``std``, ``length``, ``nu`` and ``mean``. With named blocks, a dict.
     parts : dict
         The named blocks of the model, each in its own shape.
     batched : bool
@@ -105,41 +100,17 @@ class Result:
     picard: Array | None = None
     local: bool = False
     noise: float | None = None
-    prior: FittedPrior | None = None
+    prior: Any = None
     # For the appraisal.
     _noise: Noise | None = None
     _problem: Problem | None = field(default=None)
     _x: Array | None = field(default=None)
     _exact_fit: bool = False
     _scale: float | None = None  # the one mu of `_problem`, where mu is a dict
-    _provisional: bool = False  # the search for mu was cut short
+    # If a rule chose mu: the objective's signature, `fits_noise` and `by_block` of its statement.
+    _resumable: tuple[list[float], bool, bool] | None = None
     _blocks: tuple[dict[Any, Shape], dict[Any, float]] = field(default_factory=lambda: ({}, {}))
     _columns: Sequence[Result] | None = None
-
-    @classmethod
-    def _of_batch(cls, fits: Sequence[Result], products: int, **stacked: Any) -> Result:
-        """With the arrays already ``stacked``, every column has ended as the first did."""
-        seen = [fits[0]] if stacked else fits
-        if not stacked:
-            names = "model", "predicted", "residual", "objective", "misfit", "penalty", "chi2"
-            stacked = {name: np.stack([getattr(fit, name) for fit in fits], -1) for name in names}
-            mus = [fit.mu for fit in fits]
-            named = isinstance(mus[0], dict)
-            stacked["mu"] = (
-                {k: np.array([mu[k] for mu in mus]) for k in mus[0]} if named else np.array(mus)
-            )
-        worst = min(seen, key=lambda fit: fit.converged)
-        return cls(
-            status=worst.status,
-            method=worst.method,
-            iterations=max(fit.iterations for fit in seen),
-            products=products,
-            history=np.array([stacked["objective"].sum()]),
-            local=worst.local,
-            _blocks=(worst._blocks[0], {}),
-            _columns=fits,
-            **stacked,
-        )
 
     @property
     def batched(self) -> bool:
@@ -191,13 +162,14 @@ class Result:
             ),
             ("work", f"{_count(self.iterations, 'iteration')}, {_count(self.products, 'product')}"),
         ]
+        priors = self.prior if isinstance(self.prior, dict) else {"": self.prior}
         optional = (
             ("duality gap", self.gap, ".2g"),
             ("noise", self.noise, ".3g"),
-            ("prior", self.prior, ""),
+            *((f"prior {k}", v, "") for k, v in priors.items()),
         )
         return rows + [
-            (name, f"{value:{form}}") for name, value, form in optional if value is not None
+            (name.strip(), f"{value:{form}}") for name, value, form in optional if value is not None
         ]
 
     def __getitem__(self, index: Any) -> Result:
@@ -215,11 +187,10 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
-        if self._problem is not None and not self._problem.trusted:
-            try:
-                pickle.dumps(self._problem)
-            except (pickle.PicklingError, AttributeError, TypeError):
-                state["_problem"] = None  # a lambda in G should not hold the model back
+        try:  # The callback keeps this trial from copying any array.
+            pickle.dumps(self._problem, protocol=5, buffer_callback=lambda buffer: None)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            state["_problem"] = None  # A lambda in G or in a term must not hold the model back.
         return state
 
 
@@ -232,77 +203,3 @@ def _shown(value: Any, form: str = ".5g") -> str:
 
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def finish(problem: Problem, outcome: Outcome, exact_fit: bool = False, **extras: Any) -> Result:
-    x = outcome.last.x
-    model, by_block = problem.model(x), {}
-    if problem.remote is None:
-        predicted = problem.forward._push(model)
-        residual = problem.data - predicted
-        whitened = problem.whitening._push(residual)
-        standardised = problem.standardised(whitened)
-        squares = dot(standardised, standardised)
-        if (blocks := Blocks(problem.forward.inner, "data")).shapes:
-            by_block = {name: dot(r, r) / r.size for name, r in blocks.split(standardised).items()}
-        misfit = problem.misfit_of(whitened)
-        extras["data_weights"] = _data_weights(problem.misfit, whitened)
-    else:
-        predicted, residual, squares = problem.remote.evaluate(model)
-        misfit = problem.misfit[0].weight * squares
-    penalty = outcome.penalty(problem)
-    objective = penalty if exact_fit else misfit + (outcome.mu and outcome.mu * penalty)
-    if outcome.last.direct:
-        outcome.history[-1] = objective
-    if outcome.method == "fista":
-        extras["gap"] = duality_gap(problem.all_pieces(outcome.mu), x)
-    return replace(
-        unfinished(problem, outcome, model, exact_fit),
-        predicted=predicted,
-        residual=residual,
-        objective=objective,
-        misfit=misfit,
-        penalty=penalty,
-        chi2=squares / problem.data_size,
-        _problem=replace(problem, workspace=problem.workspace.trimmed()),
-        _x=None if problem.basis is None else x,
-        _exact_fit=exact_fit,
-        _blocks=(Blocks(problem.forward.inner, "model").shapes, by_block),
-        **extras,
-    )
-
-
-def unfinished(problem: Problem, outcome: Outcome, model: Array, exact_fit: bool = False) -> Result:
-    """The part of a result that needs no further product; the rest is NaN."""
-    nan = float("nan")
-    unknown = np.broadcast_to(nan, problem.forward.data_shape)
-    local = not all(piece.loss._convex for piece in problem.pieces(outcome.mu or exact_fit))
-    return Result(
-        model=model,
-        predicted=unknown,
-        residual=unknown,
-        mu=outcome.mu,
-        objective=outcome.last.objective,
-        misfit=nan,
-        penalty=nan,
-        chi2=nan,
-        status=outcome.status,
-        method=outcome.method + " (local minimum)" * local,
-        iterations=outcome.iterations,
-        products=problem.forward.products,
-        history=np.array(outcome.history),
-        local=local,
-    )
-
-
-def _data_weights(misfit: tuple[Piece, ...], whitened: Array) -> Array | None:
-    if all(piece.quadratic for piece in misfit):
-        return None
-    if any(
-        piece.loss._operator or piece.loss._grouped or piece.loss._part or not piece.loss._radial
-        for piece in misfit
-    ):
-        return None
-    weights: Any = sum(piece.weight * piece.loss._trusts(whitened) for piece in misfit)
-    full = sum(p.weight * p.loss._weights(np.zeros(1)) for p in misfit if p.loss._curvature)
-    return weights / (max(float(weights.max()), float(np.max(full))) or 1.0)

@@ -4,22 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
-
-from ..core._arrays import Array
-from ..linalg._cg import Map
 from ..linalg._sizes import FREE, LONG, MODERATE, QUICK
 from ..objective._pieces import Piece
 from ..objective._problem import Problem
 from ..solvers import _methods as methods
-from ..solvers._driver import Driver, Outcome
+from ..solvers._driver import Control
 from ..solvers._iterate import Iterate, Stage
 from ..solvers._separable import is_separable
-from ..tradeoff._path import Solver
 
 # The iterations that cost about as much as a factorisation of each effort. Waiting so long for
 # one at most doubles the time, whichever way turns out to be the better.
@@ -32,129 +26,98 @@ _LOW_RANK = 32  # up to which the active set is as quick as a working set, and k
 _BEFORE_NEWTON = {QUICK: 200, MODERATE: 2000, LONG: 10_000, 0: math.inf}  # it takes dozens of them
 
 
-@dataclass(frozen=True)
-class Task:
-    problem: Problem
-    driver: Driver
-    start: Array | None = None
-    precondition: Map | None = None
-    earlier: Outcome | None = None  # a solve at a nearby mu
-    fitted: dict[str, Any] = field(default_factory=dict)  # for the result: the prior, the noise
-
-    def first(self) -> Iterate:
-        if self.earlier is not None:
-            return Iterate((last := self.earlier.last).x, state=last.state, warm=last.warm)
-        zeros = np.broadcast_to(np.zeros((), self.problem.dtype), self.problem.shape)  # no memory
-        return Iterate(zeros if self.start is None else self.start)
-
-    def run(self, route: Route, mu: float) -> Outcome:
-        return self.driver.run(route(self, mu), self.problem, mu, self.first())
-
-    def trials(self, route: Route | None = None) -> Solver:
-        """Quiet, rough solves of this problem or a variant of it."""
-
-        def trial(problem: Problem, mu: float, earlier: Outcome | None, rtol: float) -> Outcome:
-            driver = self.driver.for_trials(rtol)
-            if (
-                problem.misfit is not self.problem.misfit
-            ):  # its iterates are no answer to an interrupted user
-                driver = replace(driver, latest=[])
-            task = Task(problem, driver, self.start, None, earlier)
-            return task.run(route or best_route, mu)
-
-        return trial
-
-    def divides(self) -> bool:
-        """Whether a transform will solve it outright."""
-        quadratic = self.allows_direct and self.problem.is_quadratic()
-        return quadratic and self.problem.factorise("solve", FREE).direct
-
-    @property
-    def allows_direct(self) -> bool:
-        return self.precondition is None and not self.driver.expects_iterations
+Route: TypeAlias = Callable[[Problem, float, Control], list[Stage]]
 
 
-Route: TypeAlias = Callable[[Task, float], list[Stage]]
+def is_diagonal_in_a_transform(problem: Problem, control: Control) -> bool:
+    quadratic = control.allows_direct and problem.is_quadratic()
+    return quadratic and problem.factorise("solve", FREE).direct
 
 
-def cgls_route(task: Task, mu: float) -> list[Stage]:
-    return [Stage(partial(methods.by_cgls, M=task.precondition))]
+def cgls_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
+    return [Stage(partial(methods.by_cgls, M=control.preconditioner))]
 
 
-def descent_route(task: Task, mu: float) -> list[Stage]:
-    return [Stage(partial(methods.by_descent, M=task.precondition))]
+def descent_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
+    return [Stage(partial(methods.by_descent, M=control.preconditioner))]
 
 
-def tikhonov_route(task: Task, mu: float, least_effort: float = FREE) -> list[Stage]:
+def tikhonov_route(
+    problem: Problem, mu: float, control: Control, least_effort: float = FREE
+) -> list[Stage]:
     """Factors at once where they are cheap; otherwise iterations, until factors would pay."""
-    problem = task.problem
     if problem.covariance is not None and mu > 0:
-        return prior_route(task, mu)
-    if task.precondition is not None:
-        return cgls_route(task, mu)
+        return prior_route(problem, mu, control)
+    if control.preconditioner is not None:
+        return cgls_route(problem, mu, control)
     effort = MODERATE if methods.is_explicit(problem) else least_effort
     waits = {MODERATE: _BEFORE_MODERATE, LONG: _BEFORE_LONG}
-    if problem.stored and task.allows_direct:
+    if problem.stored and control.allows_direct:
         waits = dict.fromkeys(waits, min(problem.forward.shape) // _GRAM_SPEED)
     return [
-        *[Stage(partial(methods.by_factors, effort=effort))] * task.allows_direct,
+        *[Stage(partial(methods.by_factors, effort=effort))] * control.allows_direct,
         Stage(methods.by_scaled_cgls),
         *(Stage(partial(methods.by_factors, effort=e), after) for e, after in waits.items()),
     ]
 
 
-def prior_route(task: Task, mu: float) -> list[Stage]:
+def prior_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
     def at(effort: float, after: float = math.inf) -> Stage:
         return Stage(partial(methods.by_data_space, effort=effort), after)
 
     def by_forecast(problem: Problem, mu: float, start: Iterate) -> list[Stage]:
-        return [at(LONG)] * (task.allows_direct and methods.factors_pay(problem, mu)) + iterative
+        return [at(LONG)] * (control.allows_direct and methods.factors_pay(problem, mu)) + iterative
 
     iterative = [at(FREE), at(MODERATE, _BEFORE_MODERATE), at(LONG, _BEFORE_LONG)]
-    return [at(QUICK)] * task.allows_direct + [Stage(by_forecast)]
+    return [at(QUICK)] * control.allows_direct + [Stage(by_forecast)]
 
 
-def fista_route(task: Task, mu: float) -> list[Stage]:
+def fista_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
     return [Stage(methods.by_fista)]
 
 
-def irls_route(task: Task, mu: float) -> list[Stage]:
-    if task.problem.is_quadratic(mu):
-        return (prior_route if task.problem.covariance and mu else cgls_route)(task, mu)
+def irls_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
+    if problem.is_quadratic(mu):
+        return (prior_route if problem.covariance and mu else cgls_route)(problem, mu, control)
     return [Stage(methods.by_irls)]
 
 
-def admm_route(task: Task, mu: float) -> list[Stage]:
-    return tikhonov_route(task, mu) if task.problem.is_quadratic(mu) else [Stage(methods.by_admm)]
+def admm_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
+    return (
+        tikhonov_route(problem, mu, control)
+        if problem.is_quadratic(mu)
+        else [Stage(methods.by_admm)]
+    )
 
 
-def best_route(task: Task, mu: float) -> list[Stage]:
-    problem, pieces = task.problem, task.problem.pieces(mu)
+def best_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
+    pieces = problem.pieces(mu)
     if problem.is_quadratic(mu):
-        return tikhonov_route(task, mu, QUICK)
+        return tikhonov_route(problem, mu, control, QUICK)
     if problem.remote is not None or not (is_convex(pieces) or not problem.constrained):
         return [Stage(partial(methods.by_fista, scaled=True))]
     if not is_convex(pieces):
         return [Stage(methods.by_irls), Stage(partial(methods.by_irls, effort=LONG))]
     exact = [Stage(methods.by_active_set)]
     if problem.stored and min(problem.forward.shape) > _LOW_RANK:
-        exact.insert(
-            0, Stage(partial(methods.by_working_set, rtol=task.driver.tolerance(problem, mu)))
-        )
-    return [*exact * task.allows_direct, Stage(lambda *_: _iterative_route(task, mu))]
+        exact.insert(0, Stage(partial(methods.by_working_set, rtol=control.tolerance(problem, mu))))
+    return [
+        *exact * control.allows_direct,
+        Stage(lambda problem, mu, start: _iterative_route(problem, mu, control, start)),
+    ]
 
 
-def _iterative_route(task: Task, mu: float) -> list[Stage]:
+def _iterative_route(problem: Problem, mu: float, control: Control, start: Iterate) -> list[Stage]:
     """For a convex problem: a first-order method, and then those that need factors."""
-    problem, pieces = task.problem, task.problem.pieces(mu)
+    pieces = problem.pieces(mu)
     stiff = problem.system(problem.misfit).stiff  # which slows every first-order method
-    later, rtol = newton_stages(0.1 if stiff else 1.0), task.driver.tolerance(problem, mu)
+    later, rtol = newton_stages(0.1 if stiff else 1.0), control.tolerance(problem, mu)
     cornerless = all(piece.loss._power != 1 and piece.loss._radial for piece in pieces)
     if cornerless and not (problem.constrained or problem.exact_fit):
         return [Stage(methods.by_irls), *later]
 
     # FISTA is quick if the problem is well conditioned; ADMM's exact steps do not mind.
-    resumed = task.earlier is not None and task.earlier.method == "admm"
+    resumed = start.state is not None
     if stiff or not suits_fista(problem, pieces):
         dearer = partial(methods.by_admm, if_factored=True, effort=LONG)
         later = _in_order([Stage(dearer, _BEFORE_LONG_STEPS), *later])
@@ -172,7 +135,7 @@ def _iterative_route(task: Task, mu: float) -> list[Stage]:
         method = methods.by_working_set(problem, mu, start, rtol)
         return method and [Stage(lambda *_: method), fista, admm]
 
-    waits = _BEFORE_COLUMNS * (task.allows_direct and not problem.stored)
+    waits = _BEFORE_COLUMNS * (control.allows_direct and not problem.stored)
     return [fista, *_in_order([*(Stage(on_its_support, after) for after in waits), admm, *later])]
 
 

@@ -8,14 +8,29 @@ from typing import Any, TypeAlias, Unpack
 
 from numpy.typing import ArrayLike
 
+from ..core._operator import is_nonlinear
+from ..objective._losses import L1, L2
 from ..objective._terms import Term
-from . import _routes as routes
-from ._call import _SPARSE, _SQUARES, run
+from . import _abilities as solvers
 from ._options import Options, takes_options
+from ._pipeline import solve
 from ._result import Result
 
 Terms: TypeAlias = Term | Mapping[Any, Term] | Any  # or an operator of PyProximal's
 Mu: TypeAlias = float | str | Mapping[Any, float | str] | ArrayLike | None
+
+_SQUARES, _SPARSE = L2(), L1()
+
+
+def _run(
+    solver: solvers.Solver, G: Any, d: Any, mu: Mu, misfit: Any, penalty: Any, options: Options
+) -> Result:
+    """None stands for a default term. A default penalty is switched off without a warning."""
+    if penalty is None:
+        penalty = _SPARSE if solver.name in ("fista", "irls", "admm") else _SQUARES
+    if mu is None and solver.default_mu == 0 and (penalty is _SPARSE or penalty is _SQUARES):
+        mu = 0.0
+    return solve(solver, G, d, mu, _SQUARES if misfit is None else misfit, penalty, options)
 
 
 @takes_options
@@ -54,9 +69,7 @@ def invert(
     >>> round(fit.mu, 6), round(fit.chi2, 6)
     (0.5, 1.0)
     """
-    if hasattr(G, "_gauss_newton"):
-        return G._gauss_newton(d, mu=mu, misfit=misfit, penalty=penalty, **options)
-    return run("invert", routes.best_route, G, d, mu, misfit, penalty, options)
+    return _run(solvers.INVERT, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -92,7 +105,7 @@ def cgls(
     >>> iv.cgls([[1, -1], [2, -1], [1, 1]], [-1, 0, 2.5]).model.round(4)
     array([0.8214, 1.7143])
     """
-    return run("cgls", routes.cgls_route, G, d, mu, misfit, penalty, options)
+    return _run(solvers.CGLS, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -126,7 +139,7 @@ def steepest_descent(
     >>> iv.steepest_descent([[1.0]], [2], mu=1, start=10).model.round(6)
     array([1.])
     """
-    return run("steepest_descent", routes.descent_route, G, d, mu, misfit, penalty, options)
+    return _run(solvers.DESCENT, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -165,7 +178,7 @@ def tikhonov(
     >>> iv.tikhonov(ends, [0, 6], mu=1, penalty=iv.L2(iv.FirstDerivative(5))).model.round(6)
     array([1., 2., 3., 4., 5.])
     """
-    return run("tikhonov", routes.tikhonov_route, G, d, mu, misfit, penalty, options)
+    return _run(solvers.TIKHONOV, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -202,7 +215,7 @@ def fista(
     >>> iv.fista(iv.Diagonal([1, 10]), [1, 10], mu=1).model.round(6)
     array([0.5  , 0.995])
     """
-    return run("fista", routes.fista_route, G, d, mu, misfit, penalty, options)
+    return _run(solvers.FISTA, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -239,7 +252,7 @@ def irls(
     >>> iv.irls(np.ones((5, 1)), [1, 2, 3, 4, 100], misfit=iv.L1()).model.round(4)
     array([3.])
     """
-    return run("irls", routes.irls_route, G, d, mu, misfit, penalty, options, default_mu=0.0)
+    return _run(solvers.IRLS, G, d, mu, misfit, penalty, options)
 
 
 @takes_options
@@ -276,5 +289,73 @@ def admm(
     >>> iv.admm(iv.Identity(4), [0, 0, 4, 4], mu=2, penalty=iv.TV()).model.round(4)
     array([0.5, 0.5, 3.5, 3.5])
     """
-    default_mu = 0.0 if penalty is None else "auto"
-    return run("admm", routes.admm_route, G, d, mu, misfit, penalty, options, default_mu)
+    mu = 0.0 if mu is None and penalty is None else mu
+    return _run(solvers.ADMM, G, d, mu, misfit, penalty, options)
+
+
+def gauss_newton(
+    F: Any,
+    d: Any,
+    *,
+    mu: Any = None,
+    misfit: Terms = _SQUARES,
+    penalty: Terms = _SQUARES,
+    **options: Any,
+) -> Result:
+    """Minimise misfit((F(m) − d) / sigma) + mu · penalty(m − reference) for a nonlinear F.
+
+    Each step solves the linearised problem, so the penalty acts on the model and not on the step.
+    A step is shortened until J falls, or damped if mu is 0. Where F raises or returns NaN, the step
+    is shortened too. A rule lowers mu by stages, and ends at its choice for the last linearisation.
+
+    Parameters
+    ----------
+    F : NonlinearOperator
+        A linear operator goes straight to `invert`.
+    d : array
+    mu : float or a rule
+        As for `invert`, so the default is "auto". For a plain curve fit, use 0.
+    misfit, penalty : term
+
+    Other Parameters
+    ----------------
+    start, reference : float or array
+        One is needed. The iteration begins at ``start``, or else at ``reference``, and finds a
+        local minimum. The model is complex only if that is.
+    rtol : float, optional
+        The fit has converged when the linearised problem can lower J by no more than this share.
+        The default is 1e-6 for quadratic terms, 1e-4 for others, and 0.05 with `BentRays`.
+    max_iterations : int, optional
+        Of Gauss-Newton steps. The default is 200, or 1,000 if mu is 0.
+    max_seconds : float, optional
+        After this long, the best model so far is returned, not converged.
+    callback : callable, optional
+        Gets a `State` after each step, and may return True to stop.
+    check_adjoint : bool
+        Whether to Taylor-test and dot-test a Jacobian that this library did not write.
+    **options
+        ``sigma``, ``bounds`` and the rest, as for `invert`.
+
+    Returns
+    -------
+    Result
+        `appraise` describes the problem linearised at its model.
+
+    References
+    ----------
+    Constable, Parker and Constable (1987), Occam's inversion.
+    Moré (1978), The Levenberg-Marquardt algorithm: implementation and theory.
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> F = iv.Matrix([[1], [2]]) @ iv.Exp(1)
+    >>> iv.gauss_newton(F, [3, 6], mu=0, start=0).model.round(6)  # log 3
+    array([1.098612])
+    """
+    if callable(F) and not (is_nonlinear(F) or hasattr(F, "matvec")):
+        raise TypeError(
+            "F is a plain function. Give it a Jacobian with NonlinearOperator(forward, "
+            "jacobian, model_shape, data_shape), or use from_jax or from_torch."
+        )
+    return invert(F, d, mu=mu, misfit=misfit, penalty=penalty, **options)

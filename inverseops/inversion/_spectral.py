@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array, Seed, as_array, as_generator, as_real_array
+from ..core._arrays import Array, as_array, as_generator, as_real_array
+from ..core._errors import collecting
 from ..core._foreign import as_operator
 from ..core._shapes import as_count, require_option
 from ..linalg import _sizes as sizes
@@ -18,19 +20,22 @@ from ..linalg._lanczos import leading_triplets
 from ..objective._losses import L2
 from ..objective._pieces import value_at
 from ..objective._problem import Problem
+from ..objective._statement import Statement, state
 from ..objective._terms import Term
-from ..solvers._driver import Outcome, Status, progress_bar
+from ..solvers._driver import Control, Outcome, Status, progress_bar
 from ..solvers._methods import filtered
 from ..tradeoff._choice import choose_for_quadratic
 from ..tradeoff._curve import Tradeoff
 from ..tradeoff._rules import RULES
 from ..tradeoff._truncation import choose_rank
-from ._abilities import require_able
-from ._batch import in_turn
-from ._options import Options, takes_options
+from ._abilities import TSVD, require_able, require_local, require_rule
+from ._minimise import Trials
+from ._options import Options, read_control, takes_options
+from ._parameters import read_mu
+from ._pipeline import fit_and_report
+from ._priors import with_fitted_priors
 from ._result import Result
-from ._routes import Task
-from ._session import begin, conclude, read_mu, require_errors, require_local
+from ._solution import Solution, evaluate
 
 _SQUARES = L2()
 
@@ -153,18 +158,21 @@ def tsvd(
     >>> fit.model, fit.singular_values
     (array([0.  , 0.25, 0.5 ]), array([4., 2., 1.]))
     """
-    given = {"rank": rank, "filter_factors": filter_factors, "penalty": penalty, **options}
-    if (batch := in_turn(tsvd, G, d, **given)) is not None:
-        return batch
-    task = begin(G, d, _SQUARES, penalty, options)
-    problem = task.problem
-    require_local(problem, "tsvd")
-    require_able("tsvd", task, "auto", f"the penalty {penalty!r}")
+    stated = state(G, d, _SQUARES, penalty, None, options).at({None: 1.0})
+    fit = partial(with_fitted_priors, partial(_filter, rank, filter_factors))
+    return fit_and_report(fit, stated, read_control(options), "tsvd")
+
+
+def _filter(rank: Any, filter_factors: Any, stated: Statement, control: Control) -> Solution:
+    require_local(problem := stated.problem, "tsvd")
+    require_able(TSVD, stated, control)
+    require_rule(problem, rank if isinstance(rank, str) else "auto")
     if rank is None and filter_factors is not None and not callable(filter_factors):
         rank = min(np.size(filter_factors), *problem.forward.shape)
-    tradeoff = None
+    tradeoff, said = None, list[Any]()
     if isinstance(rank, str) or (rank is None and filter_factors is None):
-        expansion, count, tradeoff = _by_rule(task, rank or "auto", options.get("rng"))
+        with collecting() as said:
+            expansion, count, tradeoff = _by_rule(problem, rank or "auto", control)
     else:
         count = problem.size * 2 if rank is None else _read_rank(rank, _real_shape(problem), 0)
         expansion = _descending(leading_expansion(problem, count))
@@ -178,25 +186,17 @@ def tsvd(
     # A filtered expansion minimises no J, so there is nothing to test.
     solution = filtered(expansion, np.append(np.ones(free), factors))
     history = [value_at(problem.misfit, problem.zeros()), 0.0]
-    return conclude(
-        task,
-        Outcome(name, 0.0, solution, Status.CONVERGED, history),
-        rank=count,
-        tradeoff=tradeoff,
-        singular_values=s,
-        filter_factors=factors,
-        picard=np.abs(expansion.coefficients[free:]),
-    )
+    picard = np.abs(expansion.coefficients[free:])
+    details = {"rank": count, "singular_values": s, "filter_factors": factors, "picard": picard}
+    outcome = Outcome(problem, name, 0.0, solution, Status.CONVERGED, history)
+    return evaluate(outcome, tradeoff=tradeoff, warnings=said, details=details)
 
 
-def _by_rule(task: Task, rule: str, rng: Seed) -> tuple[Expansion, int, Tradeoff]:
-    problem = task.problem
+def _by_rule(problem: Problem, rule: str, control: Control) -> tuple[Expansion, int, Tradeoff]:
     require_option(rule, RULES, "rank, if it is not a number,")
-    require_errors(problem, rule)
-    with progress_bar("choosing the rank", task.driver.progress) as advance:
-        found = choose_for_quadratic(
-            problem, task.trials(), rule, as_generator(rng), lambda *_: advance()
-        )
+    trials, rng = Trials(problem, control), as_generator(control.rng)
+    with progress_bar("choosing the rank", control.progress) as advance:
+        found = choose_for_quadratic(problem, trials, rule, rng, lambda *_: advance())
     choice, family = found.choice, found.family
     expansion, count = family.expansion, 16
     while expansion is None:  # find singular values until they are well past the Tikhonov cut

@@ -4,13 +4,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, at_precision, is_complex
-from ..core._parts import Diagonal
+from ..core._operator import Operator
+from ..core._parts import Diagonal, Identity
 from ..core._shapes import ShapeLike
 from ..objective._inputs import read_model
 from ._operator import Local, NonlinearOperator, require_real
 
 
-class Exp(NonlinearOperator):
+class _Entrywise(NonlinearOperator):
+    def _layout(self) -> Operator:
+        """The identity, so that the blocks beyond it keep their names."""
+        return Identity(self.model_shape)
+
+
+class Exp(_Entrywise):
     """d = exp(m), entry by entry. In ``G @ Exp(shape)`` the model is the log of what G takes.
 
     Parameters
@@ -32,7 +39,7 @@ class Exp(NonlinearOperator):
         return Local(values.copy(), lambda: Diagonal(values))
 
 
-class Logistic(NonlinearOperator):
+class Logistic(_Entrywise):
     """d = lower + (upper − lower) / (1 + exp(−m)), entry by entry, which stays between the two.
 
     The model that gives d is ``log((d - lower) / (upper - d))``.

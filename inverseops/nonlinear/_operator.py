@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,9 +28,6 @@ from ..core._shapes import Shape, ShapeLike, as_shape, shape_advice, shapes_meet
 from ..core._stacks import BlockDiagonal, HStack, VStack, split_flat
 from ..objective._inputs import on_shapes
 from ._taylor import TaylorTestReport, taylor_test
-
-# `gauss_newton` is built on this file, so `inverseops._wiring` puts it here.
-late = SimpleNamespace()
 
 
 class Local(NamedTuple):
@@ -239,8 +235,9 @@ class NonlinearOperator:
         """Whether this library wrote every derivative in the expression."""
         return all(node._known_derivative for node in self._all_nodes())
 
-    def _gauss_newton(self, d: Any, **options: Any) -> Any:
-        return late.gauss_newton(self, d, **options)
+    def _layout(self) -> Operator:
+        """A linear operator with F's shapes, name and named blocks. It is never applied."""
+        return FunctionOperator(self, self, self.model_shape, self.data_shape, name=self._caption())
 
     def _caption(self) -> str:
         return self._name
@@ -295,6 +292,9 @@ class _Linear(NonlinearOperator):
     def _at(self, m: Array) -> Local:
         return Local(self._operator @ m, lambda: self._operator, self._operator._roundoff)
 
+    def _layout(self) -> Operator:
+        return self._operator
+
 
 class _Chain(NonlinearOperator):
     """outer(inner(m))."""
@@ -320,6 +320,9 @@ class _Chain(NonlinearOperator):
             max(first.epsilon, second.epsilon),
         )
 
+    def _layout(self) -> Operator:
+        return self._operands[0]._layout() @ self._operands[1]._layout()
+
     def paths(self, model: ArrayLike) -> list[Array]:
         """The rays of the `BentRays` in this chain, at the slowness that ``model`` gives."""
         outer, inner = self._operands
@@ -333,10 +336,12 @@ class _Chain(NonlinearOperator):
 class _Sum(NonlinearOperator):
     def __init__(self, left: Any, right: Any) -> None:
         self._operands = _summand(left), _summand(right)
-        first, second = map(_stand_in, self._operands)
-        total = first + second  # which checks the shapes
+        total = self._layout()  # This checks the shapes.
         self._declare(total.model_shape, total.data_shape, f"({total._caption()})")
         self._complex_model = any(part._complex_model for part in self._operands)
+
+    def _layout(self) -> Operator:
+        return self._operands[0]._layout() + self._operands[1]._layout()
 
     def _at(self, m: Array) -> Local:
         first, second = (part._at(m.reshape(part.model_shape)) for part in self._operands)
@@ -353,13 +358,16 @@ class Stack(NonlinearOperator):
     def __init__(self, kind: type[VStack | HStack | BlockDiagonal], blocks: Any) -> None:
         self._kind, self._names = kind, list(blocks) if isinstance(blocks, Mapping) else None
         self._operands = tuple(map(_lifted, blocks.values() if self._names else blocks))
-        self._layout = self._stacked([_stand_in(block) for block in self._operands])
-        self._declare(self._layout.model_shape, self._layout.data_shape, self._layout._caption())
+        layout = self._layout()
+        self._declare(layout.model_shape, layout.data_shape, layout._caption())
         self._complex_model = any(block._complex_model for block in self._operands)
 
     def split(self, vector: ArrayLike, *side: Any, **named_side: Any) -> Any:
         """Copies of each block's part of a vector, as for the stack of linear operators."""
-        return self._layout.split(vector, *side, **named_side)
+        return self._layout().split(vector, *side, **named_side)
+
+    def _layout(self) -> Any:
+        return self._stacked([block._layout() for block in self._operands])
 
     def _stacked(self, blocks: list[Operator]) -> Any:
         return self._kind(dict(zip(self._names, blocks, strict=True)) if self._names else blocks)
@@ -388,11 +396,6 @@ def _lifted(value: Any) -> NonlinearOperator:
 
 def _summand(value: Any) -> NonlinearOperator:
     return value if isinstance(value, NonlinearOperator) else _Linear(as_summand(value))
-
-
-def _stand_in(F: NonlinearOperator) -> Operator:
-    """F's shapes and name, for the linear algebra to check and lay out. It is never applied."""
-    return FunctionOperator(F, F, F.model_shape, F.data_shape, name=F._caption())
 
 
 def _traces_rays(F: NonlinearOperator) -> bool:

@@ -1,8 +1,7 @@
-"""Named blocks: arguments given one for each, as arguments for the whole."""
+"""Arguments that are given block by block, or column by column, as arguments for the whole."""
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
@@ -11,55 +10,45 @@ import numpy as np
 
 from ..core._arrays import Array, as_array, require_finite
 from ..core._operator import Operator
-from ..core._parts import Diagonal, Identity, Pad, Reshape
+from ..core._parts import Identity
 from ..core._shapes import Shape, shapes_meet
 from ..core._stacks import named_blocks, split_copies
 from ._inputs import on_shapes, read_bounds, read_model, read_sigma
 from ._losses import L2
-from ._terms import Loss, Prior, Term, WeightedSum, summands_of
+from ._pieces import NamedBlock, Piece
+from ._terms import summands_of
 
 
-class Part(NamedTuple):
-    """Where a block lies in its flat vector."""
+class Summand(NamedTuple):
+    """weight · term, on one named block or on the whole."""
 
-    name: Any
-    shape: Shape
-    start: int
-    total: int
+    weight: float
+    term: Any
+    block: NamedBlock | None = None
 
     @property
-    def span(self) -> slice:
-        return slice(self.start, self.start + math.prod(self.shape))
+    def name(self) -> Any:
+        return self.block and self.block.name
 
-    def selection(self) -> Operator:
-        size = math.prod(self.shape)
-        pad = Pad(size, [(self.start, self.total - self.span.stop)])
-        return pad.H if self.shape == (size,) else Reshape(size, self.shape) @ pad.H
-
-    def operator_of(self, loss: Loss) -> Operator:
-        """The loss's operator, on the whole vector."""
-        W = loss._operator_on(self.shape, f"the block {self.name!r}")
-        weights = np.ones(()) if W is None else W._diagonal_form("identity")
-        if weights is None or loss._grouped or not loss._radial:
-            return (
-                Identity(self.shape) if W is None else on_shapes(W, self.shape)
-            ) @ self.selection()
-        # Weights of zero elsewhere keep each unknown to itself, which the solvers can use.
-        whole = np.zeros(self.total, weights.dtype)
-        whole[self.span] = np.broadcast_to(
-            weights, self.shape if W is None else W.model_shape
-        ).ravel()
-        return Diagonal(whole)
+    def piece(self, shape: Shape, subject: str) -> Piece:
+        """For a loss, where the whole has this shape and error messages call it ``subject``."""
+        if self.block is not None:
+            shape, subject = self.block.shape, f"the block {self.block.name!r}"
+        W = self.term._operator_on(shape, subject)
+        return Piece.on(self.block, self.term, self.weight, on_shapes(W or Identity(shape), shape))
 
 
 class Blocks:
+    """The named blocks along one side of G."""
+
     def __init__(self, G: Operator, side: Literal["model", "data"]) -> None:
         self.shapes, self._side, self._G = named_blocks(G, side) or {}, side, G
+        self.shape = G.model_shape if side == "model" else G.data_shape
 
     def split(self, vector: Array) -> dict[Any, Array]:
         return dict(zip(self.shapes, split_copies(vector, list(self.shapes.values())), strict=True))
 
-    def each(self, given: Mapping[Any, Any], argument: str) -> Iterator[tuple[Part, Any]]:
+    def each(self, given: Mapping[Any, Any], argument: str) -> Iterator[tuple[NamedBlock, Any]]:
         """Every block with what was given for it, which is None if it was left out."""
         if not self.shapes:
             stack = "HStack" if self._side == "model" else "VStack"
@@ -74,87 +63,100 @@ class Blocks:
             )
         start, total = 0, sum(map(math.prod, self.shapes.values()))
         for name, shape in self.shapes.items():
-            yield Part(name, shape, start, total), given.get(name)
+            yield NamedBlock(name, shape, start, total), given.get(name)
             start += math.prod(shape)
 
-    def models(self, given: Any, argument: str) -> Any:
+    def by_column(self, given: Any, count: int, shape: Shape | None = None) -> list[Any] | None:
+        """An argument for each of ``count`` data sets, if it or a value in it has their axis."""
+        if isinstance(given, Mapping):
+            found = {
+                name: self.by_column(value, count, self.shapes.get(name) if shape is None else ())
+                for name, value in given.items()
+            }
+            own = {name: columns for name, columns in found.items() if columns}
+            return [
+                {**given, **{k: v[j] for k, v in own.items()}} for j in range(count) if own
+            ] or None
+        shape, sizes = self.shape if shape is None else shape, np.shape(given)
+        if len(sizes) != len(shape) + 1 or sizes[-1] != count:
+            return None
+        return [c.item() if c.size == 1 else c for c in np.moveaxis(np.asarray(given), -1, 0)]
+
+    def model(self, given: Any, argument: str, precision: Any) -> Array | None:
         """A block that was left out is zero."""
-        if not isinstance(given, Mapping):
-            return given
-        return _joined(
-            (
-                part,
-                read_model(
-                    0 if values is None else values, part.shape, f"{argument}[{part.name!r}]", float
-                ),
+        if isinstance(given, Mapping):
+            given = _joined(
+                (b, read_model(0 if v is None else v, b.shape, f"{argument}[{b.name!r}]", float))
+                for b, v in self.each(given, argument)
             )
-            for part, values in self.each(given, argument)
-        )
+        return read_model(given, self.shape, argument, precision)
 
     def bounds(self, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
-        boxes = [(p, read_bounds(pair, p.shape, float)) for p, pair in self.each(given, "bounds")]
+        boxes = [(b, read_bounds(pair, b.shape, float)) for b, pair in self.each(given, "bounds")]
         return (
-            _joined((part, -np.inf if box is None else box.lower) for part, box in boxes),
-            _joined((part, np.inf if box is None else box.upper) for part, box in boxes),
+            _joined((block, -np.inf if box is None else box.lower) for block, box in boxes),
+            _joined((block, np.inf if box is None else box.upper) for block, box in boxes),
         )
 
     def data(self, given: Any) -> Any:
+        """The data end to end. If every block has the same further axis, it is kept."""
         if not isinstance(given, Mapping):
             return given
-        pairs = []
-        for part, values in self.each(given, "d"):
+        pairs = list(self.each(given, "d"))
+        last = np.shape(pairs[0][1])[-1:]
+        if last and all(np.shape(values) == block.shape + last for block, values in pairs):
+            return np.concatenate([as_array(v, "d").reshape(-1, *last) for _, v in pairs])
+        parts = []
+        for block, values in pairs:
             if values is None:
-                raise ValueError(f"d has nothing for the block {part.name!r}. Each needs its data.")
-            values = np.atleast_1d(as_array(values, name := f"d[{part.name!r}]"))
-            if not shapes_meet(values.shape, part.shape):
-                raise ValueError(f"{name} has shape {values.shape}, and G returns {part.shape}.")
+                raise ValueError(f"d has nothing for the block {block.name!r}. Each needs data.")
+            values = np.atleast_1d(as_array(values, name := f"d[{block.name!r}]"))
+            if not shapes_meet(values.shape, block.shape):
+                raise ValueError(f"{name} has shape {values.shape}, and G returns {block.shape}.")
             require_finite(values, name)
-            pairs.append((part, values.reshape(part.shape)))
-        return _joined(pairs)
+            parts.append(values.ravel())
+        return np.concatenate(parts)
 
-    def batch(self, given: Mapping[Any, Any]) -> Array | None:
-        """The data end to end, if every block has the same further axis of data sets."""
-        pairs = [(part.shape, np.shape(values), values) for part, values in self.each(given, "d")]
-        if any(found != (*shape, *(pairs[0][1][-1:] or [0])) for shape, found, _ in pairs):
-            return None
-        return np.concatenate([as_array(v, "d").reshape(-1, found[-1]) for _, found, v in pairs])
+    def sigma(self, given: Any, counts: list[NamedBlock]) -> Any:
+        """The blocks of ``counts`` carry their own errors, and every other needs its sigma."""
 
-    def sigma(self, given: Any, misfit: Term) -> Any:
-        """Counts carry their own errors, and every other block needs its sigma."""
-        counted = [t._part for _, t in misfit._summands() if t._part and t._own_errors]
-        if given is None and counted and len(counted) < len(self.shapes):
-            given = {}
+        def stray(whole: Array, block: NamedBlock) -> bool:
+            """Whether the user has given a block of counts a sigma, and meant it."""
+            return (whole[block.span] != 1).any() if whole.ndim else len(counts) == len(self.shapes)
+
+        if counts and not isinstance(given, Mapping):
+            whole = None if given is None else read_sigma(given, self.shape)
+            given = {
+                block.name: whole[block.span] if whole.ndim else whole
+                for block, _ in self.each({}, "sigma")
+                if whole is not None and (block not in counts or stray(whole, block))
+            }
         if not isinstance(given, Mapping):
             return given
         pairs = []
-        for part, values in self.each(given, "sigma"):
-            if (values is None) != (part in counted):
-                need = (
-                    "needs a sigma, to be weighed against the others"
-                    if values is None
-                    else "is of counts, so it takes no sigma"
+        for block, values in self.each(given, "sigma"):
+            if values is None and block not in counts:
+                raise ValueError(
+                    f"The block {block.name!r} needs a sigma, to be weighed against the others."
                 )
-                raise ValueError(f"The block {part.name!r} {need}.")
-            pairs.append((part, 1.0 if values is None else read_sigma(values, part.shape)))
+            if values is not None and block in counts:
+                raise ValueError(f"The block {block.name!r} is of counts, so it takes no sigma.")
+            pairs.append((block, 1.0 if values is None else read_sigma(values, block.shape)))
         return _joined(pairs)
 
-    def term(self, given: Any, role: str) -> Any:
+    def summands(self, given: Any, role: str) -> list[Summand]:
         """A model block that was left out has no penalty, and a data block has `L2`."""
         if not isinstance(given, Mapping):
-            return given
-        summands: list[tuple[float, Loss | Prior]] = []
-        for part, term in self.each(given, role):
-            term = L2() if term is None and role == "misfit" else term
-            for weight, each in () if term is None else summands_of(term, f"{role}[{part.name!r}]"):
-                summands.append((weight, placed := copy.copy(each)))
-                placed._part = part
-        plain = all(w == 1 and type(t) is L2 and t._operator is None for w, t in summands)
-        if role == "misfit" and plain and len(summands) == len(self.shapes):
-            return L2()
-        return WeightedSum(summands)
+            return [Summand(*pair) for pair in summands_of(given, role)]
+        return [
+            Summand(*pair, block)
+            for block, term in self.each(given, role)
+            if term is not None or role == "misfit"
+            for pair in summands_of(L2() if term is None else term, f"{role}[{block.name!r}]")
+        ]
 
 
 def _joined(pairs: Any) -> Array:
-    return np.concatenate([np.broadcast_to(values, part.shape).ravel() for part, values in pairs])
+    return np.concatenate([np.broadcast_to(values, block.shape).ravel() for block, values in pairs])

@@ -9,19 +9,22 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array, as_array, is_complex
+from ..core._arrays import Array, as_array, as_generator, is_complex
 from ..core._dottest import require_adjoint
+from ..core._explicit import probed_column_squares
 from ..core._foreign import as_operator
 from ..core._matrix import Matrix
 from ..core._operator import Operator
 from ..core._parts import Diagonal
 from ..core._shapes import Shape, shapes_meet
-from ..linalg._scaling import Block
+from ..linalg._factorisation import reciprocal
 from ..linalg._sizes import KEPT_ENTRIES
 from ._inputs import on_shapes, read_bounds
 from ._pieces import Box
 
 _FEASIBILITY_SECONDS = 5.0  # after which the solver itself is left to find out
+_DROPPED = 1e-8  # HiGHS takes entries near this size for zero.
+_PROBES = 12  # These give the length of a row to a factor of two or so.
 
 
 class Constraint:
@@ -51,14 +54,16 @@ class Constraint:
 
 
 class Limits(NamedTuple):
-    """A constraint, with its rows scaled to about unit length."""
+    """A constraint that has been read."""
 
     C: Operator
     box: Box
 
-    @property
-    def equal(self) -> Array:
-        return np.broadcast_to(self.box.lower == self.box.upper, self.C.data_shape)
+    def scaled(self, curvatures: float | Array) -> Limits:
+        """With each row in units of the change that adds about 1 to a J of these curvatures."""
+        scales = 1 / row_lengths(self.C, curvatures)
+        box = Box(scales * self.box.lower, scales * self.box.upper)
+        return Limits(Diagonal(scales) @ self.C, box)
 
 
 def read_constraints(
@@ -91,16 +96,17 @@ def _read(given: Any, shape: Shape, check_adjoint: bool) -> Limits | None:
         require_adjoint(C)
     if (box := read_bounds(given._limits, C.data_shape, float)) is None:
         return None
-    C = on_shapes(C, shape)
-    scales = 1 / _row_lengths(C)
-    return Limits(Diagonal(scales) @ C, Box(scales * box.lower, scales * box.upper))
+    return Limits(on_shapes(C, shape), box)
 
 
-def _row_lengths(C: Operator) -> Array:
+def row_lengths(C: Operator, curvatures: float | Array) -> Array:
+    """Those of C, once each unknown is scaled to unit curvature. An empty row counts as 1."""
+    C = C @ Diagonal(np.sqrt(reciprocal(np.broadcast_to(curvatures, C.model_shape))))
     if (rows := _entries(C)) is None:
-        return np.broadcast_to(Block(C).row_squares ** 0.5, C.data_shape)
-    lengths = np.sqrt(rows.multiply(rows).sum(axis=1)).reshape(C.data_shape)
-    return np.where(lengths > 0, lengths, 1.0)
+        squares = probed_column_squares(C.H, _PROBES, as_generator(None))
+    else:
+        squares = rows.multiply(rows).sum(axis=1).reshape(C.data_shape)
+    return np.sqrt(np.where(squares > 0, squares, 1.0))
 
 
 def _entries(C: Operator) -> Any:
@@ -110,18 +116,33 @@ def _entries(C: Operator) -> Any:
 
 
 def _require_feasible(found: Sequence[Limits], bounds: Box | None, shape: Shape) -> None:
+    """HiGHS has absolute tolerances, so the rows, the columns and the limits are scaled first."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    def flat(box: Box, shape: Shape) -> list[Array]:
-        return [np.broadcast_to(side, shape).ravel() for side in (box.lower, box.upper)]
+    def flat(box: Box, shape: Shape) -> Array:
+        return np.array([np.broadcast_to(end, shape).ravel() for end in (box.lower, box.upper)])
 
-    known = [(rows, C, box) for C, box in found if (rows := _entries(C)) is not None]
+    def inverse_peaks(A: Any, axis: int) -> Array:
+        return reciprocal(abs(A).max(axis=axis).toarray().ravel(), 0.0, 1.0)
+
+    known = [(A, flat(box, C.data_shape)) for C, box in found if (A := _entries(C)) is not None]
     if not known or np.prod(shape) > KEPT_ENTRIES:
         return
-    rows = [LinearConstraint(A, *flat(box, C.data_shape)) for A, C, box in known]
-    limits = Bounds(*flat(bounds or Box(), shape))
-    options = {"time_limit": _FEASIBILITY_SECONDS}
-    if milp(np.zeros(np.prod(shape)), constraints=rows, bounds=limits, options=options).status == 2:
+    A = scipy.sparse.vstack([rows for rows, _ in known], format="csr")
+    A = A * (rows := inverse_peaks(A, 1))[:, None]
+    A = A * (columns := inverse_peaks(A, 0))
+    limits = rows * np.hstack([ends for _, ends in known])
+    sides = flat(bounds or Box(), shape) / columns
+    size = max(np.abs(np.clip(0, *ends)).max() for ends in (limits, sides)) or 1.0
+    if np.any((A.data != 0) & (np.abs(A.data) < _DROPPED)):
+        return
+    verdict = milp(
+        np.zeros(A.shape[1]),
+        constraints=LinearConstraint(A, *(limits / size)),
+        bounds=Bounds(*(sides / size)),
+        options={"time_limit": _FEASIBILITY_SECONDS},
+    )
+    if verdict.status == 2:
         raise ValueError(
             f"The constraints are infeasible: no model meets all of them"
             f"{' and the bounds' * (bounds is not None)}. Loosen or remove one."

@@ -29,9 +29,9 @@ class Counted(Composite):
         self._isometry = inner._isometry
 
     @classmethod
-    def of(cls, G: Operator, check_adjoint: bool) -> Counted:
+    def of(cls, G: Operator, check_adjoint: bool, earlier: Counted | None = None) -> Counted:
         """G, once a few products, counted too and spent only once, have shown what it is."""
-        counted = cls(G)
+        counted = cls(G, earlier._tally if earlier else None)
         if G._trusted:
             return counted
         if hasattr(G, "_examine_remotely"):  # its data may be too large for this process

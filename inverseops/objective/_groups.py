@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core._arrays import as_real_array
+from ..core._arrays import Array, as_real_array
+from ..core._errors import warn
 from ..core._operator import Operator
 from ..core._shapes import Shape, as_axes, shapes_meet
 from ..operators._gradient import Gradient
@@ -48,7 +49,7 @@ class GroupL1(Lp):
         super().__init__(1, W)
         if groups is not None and axes != 0:
             raise ValueError("Give GroupL1 axes or groups, not both.")
-        self._axes, self._labels = axes, None if groups is None else np.array(groups)
+        self._axes, self._labels = axes, None if groups is None else _read_labels(groups)
 
     def _operator_on(self, shape: Shape, subject: str) -> Operator:
         W = super()._operator_on(shape, subject)
@@ -120,5 +121,23 @@ class TV(Lp):
         D = Gradient(shape, self._spacing, axes=others if self._axes is None else self._axes)
         return Grouping.along(D.data_shape, (0,) * self._isotropic + (channel + 1,)) @ D
 
+    def _total_variation(self, W: Operator) -> tuple[Operator, bool, int | None]:
+        plain = self._channel_axis is None or not W._operands
+        return W if plain else W._operands[-1], self._isotropic, self._channel_axis
+
     def __repr__(self) -> str:
         return f"TV(spacing={self._spacing}, isotropic={self._isotropic})"
+
+
+def _read_labels(groups: Any) -> Array:
+    advice = (
+        "groups takes a label for each entry, not the indices of each group: for [[0, 1], [2, 3]], "
+        "write [0, 0, 1, 1]."
+    )
+    try:
+        labels = np.array(groups)
+    except ValueError:
+        raise ValueError(advice) from None
+    if labels.ndim > 1 and np.unique(labels).size == labels.size:
+        warn(f"No two labels are alike, so this GroupL1 is plain L1. {advice}")
+    return labels

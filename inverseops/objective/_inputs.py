@@ -21,6 +21,8 @@ from ..core._shapes import Shape, shape_advice, shapes_meet
 from ..linalg._covariance import inverse_square_root, require_covariance, require_size
 from ._pieces import Box
 
+ONE_DATA_SET = "This function takes one data set; invert takes a batch."
+_MOST_NAMED = 5
 _LEAVE_OUT = (
     "Leave them out with Sampling: for good = {}, solve with Sampling(G.data_shape, good) @ G and "
     "d[good]."
@@ -35,12 +37,34 @@ def read_data(G: Operator, d: Any) -> Array:
     if not shapes_meet(data.shape, G.data_shape):
         advice = shape_advice(data.shape, G.data_shape)
         if data.shape[:-1] == G.data_shape:
-            advice = "This function takes one data set; invert takes a batch."
+            advice = ONE_DATA_SET
         raise ValueError(
             f"d has shape {data.shape}, but {G._caption()} returns shape {G.data_shape}. {advice}"
         )
     require_finite(data, "d", _LEAVE_OUT.format("np.isfinite(d)"))
     return data.reshape(G.data_shape)
+
+
+def read_batch(G: Operator, d: Any) -> Array | None:
+    """d with a last axis of data sets, if it has one."""
+    if np.ma.is_masked(d):
+        return None
+    shape = d.shape if hasattr(d, "shape") else as_array(d, "d").shape
+    if len(shape) < 2 or shapes_meet(shape, G.data_shape) or shape[:-1] != G.data_shape:
+        return None
+    data = as_array(d, "d")
+    if not (finite := np.isfinite(data)).all():
+        bad = np.flatnonzero(~finite.reshape(-1, shape[-1]).all(axis=0))
+        raise ValueError(
+            f"d has NaN or infinity in {listed_columns(bad.tolist())} of its last axis. Leave "
+            "those out, or solve them one at a time with Sampling."
+        )
+    return data
+
+
+def listed_columns(columns: list[int]) -> str:
+    named = ", ".join(map(str, columns[:_MOST_NAMED])) + ", ..." * (len(columns) > _MOST_NAMED)
+    return f"column{'s' * (len(columns) > 1)} {named}"
 
 
 def read_sigma(sigma: Any, shape: Shape) -> Array:

@@ -48,6 +48,9 @@ class Lp(Loss):
     def _half_curvatures(self, v: Array) -> Array:
         return max(self._power - 1, 0) * self._weights(self._nonzero_magnitudes(v))
 
+    def _precisions(self, v: Array, errors_known: bool) -> Array:
+        return np.ones(v.shape) if self._power == 2 else super()._precisions(v, errors_known)
+
     def _smoothing(self, allowance: float) -> float:
         return float(allowance ** (1 / self._power))
 

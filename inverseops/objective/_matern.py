@@ -39,6 +39,8 @@ class Matern(Prior):
     (0.1, 5, 2.5)
     """
 
+    _is_free = True
+
     def __init__(
         self,
         grid: Grid,
@@ -54,6 +56,11 @@ class Matern(Prior):
 
     def _correlation(self, length: Any, nu: float) -> MaternCovariance:
         return MaternCovariance(self._grid, 1.0, length, nu)
+
+    def _at(self, fitted: Any) -> Prior:
+        if fitted is None:
+            return Prior(self._covariance)
+        return Prior(MaternCovariance(self._grid, fitted.std, fitted.length, fitted.nu))
 
     def __repr__(self) -> str:
         return f"Matern(std={self._std}, length={self._length!r}, nu={self._nu})"

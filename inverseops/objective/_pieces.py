@@ -5,18 +5,41 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core._arrays import Array
 from ..core._operator import Operator
-from ..core._parts import Identity
+from ..core._parts import Diagonal, Identity, Pad, Reshape
+from ..core._shapes import Shape
 from ..core._vectors import add_into, dot, squared_distance
 from ..linalg._cg import Weight
 from ..linalg._factorisation import stack
+from ._losses import L2
 from ._terms import Loss
+
+_FLAT = 1e-4  # Below this share of the largest magnitude, a penalty's weight stops growing.
+
+
+class NamedBlock(NamedTuple):
+    """Where a named block of the model or of the data lies in its flat vector."""
+
+    name: Any
+    shape: Shape
+    start: int
+    total: int
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+    def selection(self) -> Operator:
+        size = math.prod(self.shape)
+        crop = Pad(size, [(self.start, self.total - self.span.stop)]).H
+        crop = Identity(size) if size == self.total else crop
+        return crop if self.shape == (size,) else Reshape(size, self.shape) @ crop
 
 
 @dataclass(frozen=True)
@@ -27,6 +50,29 @@ class Piece:
     weight: float
     operator: Operator
     target: Array | None = None
+    block: NamedBlock | None = None  # The piece sees only this block, if one is named.
+    on_block: Operator | None = None  # This is the operator on that block alone.
+
+    @classmethod
+    def on(cls, block: NamedBlock | None, loss: Loss, weight: float, W: Operator) -> Piece:
+        """weight · loss(W @ block), as a piece on the whole vector."""
+        if block is None:
+            return cls(loss, weight, W)
+        return cls(loss, weight, W @ block.selection(), None, block, W)
+
+    def padded(self) -> Piece:
+        """With weights on a block as weights on the whole, which keep the piece separable."""
+        weights = self.on_block._diagonal_form("identity") if self.on_block else None
+        if self.block is None or weights is None or self.loss._grouped or not self.loss._radial:
+            return self
+        whole = np.zeros(self.block.total, weights.dtype)
+        whole[self.block.span] = np.broadcast_to(weights, self.block.shape).ravel()
+        return replace(self, operator=Diagonal(whole))
+
+    @property
+    def name(self) -> Any:
+        """That of its block, or None for the whole."""
+        return self.block and self.block.name
 
     @property
     def quadratic(self) -> bool:
@@ -44,14 +90,28 @@ class Piece:
     @functools.cached_property
     def diagonal(self) -> Array | None:
         """|w|, if v = w x entry by entry."""
-        if self.target is not None or self.loss._grouped or self.loss._opaque:
+        if self.target is not None or self.loss._grouped or not self.loss._radial:
             return None
         weights = self.operator._diagonal_form("identity")
         return None if weights is None else np.abs(weights)
 
     def times(self, factor: float) -> Piece:
-        """For a penalty."""
-        return self if factor == 1 else Piece(self.loss, self.weight * factor, self.operator)
+        return self if factor == 1 else replace(self, weight=self.weight * factor)
+
+    def squared(self, weights: Array) -> Piece:
+        """With a square in the place of the loss, and these weights on the entries of v."""
+        roots = Diagonal(np.broadcast_to(np.sqrt(weights), self.operator.data_shape))
+        target = None if self.target is None else roots._push(self.target)
+        return Piece(L2(), self.weight, roots @ self.operator, target, self.block)
+
+    def reweighted(self, x: Array) -> Piece:
+        """The square that has the slope of this penalty at x, as in IRLS."""
+        if self.quadratic or not self.loss._differentiable:
+            return self if self.quadratic else replace(self, loss=L2())
+        a = self.loss._magnitudes(self.residual(x)).astype(float)
+        if self.loss._curvature is None:
+            a = np.maximum(a, _FLAT * (a.max() or _FLAT * float(np.abs(x).max()) or 1.0))
+        return self.squared(self.loss._weights(a))
 
     def residual(self, x: Array) -> Array:
         """v, as a fresh array."""
@@ -88,11 +148,11 @@ class Piece:
 
     def rounding(self, epsilon: float) -> float:
         """The value that is left when x fits the target to a relative error of epsilon."""
-        if self.target is None or self.loss._own_errors:
+        if self.target is None:
             return 0.0
         if self.quadratic:
             return epsilon**2 * self.value(self.target)
-        return self.value(epsilon * self.target)
+        return self.weight * self.loss._value_of_errors(epsilon * self.target)
 
     def curvature_between(self, v: Array, earlier: Array) -> float:
         """A bound on the second derivative along the step between two residuals."""
@@ -120,8 +180,17 @@ class Box(Loss):
     def _value(self, v: Array) -> float:
         return 0.0
 
+    def _slope(self, v: Array) -> Array:
+        return np.zeros_like(v)
+
     def _prox(self, v: Array, step: Weight) -> Array:
         return self.clip(v)
+
+    def fixed(self) -> Box | None:
+        """Only those limits that are equalities."""
+        equal = self.lower == self.upper
+        box = Box(np.where(equal, self.lower, -np.inf), np.where(equal, self.upper, np.inf))
+        return box if box.bounded else None
 
 
 class Equality(Loss):
@@ -135,6 +204,9 @@ class Equality(Loss):
 
     def _prox(self, v: Array, step: Weight) -> Array:
         return np.zeros_like(v)
+
+    def _tangent(self, v: Array, y: Any, z: Any, weight: float, curvature: Any) -> tuple[Any, Any]:
+        return np.zeros_like(v) if y is None else y, np.zeros_like(v)
 
 
 def residuals_at(pieces: Iterable[Piece], x: Array) -> list[Array]:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import copy
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, as_real_array, describe_entries, is_complex
+from ..core._operator import Operator
+from ..core._vectors import dot
 from ._inputs import per_entry
 from ._terms import Loss
 
@@ -39,7 +42,7 @@ class Poisson(Loss):
     array([2.])
     """
 
-    _radial, _own_errors = False, True
+    _radial = _needs_sigma = False
     _counts: Array
 
     def __init__(self, background: ArrayLike = 0.0) -> None:
@@ -50,6 +53,10 @@ class Poisson(Loss):
 
     def __call__(self, x: ArrayLike) -> float:
         raise TypeError("Poisson's value needs the counts as well: read Result.misfit.")
+
+    def _require_role(self, role: str) -> None:
+        if role != "misfit":
+            raise ValueError(f"{self!r} is a misfit, and cannot be a penalty.")
 
     def _given(self, data: Array) -> Poisson:
         if is_complex(data) or data.min() < 0:
@@ -66,12 +73,12 @@ class Poisson(Loss):
     def _expected(self, v: Array) -> Array:
         return v + self._counts + self._background
 
-    def _value(self, v: Array) -> float:
+    def _values(self, v: Array) -> Array:
         d, expected = self._counts, self._expected(v)
         kept = np.maximum(expected, _LEAST_SHARE * d)
         excess = np.divide(kept - d, d, out=np.zeros(d.shape), where=d > 0)
         deviance = np.where(d > 0, d * (excess - np.log1p(excess)), kept)
-        return float(2 * deviance.sum() + _STEEP * (kept - expected).sum())
+        return 2 * deviance + _STEEP * (kept - expected)
 
     def _slope(self, v: Array) -> Array:
         d = self._counts
@@ -89,16 +96,53 @@ class Poisson(Loss):
         return (1 + np.divide(half, root, out=np.zeros(root.shape), where=root > 0)) / 2
 
     def _usual_weight(self, v: Array, size: float) -> float:
+        return self._usual_precision()
+
+    def _test_curvature(self, v: Array, weight: float, lent: float, size: float) -> float:
+        return lent * weight * self._usual_precision()
+
+    def _first_guess(self, A: Operator, b: Array) -> float | None:
+        """The constant that gives the right total. At zero, the deviance may be infinite."""
+        image = A._push(np.ones(A.model_shape))
+        dark = (image == 0) & (self._counts > 0) & (self._expected(-b) <= 0)
+        uneven = np.random.default_rng(0).random(A.model_shape)
+        if dark.any() and (dark := dark & (A._push(uneven) == 0)).any():
+            raise ValueError(
+                f"No model can explain all of the counts: d has {describe_entries(dark, 'unseen')}"
+                ", where G gives nothing. Give Poisson a background, or leave them out with "
+                "Sampling."
+            )
+        level = float(b.sum()) / (float(image.sum()) or math.inf)
+        return level if level > 0 else None
+
+    def _standardised(self, v: Array) -> Array:
+        expected = np.maximum(self._expected(v), _LEAST_SHARE)
+        return (expected - self._counts) / np.sqrt(expected)
+
+    def _value_of_errors(self, errors: Array) -> float:
+        return self._usual_precision() * dot(errors, errors)
+
+    def _value_of_exact_fit(self, target: Array, share: float) -> float:
+        return share * float(np.abs(target).sum())
+
+    def _usual_precision(self) -> float:
         return 1 / (float(self._counts.mean()) or 1.0)
 
-    def _trusts(self, residual: Array) -> Array:
-        """One over the variance of each count, given d − G m."""
-        least = _FEWEST_EXPECTED * min(float(self._counts.mean()) or 1.0, 1.0)
-        return 1 / np.maximum(self._expected(-residual), least)
+    def _precisions(self, v: Array, errors_known: bool = True) -> Array:
+        least = _FEWEST_EXPECTED * min(1 / self._usual_precision(), 1.0)
+        return 1 / np.maximum(self._expected(v), least)
 
-    def _standardised(self, residual: Array) -> Array:
-        expected = np.maximum(self._expected(-residual), _LEAST_SHARE)
-        return (self._counts - expected) / np.sqrt(expected)
+    _trusts = _precisions
+
+    def _inliers(self, v: Array) -> Array:
+        return np.ones(v.shape, bool)
+
+    def _thinned(self, d: Array, sigma: Array, share: float, rng: np.random.Generator) -> Array:
+        whole = np.floor(d)
+        return (rng.binomial(whole.astype(np.int64), share) + share * (d - whole)) / share
+
+    def _redrawn(self, d: Array, v: Array, errors: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(rng.poisson(np.maximum(self._expected(v), 0)))
 
     def __repr__(self) -> str:
         shown = f"{self._background:g}" if self._background.ndim == 0 else "..."

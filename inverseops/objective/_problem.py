@@ -7,14 +7,21 @@ the identity unless a Prior had to be replaced by its square root.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Array, at_precision, dtype_at_precision, is_complex, real_part
+from ..core._arrays import (
+    Array,
+    along_rows,
+    at_precision,
+    dtype_at_precision,
+    is_complex,
+    real_part,
+)
 from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity
 from ..core._shapes import Shape
@@ -28,7 +35,6 @@ from ._inputs import on_shapes, read_model
 from ._losses import L2
 from ._pieces import Box, Equality, Piece, stacked
 from ._remote import RemoteData
-from ._terms import Loss
 
 _DOMINANT = 0.99  # the share of the data's energy from which a constant model is their baseline
 
@@ -46,7 +52,7 @@ class Problem:
     precision: np.dtype[Any]  # of the model
     misfit: tuple[Piece, ...]
     penalty: tuple[Piece, ...]
-    misfit_terms: tuple[tuple[float, Loss], ...]
+    misfit_terms: tuple[Piece, ...]  # These act on (G m − d) / sigma, and not on x.
     reference: Array | None = None
     bounds: Box | None = None  # on the model
     constraints: tuple[Limits, ...] = ()
@@ -54,6 +60,8 @@ class Problem:
     basis: Operator | None = None
     remote: RemoteData | None = None
     baseline: float = 0.0
+    offset: Array | None = None  # A linearised model predicts forward @ m + offset.
+    fitted_means: tuple[slice, ...] = ()  # The reference has a fitted level in these flat cells.
     # Copies of a problem share it, since it is keyed by their operators.
     workspace: Workspace = field(default_factory=Workspace, repr=False)
 
@@ -157,10 +165,9 @@ class Problem:
         return max(float(np.finfo(self.dtype).eps), coarsest)
 
     @property
-    def trusted(self) -> bool:
-        """Whether this library wrote every operator in the problem."""
-        operators = [self.covariance, self.basis, *(p.operator for p in self.pieces(1.0))]
-        return all(operator._trusted for operator in operators if operator is not None)
+    def has_counts(self) -> bool:
+        """Whether some of the data have errors that depend on their expected values."""
+        return not all(term.loss._needs_sigma for term in self.misfit_terms)
 
     def zeros(self) -> Array:
         return np.zeros(self.shape, self.dtype)
@@ -203,8 +210,8 @@ class Problem:
 
     def centred(self) -> Problem:
         """With a baseline taken out first, if the penalty ignores it and it fills the data."""
-        opaque = not all(piece.loss._radial for piece in self.pieces(1.0))
-        if self.basis or self.remote or self.constraints or opaque or not self.penalty:
+        radial = all(piece.loss._radial for piece in self.pieces(1.0))
+        if self.basis or self.remote or self.constraints or not (radial and self.penalty):
             return self
         ones = np.ones(self.shape, self.dtype)
         if any(p.diagonal is not None or p.operator._push(ones).any() for p in self.penalty):
@@ -218,19 +225,47 @@ class Problem:
         misfit = tuple(replace(p, target=self._cast(-p.residual(level))) for p in self.misfit)
         return replace(self, misfit=misfit, baseline=baseline)
 
+    def predict(self, model: Array) -> Array:
+        predicted = self.forward._push(model)
+        return predicted if self.offset is None else predicted + self.offset
+
     def residual(self, x: Array) -> Array:
         """(d − G m) / sigma."""
         assert self.data is not None
-        return self.whitening._push(self.data - self.forward._push(self.model(x)))
+        return self.whitening._push(self.data - self.predict(self.model(x)))
 
     def misfit_of(self, residual: Array) -> float:
         """For (d − G m) / sigma, which is minus what the losses take."""
-        signed = residual if all(piece.quadratic for piece in self.misfit) else -residual
-        total = 0.0
-        for weight, loss in self.misfit_terms:
-            W = loss._placed_on(signed.shape, "d")
-            total += weight * loss._value(signed if W is None else W @ signed)
-        return total
+        v = residual if all(piece.quadratic for piece in self.misfit) else -residual
+        return sum(t.value(v if t.plain else t.residual(v)) for t in self.misfit_terms)
+
+    def by_datum(self, answer: Callable[..., Array], *arrays: Any) -> Array:
+        """``answer(loss, *arrays)`` from the misfit of each block of the data, joined."""
+        terms = {term.name: term for term in self.misfit_terms}.values()
+        parts = (
+            answer(t.loss, *(t.block.selection()._push(a) if t.block else a for a in arrays))
+            for t in terms
+        )
+        if self.misfit_terms[0].block is None:
+            return next(parts)
+        return np.concatenate([part.ravel() for part in parts])
+
+    def standardised(self, residual: Array) -> Array:
+        """(d − G m) / sigma in units of its errors, which counts have of their own."""
+        if not self.has_counts:
+            return residual
+        return self.by_datum(lambda loss, r: -loss._standardised(-r), residual)
+
+    @property
+    def sigma(self) -> Array:
+        """That of each datum, where the errors are independent."""
+        return 1 / self.whitening._push(np.ones(self.forward.data_shape))
+
+    def first_guess(self) -> Array | None:
+        """An x to start from, where a misfit cannot start at zero."""
+        levels = [p.loss._first_guess(p.operator, p.target) for p in self.misfit]  # type: ignore[arg-type]
+        level = next(filter(None, levels), None)
+        return np.full(self.shape, level, self.dtype) if level and self.basis is None else None
 
     def with_data(self, b: Array) -> Problem:
         """With ``b`` for the whitened data that the reference leaves. It shares its factors."""
@@ -240,66 +275,78 @@ class Problem:
 
     def relaxed(self) -> Problem:
         """With no bounds, and a square in the place of each penalty."""
-        squares = tuple(replace(piece, loss=_square_for(piece.loss)) for piece in self.penalty)
+        squares = tuple(replace(piece, loss=L2()) for piece in self.penalty)
         return replace(self, penalty=squares, bounds=None, constraints=())
 
     def least_squares_only(self) -> Problem:
         """With a square in the place of each misfit, of about its weight."""
-        pieces = []
-        for p in self.misfit:
-            usual = p.loss._usual_weight(np.zeros(()), 1.0) if p.loss._own_errors else 1.0
-            pieces.append(replace(p, loss=L2(), weight=p.weight * usual))
-        return replace(self, misfit=tuple(pieces))
+        squares = (replace(p.times(p.loss._usual_precision()), loss=L2()) for p in self.misfit)
+        return replace(self, misfit=tuple(squares))
+
+    def with_gaussian_errors(self, x: Any) -> Problem:
+        """With a square in the place of each misfit, weighted by the errors that it sees at x."""
+        if all(piece.quadratic for piece in self.misfit):
+            return self
+        pieces, terms = {}, {}  # Several losses of the same data count once.
+        for piece, term in zip(self.misfit, self.misfit_terms, strict=True):
+            weights = piece.loss._precisions(piece.residual(x), self.errors_known)
+            weights = weights / (1.0 if piece.quadratic else piece.weight)
+            pieces[piece.name], terms[piece.name] = piece.squared(weights), term.squared(weights)
+        return replace(self, misfit=(*pieces.values(),), misfit_terms=(*terms.values(),))
 
     def weighted(self, weights: Mapping[Any, float]) -> Problem:
         """With the penalty of each named block multiplied by its weight."""
-        pieces = (p.times(weights[p.loss._part.name]) if p.loss._part else p for p in self.penalty)
+        if all(weight == 1 for weight in weights.values()):
+            return self
+        pieces = (piece.times(weights.get(piece.name, 1.0)) for piece in self.penalty)
         return replace(self, penalty=tuple(piece for piece in pieces if piece.weight))
+
+    def targets(self, data: Array) -> list[Array]:
+        """The target of each misfit piece, for data that may have a last axis of data sets."""
+        left_over = at_precision(data, self.dtype)
+        known = self.offset if self.reference is None else self.predict(self._cast(self.reference))
+        if known is not None:
+            left_over = left_over - along_rows(known, left_over)
+        whitened = self.whitening._push(left_over)
+        return [whitened if t.plain else t.residual(whitened) for t in self.misfit_terms]
 
     def for_each(self, data: Array) -> list[Problem]:
         """The problem with each column of ``data`` for its d. They share their factors."""
-        assert self.data is not None
-        left_over = at_precision(data, self.dtype)
-        if self.reference is not None:
-            left_over = left_over - self.forward._push(self._cast(self.reference))[..., None]
-        whitened, targets = self.whitening._push(left_over), []
-        for piece, (_, loss) in zip(self.misfit, self.misfit_terms, strict=True):
-            assert piece.target is not None
-            W = loss._placed_on(self.data.shape, "d")
-            target = whitened if W is None else on_shapes(W, self.data.shape)._push(whitened)
-            targets.append(np.moveaxis(target, -1, 0).astype(piece.target.dtype, order="C"))
-        problems = []
-        for d, *own in zip(np.moveaxis(data, -1, 0).copy(), *targets, strict=True):
-            terms = tuple((weight, loss._given(d)) for weight, loss in self.misfit_terms)
-            pieces = zip(self.misfit, terms, own, strict=True)
-            misfit = tuple(Piece(loss, w, piece.operator, b) for piece, (w, loss), b in pieces)
-            problems.append(replace(self, data=d, misfit=misfit, misfit_terms=terms))
-        return problems
+        columns = (np.moveaxis(values, -1, 0).copy() for values in (data, *self.targets(data)))
+        return [self._retargeted(d, targets) for d, *targets in zip(*columns, strict=True)]
 
     def for_data(self, d: Array) -> Problem:
-        return self.for_each(d[..., None])[0]
+        return self._retargeted(np.array(d), self.targets(d))
 
-    def standardised(self, whitened: Array) -> Array:
-        """The residual in units of its errors, where a misfit has errors of its own."""
-        for _, loss in self.misfit_terms:
-            if loss._own_errors and loss._part is None:
-                return loss._standardised(whitened)
-            if loss._own_errors and loss._part is not None:
-                whitened, span = whitened.copy(), loss._part.span
-                whitened[span] = loss._standardised(
-                    whitened[span].reshape(loss._part.shape)
-                ).ravel()
-        return whitened
+    def about(self, reference: Array) -> Problem:
+        """With another reference. It shares its factors."""
+        return replace(self, reference=reference).for_data(self.data)  # type: ignore[arg-type]
+
+    def _retargeted(self, d: Array, targets: Sequence[Array]) -> Problem:
+        terms = tuple(
+            replace(t, loss=t.loss._given(t.block.selection()._push(d) if t.block else d))
+            for t in self.misfit_terms
+        )
+        misfit = tuple(
+            replace(piece, loss=term.loss, target=b.astype(piece.target.dtype, copy=False))  # type: ignore[union-attr]
+            for piece, term, b in zip(self.misfit, terms, targets, strict=True)
+        )
+        return replace(self, data=d, misfit=misfit, misfit_terms=terms, baseline=0.0)
 
     def nudged(self, z: Array) -> Problem:
         """With z added to the whitened data. It shares its factors."""
         pieces = []
-        for piece, (_, loss) in zip(self.misfit, self.misfit_terms, strict=True):
+        for piece, term in zip(self.misfit, self.misfit_terms, strict=True):
             assert piece.target is not None
-            W = loss._placed_on(z.shape, "d")
-            change = np.reshape(z if W is None else W @ z, piece.target.shape)
-            pieces.append(replace(piece, target=(piece.target + change).astype(piece.target.dtype)))
+            target = piece.target + term.change(z).reshape(piece.target.shape)
+            pieces.append(replace(piece, target=target.astype(piece.target.dtype)))
         return replace(self, misfit=tuple(pieces))
+
+    def redrawn(self, residual: Array, z: Array, rng: np.random.Generator) -> Problem:
+        """With counts drawn afresh from the fit that left this residual, and z added to the other
+        whitened data."""
+        arrays = self.data, -residual, self.sigma * z
+        return self.for_data(self.by_datum(lambda loss, *a: 1.0 * loss._redrawn(*a, rng), *arrays))
 
     def rewhitened(self, T: Operator) -> Problem:
         """With T @ whitening for its whitening."""
@@ -311,17 +358,14 @@ class Problem:
     @property
     def plain_misfit(self) -> bool:
         """Whether it is one loss, of the whitened residual itself."""
-        return (
-            len(self.misfit) == 1
-            and self.misfit_terms[0][1]._placed_on(self.forward.data_shape, "d") is None
-        )
+        return len(self.misfit) == 1 and self.misfit_terms[0].plain
 
     def restricted_to(self, kept: Array) -> Problem:
         """The problem with only the ``kept`` entries of each misfit piece's residual."""
         pieces = []
         for piece in self.misfit:
             assert piece.target is not None
-            weights = _Mask(np.resize(kept, piece.target.shape))
+            weights = _Mask(entries_of(piece, kept))
             target = weights._push(piece.target)
             pieces.append(replace(piece, operator=weights @ piece.operator, target=target))
         return replace(self, misfit=tuple(pieces), workspace=Workspace())
@@ -331,19 +375,16 @@ class Problem:
         if self.covariance is None:
             return self
         basis = require_square_root(self.covariance)
-        return self.in_basis(basis, [Piece(L2(), 1.0, Identity(basis.model_shape))])
+        penalty = [replace(piece, operator=piece.operator @ basis) for piece in self.penalty]
+        return self.in_basis(basis, [*penalty, Piece(L2(), 1.0, Identity(basis.model_shape))])
 
     def in_basis(self, basis: Operator, penalty: Sequence[Piece]) -> Problem:
-        """For the model basis @ x, with a further ``penalty`` on x."""
-
-        def substituted(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
-            return tuple(replace(piece, operator=piece.operator @ basis) for piece in pieces)
-
+        """For the model basis @ x, with this ``penalty`` on x."""
         return replace(
             self,
             shape=basis.model_shape,
-            misfit=substituted(self.misfit),
-            penalty=(*substituted(self.penalty), *penalty),
+            misfit=tuple(replace(p, operator=p.operator @ basis) for p in self.misfit),
+            penalty=tuple(penalty),
             covariance=None,
             basis=basis,
         )
@@ -360,10 +401,9 @@ def require_square_root(C: Any) -> Operator:
     return on_shapes(root, root.model_shape, C.model_shape)
 
 
-def _square_for(loss: Loss) -> Loss:
-    square = L2()
-    square._part = loss._part
-    return square
+def entries_of(piece: Piece, flat: Array) -> Array:
+    """From a value for each datum, one for each entry of a misfit piece's residual."""
+    return np.resize(flat[piece.block.span] if piece.block else flat, piece.operator.data_shape)
 
 
 class _Mask(Diagonal):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Array, is_complex
-from ..core._vectors import dot
+from ..core._vectors import dot, norm
 from ._terms import Loss
 
 
@@ -38,7 +38,8 @@ class Proximal(Loss):
     array([2.5, 0. ])
     """
 
-    _radial, _opaque = False, True
+    _radial = _differentiable = False
+    _least = -math.inf
 
     def __init__(
         self,
@@ -61,11 +62,14 @@ class Proximal(Loss):
         answer = self._answer(v)
         return 0.0 if _is_verdict(answer) else float(np.real(answer))
 
-    def _is_indicator(self, shape: tuple[int, ...]) -> bool:
-        """Whether f only tells the inside of a set from the outside, so that mu has no effect."""
+    def _require_role(self, role: str) -> None:
+        if role != "penalty":
+            raise ValueError("Proximal is a penalty. As a misfit, use L2, L1, Huber or Poisson.")
+
+    def _responds_to_mu(self, shape: tuple[int, ...]) -> bool:
         v = np.random.default_rng(0).normal(size=shape)
         answers = (self._answer(self._prox(scale * v, 1e-9)) for scale in (1e-3, 1, 1e3))
-        return self._valued and all(_is_verdict(answer) or answer == 0 for answer in answers)
+        return not (self._valued and all(_is_verdict(each) or each == 0 for each in answers))
 
     def _prox(self, v: Array, step: float | Array) -> Array:
         z = np.asarray(self._map(v.copy(), float(step)))
@@ -78,6 +82,16 @@ class Proximal(Loss):
 
     def _usual_weight(self, v: Array, size: float) -> float:
         return abs(self._value(v)) / (dot(v, v) or 1.0)
+
+    def _test_curvature(self, v: Array, weight: float, lent: float, size: float) -> float:
+        return lent * size / (dot(v, v) or math.inf)
+
+    def _tangent(self, v: Array, y: Any, z: Any, weight: float, curvature: Any) -> tuple[Any, Any]:
+        """ADMM's own pair came from the proximal map, so it is a tangent already."""
+        return y, z
+
+    def _violation(self, v: Array, z: Array | None, u: Array | None) -> float:
+        return math.inf if z is None or u is None else norm(v - z) / (max(norm(v), norm(u)) or 1.0)
 
     def __repr__(self) -> str:
         return "Proximal(...)"

@@ -1,230 +1,223 @@
-"""From what the user passed to a `Problem`, or to an error that says what is wrong."""
+"""What the user stated, read and checked once. Every linear problem of a call comes from it."""
+
+from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Array, at_precision, dtype_at_precision, is_complex
+from ..core._arrays import Array, as_generator, at_precision, is_complex
 from ..core._dottest import require_adjoint
+from ..core._errors import warn
 from ..core._foreign import as_operator
 from ..core._operator import Operator
 from ..core._parts import Identity, RealPart
-from ..core._shapes import Shape
-from ..core._stacks import BlockDiagonal
-from ..linalg._covariance import PRIOR, require_covariance, require_size
-from ._blocks import Blocks
-from ._constraints import read_constraints
+from ..core._stacks import require_same_order
+from ..core._vectors import dot
+from ._assembly import assemble, misfit_terms
+from ._blocks import Blocks, Summand
+from ._constraints import Limits, read_constraints
 from ._counted import Counted
-from ._inputs import on_shapes, read_bounds, read_data, read_model, read_whitening
-from ._losses import L2
-from ._pieces import Piece
-from ._problem import Problem, require_square_root
-from ._remote import GramPiece, RemoteData
-from ._terms import Loss, Prior, Term, summands_of
-
-Summands = list[tuple[float, Any]]
-
-_SINGLE_PAYS = 1e6  # data × unknowns; below it, double precision takes no longer
+from ._groups import TV
+from ._inputs import read_batch, read_bounds, read_data, read_whitening
+from ._pieces import Box, Piece
+from ._problem import Problem
+from ._remote import RemoteData
+from ._terms import Prior
 
 
-def state_problem(
-    G: Any,
-    d: Any,
-    *,
-    misfit: Term,
-    penalty: Term,
-    sigma: Any = None,
-    data_covariance: Any = None,
-    reference: Any = None,
-    bounds: Any = None,
-    constraints: Any = None,
-    check_adjoint: bool = True,
-) -> Problem:
-    forward = Counted.of(as_operator(G), check_adjoint)
-    shape = forward.model_shape
-    misfits, penalties = summands_of(misfit, "misfit"), summands_of(penalty, "penalty")
-    if not misfits or any(isinstance(term, Prior) for _, term in misfits):
-        raise ValueError(
-            f"{misfit!r} cannot be a misfit. Use a term such as L2(); for correlated errors, pass "
-            "data_covariance."
-        )
-    _require_roles(misfits, penalties, sigma, data_covariance)
-    on_blocks = [(w, term) for w, term in penalties if isinstance(term, Prior) and term._part]
-    covariance = None if on_blocks else _prior_covariance(penalties, shape)
+@dataclass(frozen=True, kw_only=True)
+class Statement:
+    """The user's problem, with its observed data, blocks, batch axis and free parameters.
 
-    remote = getattr(forward.inner, "_remote_data", lambda d, sigma: None)(d, sigma)
-    if remote is None:
-        data = read_data(forward, d)
-        whitening = read_whitening(sigma, data_covariance, forward.data_shape)
-    else:
-        _require_plain_misfit(misfits, data_covariance, covariance)
-        data, whitening = None, Identity(forward.data_shape)
+    `column`, `linearised` and `changed` narrow it down, until `problem` is one linear problem.
+    """
+
+    forward: Counted  # For a nonlinear model, this only lays out the blocks until it is linearised.
+    nonlinear: Any  # This is the `NonlinearOperator`, if there is one.
+    data: Array | None  # A batch has a last axis of data sets. It is None if `remote` holds them.
+    remote: RemoteData | None
+    precision: np.dtype[Any]
+    misfit: Sequence[Summand]
+    penalty: Sequence[Piece]
+    priors: Sequence[Summand]
+    errors: str | None  # This is the keyword that gave the errors, if one did.
+    whitening: Operator
+    reference: Array | None
+    unreferenced: frozenset[Any]  # These blocks were given no reference. None names the whole.
+    bounds: Box | None
+    constraints: tuple[Limits, ...]
+    start: Array | None
+    earlier: Any  # This is the `Result` that was given as the start, if one was.
+    mu: Any  # This is as it was given. `weights` has it with the defaults filled in.
+    by_block: bool  # The penalty was given as a dict.
+    check_adjoint: bool
+    caption: Callable[[], str]
+    count: int = 0  # This is the number of data sets, or 0 if d is no batch.
+    by_column: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    weights: Mapping[Any, Any] = field(default_factory=dict)  # Each is a number or a rule's name.
+    fits_noise: bool = False  # No mu scales the priors, so the noise has to be found.
+    fitted_means: tuple[slice, ...] = ()
+    offset: Array | None = None
+    assembled: Problem | None = None  # This is `problem`, where it is on hand already.
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.assembled or assemble(self)
+
+    @property
+    def errors_known(self) -> bool:
+        return self.errors is not None or not all(s.term._needs_sigma for s in self.misfit)
+
+    @property
+    def penalised(self) -> list[Any]:
+        """The names of the blocks that have a penalty. None names the whole."""
+        return [*dict.fromkeys([p.name for p in self.penalty] + [p.name for p in self.priors])]
+
+    def changed(self, assembled: Problem | None = None, **fields: Any) -> Statement:
+        return replace(self, assembled=assembled, **fields)
+
+    def at(self, weights: Mapping[Any, Any], **fields: Any) -> Statement:
+        """With other weights on the penalty, which leave `problem` and its factors as they are."""
+        assembled = vars(self).get("problem", self.assembled)
+        return replace(self, weights=weights, assembled=assembled, **fields)
+
+    def with_priors_of(self, fitted: Statement | None) -> Statement:
+        """With the priors, the means and the noise that were fitted for another linearisation."""
+        names = "priors", "reference", "fitted_means", "whitening", "errors"
+        return self.changed(**{name: getattr(fitted, name) for name in names}) if fitted else self
+
+    def column(self, j: int, assembled: Problem | None = None) -> Statement:
+        assert self.data is not None
+        own = {name: values[j] for name, values in self.by_column.items()}
+        data = self.data[..., j].copy()
+        return self.changed(data=data, count=0, by_column={}, assembled=assembled, **own)
+
+    def linearised(self, model: Array, predicted: Array, J: Operator, check: bool) -> Statement:
+        """About a model at which the forward model gives ``predicted`` and has the Jacobian J."""
+        if not is_complex(model) and (is_complex(J) or is_complex(self.data)):
+            J = J @ RealPart(J.model_shape)
+        if not np.isfinite(offset := predicted - J @ model).all():
+            raise ValueError(
+                f"The Jacobian of {self.nonlinear._caption()} returns NaN or infinity at a model "
+                "where the forward model is finite. Mend it, or keep away from there with bounds."
+            )
+        forward = Counted.of(J, check and self.check_adjoint, self.forward)
+        return self.changed(forward=forward, offset=offset, start=model)
+
+    def signature(self) -> list[float]:
+        """The value of each term at a random point, by which two objectives can be told apart."""
+        rng, shape = as_generator(None), self.forward.model_shape
+        m, v = rng.random(shape), self.whitening._push(rng.random(self.forward.data_shape))
+        values = [p.value(p.residual(m)) if p.loss._valued else math.nan for p in self.penalty]
+        for weight, prior, _ in self.priors:
+            probe = rng.random(prior._covariance.model_shape)
+            values.append(dot(probe, prior._covariance._push(probe).reshape(probe.shape)) / weight)
+        return [*values, sum(term.value(term.residual(v)) for term in misfit_terms(self))]
+
+
+def state(
+    G: Any, d: Any, misfit: Any, penalty: Any, mu: Any, options: Mapping[str, Any], F: Any = None
+) -> Statement:
+    """Read the arguments of a solver. With a nonlinear ``F``, G is its layout."""
+    G, check = as_operator(G), options.get("check_adjoint", True)
+    forward = Counted(G) if F else Counted.of(G, check)
+    models, sides = Blocks(G, "model"), Blocks(G, "data")
+    misfits = _simplest(sides.summands(misfit, "misfit"), len(sides.shapes))
+    penalties = models.summands(penalty, "penalty")
+    _warn_of_flat_tv(G, penalties)
+
+    sigma, covariance = options.get("sigma"), options.get("data_covariance")
+    remote = getattr(G, "_remote_data", lambda d, sigma: None)(d := sides.data(d), sigma)
+    batch = None if remote else read_batch(G, d)
+    data = None if remote else read_data(G, d) if batch is None else batch
     precision = (data if remote is None else remote).dtype  # type: ignore[union-attr]
-    offset = read_model(reference, shape, "reference", precision)
-    box = read_bounds(bounds, shape, precision)
+    working = np.dtype(float) if F else precision  # Steps are judged by small changes in J.
+    counts = [s.block for s in misfits if s.block and not getattr(s.term, "_needs_sigma", True)]
 
-    if check_adjoint:
-        weightings = [term._operator for _, term in misfits + penalties if isinstance(term, Loss)]
-        for operator in filter(None, weightings):
-            require_adjoint(operator)
+    def whitening(sigma: Any) -> Operator:
+        if remote:
+            return Identity(G.data_shape)
+        sigma = sides.sigma(sigma, counts if covariance is None else [])
+        return read_whitening(sigma, covariance, G.data_shape)
 
-    working = precision if math.prod(forward.shape) >= _SINGLE_PAYS else np.dtype(float)
-    pieces: tuple[Piece, ...]
-    if remote is not None:
-        pieces = (_remote_piece(forward, remote, misfits[0][0], offset),)
-    else:
-        assert data is not None
-        misfits = [
-            (
-                weight,
-                term._given(data if term._part is None else term._part.selection()._push(data)),
-            )
-            for weight, term in misfits
-        ]
-        left_over = at_precision(data, working)
-        if offset is not None:
-            left_over = left_over - forward._push(at_precision(offset, working))
-        whitened = whitening @ forward, whitening._push(left_over)
-        pieces = tuple(_misfit_piece(weight, term, *whitened) for weight, term in misfits)
-    dtype = _model_dtype(forward, precision, [offset, covariance, whitening])
-    dtype = dtype_at_precision(dtype, working)
-    limits = read_constraints(constraints, shape, box, check_adjoint)
-    if dtype.kind == "c" and (box is not None or limits or any(t._own_errors for _, t in misfits)):
-        subject = "Bounds" if box else "Constraints" if limits else "Counts"
-        raise ValueError(
-            f"{subject} need a real model, and this one is complex. For a real model behind "
-            "complex data, solve with G @ RealPart(G.model_shape)."
-        )
-    problem = Problem(
-        forward,
-        data,
-        whitening,
-        errors_known=sigma is not None or data_covariance is not None or misfits[0][1]._own_errors,
-        shape=shape,
-        dtype=dtype,
-        precision=precision,
-        misfit=tuple(matched(piece, dtype) for piece in pieces),
-        penalty=tuple(
-            matched(_penalty_piece(weight, term, shape), dtype)
-            for weight, term in penalties
-            if isinstance(term, Loss)
-        ),
-        misfit_terms=tuple(misfits),
-        reference=offset,
-        bounds=box,
-        constraints=limits,
-        covariance=covariance,
+    start, reference = options.get("start"), options.get("reference")
+    earlier = start if hasattr(start, "converged") else None
+    if earlier is not None:
+        named = models.shapes and getattr(earlier, "parts", {}).keys() == models.shapes.keys()
+        start = earlier.parts if named else earlier.model
+
+    count, fields, by_column = 0 if batch is None else batch.shape[-1], {}, {}
+    readers: dict[str, tuple[Any, Blocks, Any, Callable[[Any], Any]]] = {
+        "whitening": (sigma, sides, None, whitening),
+        "reference": (reference, models, None, lambda m: models.model(m, "reference", working)),
+        "start": (start, models, None, lambda m: models.model(m, "start", float)),
+        "mu": (mu, models, (), lambda mu: mu),
+    }
+    for name, (given, blocks, shape, read) in readers.items():
+        if count and (columns := blocks.by_column(given, count, shape)):
+            by_column[name] = [*map(read, columns)]
+        fields[name] = by_column[name][0] if name in by_column else read(given)
+    if earlier is not None and earlier.batched:
+        by_column["earlier"] = earlier
+
+    bounds = read_bounds(models.bounds(options.get("bounds")), G.model_shape, working)
+    constraints = read_constraints(options.get("constraints"), G.model_shape, bounds, check)
+    losses = [s for s in penalties if not isinstance(s.term, Prior)]
+    pieces = [summand.piece(G.model_shape, "the model").padded() for summand in losses]
+    for summand in misfits + losses if check else ():
+        if (W := getattr(summand.term, "_operator", None)) is not None:
+            require_adjoint(W)
+    require_same_order([G, *(piece.operator for piece in pieces), *(C for C, _ in constraints)])
+    names = {None, *models.shapes}
+    if reference is not None:
+        names = names - reference.keys() - {None} if isinstance(reference, Mapping) else set()
+    return Statement(
+        forward=forward,
+        nonlinear=F,
+        data=at_precision(data, working) if F else data,
         remote=remote,
+        precision=precision,
+        misfit=misfits,
+        penalty=pieces,
+        priors=[s for s in penalties if isinstance(s.term, Prior)],
+        errors="data_covariance" if covariance is not None else None if sigma is None else "sigma",
+        unreferenced=frozenset(names),
+        bounds=bounds,
+        constraints=constraints,
+        earlier=earlier,
+        by_block=isinstance(penalty, Mapping),
+        check_adjoint=check,
+        caption=lambda: f"the misfit {misfit!r} with the penalty {penalty!r}",
+        count=count,
+        by_column=by_column,
+        **fields,
     )
-    if on_blocks:
-        return _with_block_priors(problem, on_blocks)
-    return problem if problem.is_quadratic() and not problem.penalty else problem.with_square_root()
 
 
-def _require_roles(misfits: Summands, penalties: Summands, *errors: Any) -> None:
-    for _, term in penalties:
-        if term._own_errors:
-            raise ValueError(f"{term!r} is a misfit, and cannot be a penalty.")
-    for _, term in misfits:
-        if (
-            term._own_errors
-            and term._part is None
-            and (len(misfits) > 1 or any(e is not None for e in errors))
-        ):
-            raise ValueError(
-                "Counts carry their own errors, so Poisson takes no sigma or data_covariance, and "
-                "adds to no other misfit. For mixed data, name the blocks of a VStack."
+def _simplest(misfits: list[Summand], blocks: int) -> list[Summand]:
+    """The same loss of each entry in every block is that loss of all of the data."""
+    if not blocks or len({s.name for s in misfits}) != blocks or len(misfits) != blocks:
+        return misfits
+    kinds = {
+        (weight, term._power or (type(term), term._parameters))
+        if getattr(term, "_radial", False) and block and not term._operator_on(block.shape, "d")
+        else None
+        for weight, term, block in misfits
+    }
+    return [misfits[0]._replace(block=None)] if len(kinds) == 1 and None not in kinds else misfits
+
+
+def _warn_of_flat_tv(G: Operator, penalties: list[Summand]) -> None:
+    if any(isinstance(term, TV) and block is None for _, term, block in penalties):
+        stacks = (node for node in G._all_nodes() if getattr(node, "_stacks_model", False))
+        if any(stack.model_shape == G.model_shape and len(stack._operands) > 1 for stack in stacks):
+            warn(
+                "TV takes this stacked model for one long line, across its blocks and whatever "
+                "their shapes. Name the blocks, as in HStack({'image': A, 'trend': B}), and pass "
+                "penalty={'image': TV()}."
             )
-        if term._opaque:
-            raise ValueError("Proximal is a penalty. As a misfit, use L2, L1, Huber or Poisson.")
-
-
-def _with_block_priors(problem: Problem, priors: Summands) -> Problem:
-    """Each block with a Prior is solved for by the coefficients of its square root."""
-    roots, name_of = {}, lambda term: term._part.name
-    for weight, term in priors:
-        if type(term) is not Prior or name_of(term) in roots:
-            raise ValueError(
-                f"The block {name_of(term)!r} can have one Prior, with all of its parameters: "
-                "Prior(MaternCovariance(grid, std, length)). mu='auto' then finds its scale."
-            )
-        assert term._part is not None
-        C = _prior_covariance([(weight, term)], term._part.shape)
-        roots[name_of(term)] = require_square_root(C)
-    shapes = Blocks(problem.forward.inner, "model").shapes
-    basis = BlockDiagonal({name: roots.get(name) or Identity(s) for name, s in shapes.items()})
-    on_roots: Any = Blocks(basis, "model").term(dict.fromkeys(roots, L2()), "penalty")._summands()
-    for _, term in on_roots:
-        term._of_prior = True
-    return problem.in_basis(basis, [_penalty_piece(w, t, basis.model_shape) for w, t in on_roots])
-
-
-def _prior_covariance(penalties: list[tuple[float, Any]], shape: Shape) -> Operator | None:
-    priors = [(weight, term._covariance) for weight, term in penalties if isinstance(term, Prior)]
-    if len(priors) > 1:
-        raise ValueError("A penalty can hold one Prior. For a sum of fields, use Prior(C1 + C2).")
-    for weight, C in priors:
-        require_size(C, shape, PRIOR, "the model")
-        require_covariance(C, PRIOR)
-        return on_shapes(C, shape, shape) / weight
-    return None
-
-
-def _misfit_piece(weight: float, loss: Loss, A: Operator, b: Array) -> Piece:
-    W = loss._placed_on(A.data_shape, "d")
-    if W is None:
-        return Piece(loss, weight, A, b)
-    W = on_shapes(W, A.data_shape)
-    return Piece(loss, weight, W @ A, W._push(b))
-
-
-def _penalty_piece(weight: float, loss: Loss, shape: Shape) -> Piece:
-    W = loss._placed_on(shape, "the model")
-    return Piece(loss, weight, Identity(shape) if W is None else on_shapes(W, shape))
-
-
-def _model_dtype(G: Operator, precision: np.dtype[Any], others: list[Any]) -> np.dtype[Any]:
-    """Complex if the data, G, the reference or a Prior are, unless G asks for a real model."""
-    complex_others = any(
-        other is not None and is_complex(other) and not getattr(other, "_real_data", False)
-        for other in others
-    )
-    if G._real_model:
-        if complex_others:
-            raise TypeError("G takes a real model, so the reference and a Prior must be real too.")
-        return dtype_at_precision(float, precision)
-    complex_model = complex_others or is_complex(G) or precision.kind == "c"
-    return dtype_at_precision(complex if complex_model else float, precision)
-
-
-def matched(piece: Piece, dtype: np.dtype[Any]) -> Piece:
-    """The piece with an adjoint that returns x's type, and a target of its residual's type."""
-    A, target = piece.operator, piece.target
-    if dtype.kind == "c" and A._refuses_complex:
-        raise TypeError(f"{piece.loss!r} takes a real model, and this problem's is complex.")
-    complex_residual = not A._real_data and (dtype.kind == "c" or is_complex(A))
-    if dtype.kind != "c" and is_complex(A) and not A._real_model:
-        A = A @ RealPart(A.model_shape)
-    if target is not None and complex_residual:
-        target = target.astype(dtype_at_precision(complex, target.dtype), copy=False)
-    unchanged = A is piece.operator and target is piece.target
-    return piece if unchanged else replace(piece, operator=A, target=target)
-
-
-def _require_plain_misfit(misfits: list[tuple[float, Any]], *unsupported: Any) -> None:
-    (_, loss), *others = misfits
-    if others or loss._power != 2 or loss._operator or any(u is not None for u in unsupported):
-        raise ValueError(
-            "Data that stay on the cluster allow the misfit L2() with sigma, and no Prior. For "
-            "anything else, bring d to this process as a NumPy array."
-        )
-
-
-def _remote_piece(G: Counted, remote: RemoteData, weight: float, offset: Array | None) -> Piece:
-    model = np.zeros(G.model_shape) if offset is None else at_precision(offset, float)
-    value, right_side = remote.misfit(model)
-    return GramPiece(
-        L2(), weight, G.sharing_tally(remote.gram, 2), right_side, data_norm_squared=value
-    )

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array, as_array, as_positive, as_real_array
+from ..core._arrays import Array, as_array, as_positive, as_real_array, is_complex
 from ..core._foreign import as_operator
 from ..core._operator import Operator, late
 from ..core._shapes import Shape, shape_advice, shapes_meet
+from ..core._vectors import dot, norm
+
+# These two are in standard deviations of the noise.
+_OUTLIER = 3.5  # A larger residual is left out of the χ² of a robust misfit.
+_INLYING = 2.5  # A larger residual is given a larger error when a Gaussian stands in.
+_EXACT = 1e-3  # A residual below this share of the mean is taken for a datum fitted exactly.
+_MEDIAN_SQUARE = 0.4549  # This is the median of z² for a real standard Gaussian z.
 
 
 class Term:
@@ -27,8 +35,6 @@ class Term:
     """
 
     __array_ufunc__ = None
-    _part: Any = None  # the `Part`: the named block that it applies to
-    _own_errors = False  # as a misfit, it needs no sigma
 
     def _summands(self) -> tuple[tuple[float, Loss | Prior], ...]:
         raise NotImplementedError
@@ -71,19 +77,22 @@ class WeightedSum(Term):
 
 
 class Loss(Term):
-    """Σ φ(a) over the magnitudes a of v = W x, with what the algorithms need to know about φ.
+    """Σ φ(a) over the magnitudes a of v = W x.
 
-    The algorithms call `_value`, `_slope`, `_half_curvatures` and `_prox`, all on v itself, so a
-    loss that is no function of a magnitude replaces those. A misfit sees the data in `_given`.
+    Callers ask a loss to act on v: for its value, slope, curvature, proximal map or tangent, and,
+    as a misfit, for what it says of the errors. A loss that is no function of a magnitude replaces
+    those methods. The attributes below say which algorithms can take it.
     """
 
-    _power: float | None = None  # p, where φ(a) = a^p
+    _power: float | None = None  # This is p, where φ(a) = a^p.
     _convex = True
-    _curvature: float | None = None  # the largest φ″, where that is finite
-    _radial = True  # it is a function of the magnitudes
-    _opaque, _valued = False, True  # only its proximal map is known; its value is known too
-    _of_prior = False  # it stands for a Prior, on the coefficients of a square root
-    _grouped = False  # a magnitude spans the first axis of v
+    _curvature: float | None = None  # This is the largest φ″, where that is finite.
+    _least = 0.0  # The value is never below this.
+    _radial = True  # The loss is a function of the magnitudes, so IRLS can reweight it.
+    _differentiable = True  # The loss can give its slope and curvature, and not only its prox.
+    _valued = True  # The loss can give its value.
+    _grouped = False  # A magnitude spans the first axis of v.
+    _needs_sigma = True  # As a misfit, the loss does not know the size of its errors.
 
     def __init__(self, W: Any, *parameters: float) -> None:
         if isinstance(W, int | float):
@@ -116,17 +125,17 @@ class Loss(Term):
             )
         return W
 
-    def _placed_on(self, shape: Shape, subject: str) -> Operator | None:
-        """W for the whole model or data, of which the term may see one block."""
-        return (
-            self._operator_on(shape, subject)
-            if self._part is None
-            else self._part.operator_of(self)
-        )
+    def _require_role(self, role: str) -> None:
+        """Raise if the loss cannot be a "misfit" or a "penalty", whichever ``role`` is."""
 
-    def _given(self, data: Array) -> Loss:
-        """The loss as a misfit of these data, for which v is (G m − data) / sigma."""
-        return self
+    def _responds_to_mu(self, shape: Shape) -> bool:
+        """Whether its weight matters, as it does not for the indicator of a set."""
+        return True
+
+    def _total_variation(self, W: Operator) -> tuple[Operator, bool, int | None] | None:
+        """For a sum of lengths: the operator that makes their entries, whether a length spans its
+        first axis, and the axis of channels that it spans too."""
+        return (W, self._grouped, None) if self._power == 1 else None
 
     @property
     def _smooth(self) -> bool:
@@ -140,7 +149,11 @@ class Loss(Term):
         return np.sqrt(squares, out=squares)
 
     def _value(self, v: Array) -> float:
-        return float(self._loss(self._magnitudes(v)).sum(dtype=float))
+        return float(self._values(v).sum(dtype=float))
+
+    def _values(self, v: Array) -> Array:
+        """The share of the value that each magnitude has."""
+        return self._loss(self._magnitudes(v))
 
     def _slope(self, v: Array) -> Array:
         """The gradient of the value; zero at a corner."""
@@ -158,20 +171,9 @@ class Loss(Term):
         """The derivative of `_prox`, for a loss that is not radial."""
         raise NotImplementedError
 
-    def _standardised(self, residual: Array) -> Array:
-        """For a misfit with errors of its own: d − G m in units of them."""
-        return residual
-
     def _nonzero_magnitudes(self, v: Array) -> Array:
         a = self._magnitudes(v)
         return a if self._curvature else np.maximum(a, np.finfo(a.dtype).tiny ** 0.5)
-
-    def _trusts(self, v: Array) -> Array:
-        """The weights of a misfit. A datum that L1 happens to fit is not thereby exact, so where a
-        weight is infinite at zero, every residual up to the typical one counts alike."""
-        a = self._magnitudes(v).astype(float)
-        typical = max(float(np.median(a)), 1e-3 * float(a.mean())) or 1.0
-        return self._weights(a if self._smooth else np.maximum(a, typical))
 
     def _loss(self, a: Array) -> Array:
         """φ(a)."""
@@ -194,6 +196,94 @@ class Loss(Term):
         a = self._magnitudes(v)
         return v * np.divide(self._shrink(a, step), a, out=a, where=a > 0)
 
+    # The test of optimality calls the next three methods.
+
+    def _test_curvature(self, v: Array, weight: float, lent: float, size: float) -> float | Array:
+        """Half the curvature of weight · loss to count on. Where it has none, it is given the
+        share ``lent`` of a square that is as large as the ``size`` of J."""
+        if self._smooth or not self._convex:
+            secant = self._weights(self._nonzero_magnitudes(v))
+            least = lent * secant if self._smooth else secant
+            return weight * np.maximum(self._half_curvatures(v), least)
+        usual = self._smoothing(size / (weight * v.size))
+        return lent * size / max(dot(v, v), v.size * usual**2)
+
+    def _tangent(
+        self, v: Array, y: Array | None, z: Array | None, weight: float, curvature: Any
+    ) -> tuple[Array, Array]:
+        """A slope that weight · loss really has, and the point where it has it. A solver's own
+        estimates of those two, where it keeps them, are ``y`` and ``z``."""
+        if self._smooth or not self._convex:
+            return weight * self._slope(v), v
+        y = weight * self._slope(v) if y is None else y
+        t = 0.5 / (curvature or (norm(y) or 1.0) / (norm(v) or 1.0))
+        z = self._prox(v + t * y, t * weight)
+        return y + (v - z) / t, z
+
+    def _violation(self, v: Array, z: Array | None, u: Array | None) -> float:
+        """How far v may lie outside the loss's domain, relative, given ADMM's z and u."""
+        return 0.0
+
+    # The remaining methods are for a misfit, whose v is (G m − d) / sigma.
+
+    def _given(self, data: Array) -> Loss:
+        """The loss as a misfit of these data."""
+        return self
+
+    def _first_guess(self, A: Operator, b: Array) -> float | None:
+        """A constant x to start from, if x = 0 will not do for v = A x − b."""
+        return None
+
+    def _standardised(self, v: Array) -> Array:
+        """v in units of its errors."""
+        return v
+
+    def _value_of_errors(self, errors: Array) -> float:
+        """How far such small errors in v raise the value above its least."""
+        return self._value(errors)
+
+    def _value_of_exact_fit(self, target: Array, share: float) -> float:
+        """The value when every residual is that share of a typical datum."""
+        datum = np.median(np.abs(target.ravel()[:: target.size // 1001 + 1]))
+        return target.size * self._value(np.full((1, 1), share * datum))
+
+    def _usual_precision(self) -> float:
+        """One over the variance of a typical entry of v."""
+        return 1.0
+
+    def _precisions(self, v: Array, errors_known: bool) -> Array:
+        """One over the variance of each entry, for a Gaussian that stands in near v."""
+        sizes = np.abs(v).astype(float)
+        loose = v[sizes > _EXACT * sizes.mean()]  # L1 fits some data exactly, whatever their noise.
+        noise = 1.0 if errors_known or not loose.size else robust_variance(loose) ** 0.5
+        return np.maximum(sizes / (_INLYING * noise), 1) ** -2
+
+    def _trusts(self, v: Array, errors_known: bool = False) -> Array:
+        """The weights of the square that has this slope at v.
+
+        A datum that L1 happens to fit is not thereby exact. So where a weight is infinite at zero,
+        every residual up to the typical size of the errors counts alike.
+        """
+        a = self._magnitudes(v).astype(float)
+        typical = max(
+            float(np.median(a)), _EXACT * float(a.mean()), errors_known * _MEDIAN_SQUARE**0.5
+        )
+        return self._weights(a if self._smooth else np.maximum(a, typical or 1.0))
+
+    def _inliers(self, v: Array) -> Array:
+        """Which entries count in χ². A robust misfit is there to leave the others unfitted."""
+        squares = np.abs(v).astype(float) ** 2
+        return (squares <= _OUTLIER**2 * max(1.0, robust_variance(v))) | (self._power == 2)
+
+    def _thinned(self, d: Array, sigma: Array, share: float, rng: np.random.Generator) -> Array:
+        """Data with the same mean and only that share of the information. What they leave,
+        d − share · thinned, is independent of them."""
+        return d + (1 / share - 1) ** 0.5 * sigma * rng.standard_normal(d.shape)
+
+    def _redrawn(self, d: Array, v: Array, errors: Array, rng: np.random.Generator) -> Array:
+        """Data with fresh noise, which is ``errors`` unless the loss has its own."""
+        return d + errors
+
 
 class Prior(Term):
     """xᴴC⁻¹x: a Gaussian prior of covariance C about ``reference``. ``mu`` defaults to 1.
@@ -213,6 +303,8 @@ class Prior(Term):
     array([1. , 1.5])
     """
 
+    _is_free = False  # Some of its parameters are left to the data.
+
     def __init__(self, C: Any) -> None:
         self._covariance = as_operator(C)
         if not shapes_meet(self._covariance.model_shape, self._covariance.data_shape):
@@ -221,11 +313,21 @@ class Prior(Term):
     def _summands(self) -> tuple[tuple[float, Prior], ...]:
         return ((1.0, self),)
 
+    def _at(self, fitted: Any) -> Prior:
+        """The prior with the parameters that were fitted for it."""
+        return self
+
     def __call__(self, x: ArrayLike) -> float:
         raise TypeError("A Prior's value needs C⁻¹, which is never formed: read Result.penalty.")
 
     def __repr__(self) -> str:
         return f"Prior({self._covariance._caption()})"
+
+
+def robust_variance(residual: Array) -> float:
+    """E|r|² of Gaussian errors, from a median that outliers do not move."""
+    median = math.log(2) if is_complex(residual) else _MEDIAN_SQUARE
+    return float(np.median(np.abs(residual))) ** 2 / median
 
 
 def summands_of(term: Any, role: str) -> list[tuple[float, Any]]:

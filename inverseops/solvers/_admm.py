@@ -70,7 +70,7 @@ def admm(pieces: Sequence[Piece], start: Iterate, factors: Factorisation) -> Ite
             )
 
         slacks = [split.slack() for split in splits]
-        floor = max(_LAGGING * sum(slacks), 1e-9 * value)
+        floor = max(_LAGGING * sum(slacks), 1e-9 * abs(value))
         retuned = sum(s.retune(slack >= floor) for s, slack in zip(splits, slacks, strict=True)) > 0
         period *= _PERIOD_GROWTH
 

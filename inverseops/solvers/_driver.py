@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..core._arrays import Array, at_precision
+from ..core._arrays import Array, Seed, at_precision
 from ..core._vectors import norm
 from ..linalg._null_space import least_norm
 from ..linalg._sizes import EPSILON, ROUNDING, krylov_limit
@@ -92,6 +92,7 @@ Watch: TypeAlias = Callable[..., Any]
 class Outcome:
     """A run so far; it stays `Status.INTERRUPTED` until the driver finishes it."""
 
+    problem: Problem
     method: str
     mu: float
     last: Iterate
@@ -104,49 +105,58 @@ class Outcome:
     def iterations(self) -> int:
         return max(len(self.history) - 1, 0)
 
-    def penalty(self, problem: Problem) -> float:
+    def penalty(self) -> float:
         if self.last.penalty is not None:
             return self.last.penalty
-        return math.nan if problem.covariance else value_at(problem.penalty, self.last.x)
+        return math.nan if self.problem.covariance else value_at(self.problem.penalty, self.last.x)
+
+    def warm(self) -> Iterate:
+        """A start for a solve at a nearby mu."""
+        return Iterate(self.last.x, state=self.last.state, warm=self.last.warm)
 
 
 @dataclass(frozen=True)
-class Driver:
+class Control:
+    """The settings of a solve, none of which changes its minimum."""
+
     rtol: float | None = None
     max_iterations: int | None = None
     callback: Callable[[State], Any] | None = None
     progress: bool | None = None
-    patience: int = sys.maxsize  # a cap on each method's own limit of iterations
-    latest: list[Outcome] = field(default_factory=list)  # at most one; it outlives an exception
-    least: bool = True  # whether it matters which of many least-squares solutions is found
-    trusting: bool = False  # it stops where it would test, since its caller makes the test
-    deadline: float = math.inf  # on the monotonic clock
-    watch: Watch | None = None  # set during a search for mu
+    deadline: float = math.inf  # This is a time on the monotonic clock.
+    preconditioner: Any = None
+    rng: Seed = None
+    patience: int = sys.maxsize  # This caps each method's own limit of iterations.
+    want_minimum_norm: bool = True  # It matters which of many least-squares solutions is found.
+    skip_optimality_test: bool = False  # A run stops where it would test, and its caller tests.
+    watch: Watch | None = None  # This is set during a search for mu.
 
     @property
-    def expects_iterations(self) -> bool:
-        """Whether the caller asked for something that a direct solve would not give."""
-        return self.max_iterations is not None or self.callback is not None
+    def allows_direct(self) -> bool:
+        """Whether the caller has asked for nothing that only an iteration would give."""
+        return self.max_iterations is None and self.callback is None and self.preconditioner is None
 
-    def for_trials(self, rtol: float) -> Driver:
-        """A driver for the rough, silent solves that a search for mu makes."""
+    def with_share(self, share: float) -> Control:
+        """With that share of the time that is left."""
+        if self.deadline == math.inf:
+            return self
         now = time.monotonic()
-        deadline = now + _TRIAL_SHARE * (self.deadline - now)
+        return replace(self, deadline=now + share * (self.deadline - now))
+
+    def for_trials(self, rtol: float) -> Control:
+        """For the rough, silent solves that a search for mu makes."""
+        quiet: dict[str, Any] = {"callback": None, "progress": False, "preconditioner": None}
         return replace(
-            self,
-            rtol=rtol,
-            callback=None,
-            progress=False,
-            patience=_TRIAL_ITERATIONS,
-            deadline=deadline,
+            self.with_share(_TRIAL_SHARE), rtol=rtol, patience=_TRIAL_ITERATIONS, **quiet
         )
 
     @contextlib.contextmanager
-    def searching(self, problem: Problem, first: Iterate) -> Iterator[tuple[Driver, Watch]]:
-        """A driver for a search, and what shows the search to the user and keeps its time."""
-        now, steps = time.monotonic(), itertools.count(1)
-        deadline = now + _SEARCH_SHARE * (self.deadline - now)
-        with progress_bar("choosing mu", self.progress) as advance:
+    def searching(
+        self, problem: Problem, first: Iterate, task: str = "choosing mu"
+    ) -> Iterator[tuple[Control, Watch]]:
+        """The settings for a search, and what shows the search to the user and keeps its time."""
+        deadline, steps = self.with_share(_SEARCH_SHARE).deadline, itertools.count(1)
+        with progress_bar(task, self.progress) as advance:
 
             def watch(
                 mu: float | None = None,
@@ -156,7 +166,7 @@ class Driver:
                 advance()
                 if self.callback is not None and mu is not None and x is not None:
                     model = problem.model(first.x if (found := x()) is None else found)
-                    if _stops(self.callback(State(model, next(steps), objective, mu, True))):
+                    if asks_to_stop(self.callback(State(model, next(steps), objective, mu, True))):
                         raise Cut(Status.STOPPED)
                 if time.monotonic() > deadline:
                     raise Cut(Status.MAX_SECONDS)
@@ -166,23 +176,21 @@ class Driver:
     def tolerance(self, problem: Problem, mu: float) -> float:
         epsilon = max(problem.epsilon, float(np.finfo(problem.precision).eps))
         if self.rtol is not None:
-            return max(self.rtol, (_STALL if self.trusting else ROUNDING / 3) * epsilon)
+            return max(self.rtol, (_STALL if self.skip_optimality_test else ROUNDING / 3) * epsilon)
         rtol = _EXACT_FIT_RTOL if problem.exact_fit else _OBJECTIVE_RTOL
         return max(MODEL_RTOL if problem.is_quadratic(mu) else rtol, ROUNDING * epsilon)
 
-    def run(self, stages: Sequence[Stage], problem: Problem, mu: float, first: Iterate) -> Outcome:
-        outcome = Outcome("", mu, first, rtol=self.tolerance(problem, mu))
-        with progress_bar("", self.progress) as advance:
-            outcome.status = _Run(self, problem, outcome, advance).through(list(stages))
-        outcome.last = outcome.last._replace(next_move=None)  # it holds the method's vectors
-        return outcome
+
+def drive(stages: Sequence[Stage], outcome: Outcome, control: Control) -> None:
+    """Run the stages from the outcome's iterate, and keep the outcome up to date."""
+    with progress_bar("", control.progress) as advance:
+        outcome.status = _Run(control, outcome, advance).through(list(stages))
+    outcome.last = outcome.last._replace(next_move=None)  # it holds the method's vectors
 
 
 class _Run:
-    def __init__(
-        self, driver: Driver, problem: Problem, outcome: Outcome, advance: Callable[..., Any]
-    ) -> None:
-        self._driver, self._problem, self._outcome = driver, problem, outcome
+    def __init__(self, control: Control, outcome: Outcome, advance: Callable[..., Any]) -> None:
+        self._control, self._problem, self._outcome = control, (problem := outcome.problem), outcome
         self._advance, self._first, self._spent = advance, outcome.last, problem.forward.products
         self._wait = self._work = 0.0
         self._in_range = not outcome.last.x.any()
@@ -224,16 +232,18 @@ class _Run:
 
     def _follow(self, method: Method, problem: Problem) -> Iterator[Status | None]:
         """Yields None after each iteration, and in the end why it stopped."""
-        outcome, driver = self._outcome, self._driver
+        outcome, control = self._outcome, self._control
         start = next(method.iterates)
-        outcome.method, driver.latest[:] = method.name, [outcome]
+        outcome.method = method.name
         self._advance(0, method.name)
         if not outcome.history:
             outcome.last, outcome.history = start, [start.objective]
         if not math.isfinite(start.objective):
             yield Status.NOT_FINITE
         self._in_range &= not method.leaves_range
-        limit = min(method.limit, driver.patience) if (left := self._steps_left()) is None else left
+        limit = (
+            min(method.limit, control.patience) if (left := self._steps_left()) is None else left
+        )
         progress = _Progress(start.objective, outcome.rtol, problem.epsilon)
         for count in range(1, limit + 1):
             if (iterate := next(method.iterates, None)) is None:
@@ -252,7 +262,7 @@ class _Run:
                 progress.wait(self._wait)
             if self._callback_stops() and status is not Status.CONVERGED:
                 status = Status.STOPPED
-            if status is None and time.monotonic() > driver.deadline:
+            if status is None and time.monotonic() > control.deadline:
                 status = Status.MAX_SECONDS
             yield status
         else:
@@ -262,7 +272,7 @@ class _Run:
     def _test(self, method: Method, final: bool) -> Status | None:
         """``final`` says that the method can do no better."""
         problem, outcome = self._problem.in_double(), self._outcome
-        if self._driver.trusting:
+        if self._control.skip_optimality_test:
             return Status.CONVERGED
         work = max(outcome.iterations, (problem.forward.products - self._spent) // 4)
         tested = outcome.last.steadier or outcome.last
@@ -271,7 +281,7 @@ class _Run:
         in_range = (self._in_range and not problem.baseline) or problem.covariance or problem.remote
         if (
             verdict.passed
-            and self._driver.least
+            and self._control.want_minimum_norm
             and not in_range
             and problem.is_quadratic(outcome.mu)
         ):
@@ -294,22 +304,22 @@ class _Run:
         return Status.STALLED if final else None
 
     def _steps_left(self) -> int | None:
-        limit = self._driver.max_iterations
+        limit = self._control.max_iterations
         return None if limit is None else limit - self._outcome.iterations
 
     def _callback_stops(self) -> bool:
-        callback, outcome = self._driver.callback, self._outcome
-        if self._driver.watch is not None:
-            self._driver.watch(outcome.mu, lambda: outcome.last.x, outcome.last.objective)
+        callback, outcome = self._control.callback, self._outcome
+        if self._control.watch is not None:
+            self._control.watch(outcome.mu, lambda: outcome.last.x, outcome.last.objective)
         if callback is None:
             return False
         model = self._problem.model(outcome.last.x)
-        return _stops(
+        return asks_to_stop(
             callback(State(model, outcome.iterations, outcome.last.objective, outcome.mu))
         )
 
 
-def _stops(answer: Any) -> bool:
+def asks_to_stop(answer: Any) -> bool:
     return isinstance(answer, bool | np.bool_) and bool(answer)
 
 
@@ -331,10 +341,10 @@ class _Progress:
             change = travel[-1] - travel[-1 - (window + 1) // 2]
         else:
             earlier = values[-1 - window], values[-1 - (window + 1) // 2]
-            change = max(abs(earlier[0] - value), abs(earlier[1] - value)) / (value or 1.0)
+            change = max(abs(earlier[0] - value), abs(earlier[1] - value)) / (abs(value) or 1.0)
         self.stalled = change <= _STALL * self._epsilon and count >= _FEWEST_TO_STALL
         # J falls steadily to the end where the data can be fitted exactly.
-        settled = change <= self._rtol or value < self._rtol**2 * self._tested_at
+        settled = change <= self._rtol or abs(value) < self._rtol**2 * abs(self._tested_at)
         if last and iterate.next_move is not None:
             change = iterate.next_move()
         if iterate.direct or (last and (settled or change <= _WINDOW * self._rtol)):

@@ -20,10 +20,8 @@ import numpy as np
 from ..core._arrays import Array, at_precision, dtype_at_precision, join_parts
 from ..core._threads import in_parallel
 from ..core._vectors import norm
-from ..objective._groups import TV
 from ..objective._pieces import Box, Piece
 from ..operators._gradient import Gradient
-from ..operators._grouping import Grouping
 
 _WARM_MOMENTUM = 3.0  # FISTA's first t; the dual is already under way
 _SINGLE, _RANGE = 3e-8, 1e8  # the rounding of single precision, and the sizes that are safe in it
@@ -31,20 +29,18 @@ _SINGLE, _RANGE = 3e-8, 1e8  # the rounding of single precision, and the sizes t
 
 def differences_in(piece: Piece) -> Gradient | None:
     """The gradient whose lengths the piece sums, if it is a total variation."""
-    D, operands = piece.operator, piece.operator._operands
-    if isinstance(piece.loss, TV) and [type(A) for A in operands] == [Grouping, Gradient]:
-        D = operands[1]
-    return D if type(D) is Gradient and piece.loss._power == 1 and piece.target is None else None
+    found = piece.loss._total_variation(piece.on_block or piece.operator)
+    return found[0] if found and type(found[0]) is Gradient and piece.target is None else None
 
 
 class Dual:
     """y / weight, as (axes, channels, cells). A complex number counts as two channels."""
 
     def __init__(self, piece: Piece, box: Box, dtype: np.dtype[Any], earlier: Any = None) -> None:
-        D, term = differences_in(piece), vars(piece.loss)
-        assert D is not None
-        self._piece, self._dtype, self._isotropic = piece, dtype, term.get("_isotropic", False)
-        self._channel = None if D is piece.operator else term["_channel_axis"] % len(D.model_shape)
+        D: Any
+        D, self._isotropic, channel = piece.loss._total_variation(piece.operator)  # type: ignore[misc]
+        self._piece, self._dtype = piece, dtype
+        self._channel = None if channel is None else channel % len(D.model_shape)
         shape = [1 if axis == self._channel else n for axis, n in enumerate(D.model_shape)]
         self._lengths = np.array([shape[axis] for axis in D._axes])
         self._strides = np.array([math.prod(shape[axis + 1 :]) for axis in D._axes])

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from ..linalg import _sizes as sizes
 from ..linalg._cg import Map
 from ..linalg._data_space import DataSpace, Local
 from ..linalg._dense import Dense
-from ..linalg._factorisation import Expansion, Factorisation
+from ..linalg._factorisation import Expansion, Factorisation, stack
 from ..linalg._krylov import Krylov
-from ..linalg._lanczos import golub_kahan, quadrature
+from ..linalg._lanczos import golub_kahan, quadrature, two_norm
 from ..linalg._scaling import UNEVEN, equilibrated, typical
 from ..linalg._select import Purpose
 from ..objective._pieces import Box, Piece, stacked
 from ..objective._problem import Problem
+from ..operators._sampling import Sampling
 from . import _least_squares as least_squares
 from ._active_set import Segments, active_set
 from ._admm import admm
@@ -129,11 +131,34 @@ def by_variation(problem: Problem, mu: float, start: Iterate, rtol: float) -> Me
     pieces, x = problem.pieces(mu), start.x.copy()
     f, box = [p for p in pieces if p.loss._smooth], problem.box.loss if problem.box else Box()
     assert isinstance(box, Box)
-    h = Variation([piece for piece in pieces if not piece.quadratic], box, start, rtol)
+    h = Variation(problem.all_pieces(mu), box, start, rtol)
     power = problem.system(f).blocks[0].spectrum("identity")
+    if (block := _variation_in(pieces).block) is not None:  # type: ignore[union-attr]
+        metric = _block_metric(problem, f, block.span)
+        return Method("nested fista", fista(f, h, x, problem.epsilon, metric), _STEPS, cost=2)
     if len(f) == 1 and f[0].quadratic and power is not None and power.size == 1 and power.all():
         return Method("dual projection", denoising(f[0], power.item(), h, x), _STEPS, cost=2)
     return Method("nested fista", fista(f, h, x, problem.epsilon), _STEPS, cost=2)
+
+
+def _variation_in(pieces: Sequence[Piece]) -> Piece | None:
+    """The one total variation, if all else is smooth or acts on the cells of other blocks alone."""
+    rough = [piece for piece in pieces if piece.loss._curvature is None]
+    found = next((piece for piece in rough if differences_in(piece)), None)
+    apart = (p is found or (is_separable(p) and found and p.name != found.name) for p in rough)
+    return found if all(apart) else None
+
+
+def _block_metric(problem: Problem, smooth: Sequence[Piece], span: slice) -> Array:
+    """The curvature along each unknown outside the span, relative to the greatest within it."""
+    weights = [piece.weight * (piece.loss._curvature or 0) for piece in smooth]
+    system, inside = problem.system(smooth, weighted=False), np.zeros(problem.shape, bool)
+    inside[span] = True
+    greatest = (
+        two_norm(stack(system.operators, weights) @ Sampling(inside.shape, inside).H, 0.1) ** 2
+    )
+    metric = np.where(inside, 0, system.diagonal(weights) / (greatest or 1.0))
+    return at_precision(np.where(metric > 0, metric, 1.0), problem.dtype)
 
 
 def _curvatures(problem: Problem, pieces: Sequence[Piece]) -> Array:
@@ -180,7 +205,7 @@ def by_newton(problem: Problem, mu: float, start: Iterate, effort: float) -> Met
     """With exact factors, if ``effort`` affords them; with no effort, by products alone."""
     problem = problem.in_double()
     pieces, start = problem.all_pieces(mu), start._replace(x=at_precision(start.x, float))
-    if any(piece.loss._opaque for piece in pieces):
+    if not all(piece.loss._differentiable for piece in pieces):
         return None
     factors = _factors(problem, pieces, "reweight", effort)
     if effort and not (factors.exact and factors.effort <= effort):
@@ -244,13 +269,17 @@ def suits_pursuit(penalty: Sequence[Piece]) -> bool:
 def suits_variation(problem: Problem, pieces: Sequence[Piece]) -> bool:
     """Along a line, or on few cells, ADMM has exact factors at little cost, and is the quicker.
     So it is where the data see a few cells far better than the rest, which would set the step."""
-    rough = [piece for piece in pieces if piece.loss._curvature is None]
-    if len(rough) != 1 or problem.constraints or (D := differences_in(rough[0])) is None:
+    if problem.constraints or (piece := _variation_in(pieces)) is None:
         return False
+    if problem.basis and problem.bounds:
+        return False
+    D: Any = differences_in(piece)
     lengths = [D.model_shape[axis] for axis in D._axes]
-    if problem.size <= sizes.MODERATE or math.prod(lengths) == max(lengths):
+    if D.shape[1] <= sizes.MODERATE or math.prod(lengths) == max(lengths):
         return False
     curvatures = _curvatures(problem, pieces)
+    if piece.block is not None:
+        curvatures = np.broadcast_to(curvatures, problem.shape)[piece.block.span]
     return bool(curvatures.max() <= UNEVEN * typical(curvatures))
 
 

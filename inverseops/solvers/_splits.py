@@ -110,7 +110,7 @@ class Split:
     def slack(self) -> float:
         """How far the piece's value at v lies from the tangent that the multiplier draws at z."""
         v, root = self.residual(), self.rho**0.5
-        if self.piece.constraint or self.piece.loss._opaque:
+        if self.piece.constraint or not self.piece.loss._differentiable:
             return norm(root * self.u) * norm(root * (v - self.z))
         tangent = self.piece.value(self.z) + dot(self.multiplier(), v - self.z)
         return abs(self.piece.value(v) - tangent)
@@ -128,19 +128,17 @@ def start_splits(
     pairs = [(piece, v) for piece, v in zip(pieces, residuals, strict=True) if not piece.quadratic]
     if earlier is not None:
         return [split.resumed(*pair) for split, pair in zip(earlier, pairs, strict=True)]
-    rough, value = rough_fit(pieces, system, x, 2), value_of(pieces, residuals) or 1.0
+    rough, value = rough_fit(pieces, system, x, 2), abs(value_of(pieces, residuals)) or 1.0
     weights: list[Any] = []
     for piece, v in zip(pieces, residuals, strict=True):
         if piece.quadratic:
             weights.append(piece.weight)
             continue
-        size = max(_length(piece, piece.residual(rough)), _length(piece, v))
+        size = max(_length(piece, fitted := piece.residual(rough)), _length(piece, v))
         usual = 0.0
         if size and not piece.constraint:
-            usual = piece.loss._usual_weight(
-                piece.residual(rough) if piece.loss._opaque else v, size / v.size**0.5
-            )
-        if piece.loss._opaque and not usual:  # then the data's curvature sets the step
+            usual = piece.loss._usual_weight(fitted, size / v.size**0.5)
+        if not (usual or piece.loss._differentiable):  # then the data's curvature sets the step
             size = norm(piece.operator._push(probe := rough if rough.any() else rough + 1))
             curvature = sum(
                 w * norm(p.change(probe)) ** 2
@@ -191,7 +189,7 @@ def snapped(splits: Sequence[Split], x: Array) -> Array:
             x = np.where((split.z == 0) & (split.piece.diagonal != 0), 0, x)
         elif type(split.piece.operator) is Grouping and split.piece.target is None:
             x = np.where(split.piece.operator._pull(split.z) == 0, 0, x)
-        elif split.piece.plain and loss._opaque:
+        elif split.piece.plain and not loss._differentiable:
             x = split.z.copy()
         elif split.piece.plain and isinstance(loss, Box):
             x = np.where(split.u != 0, split.z, loss.clip(x))

@@ -11,14 +11,17 @@ proximal operators.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
 
 from ..core._arrays import Array, at_precision
-from ..core._vectors import combination, norm, squared_distance, update
+from ..core._vectors import combination, dot, norm, squared_distance, update
 from ..linalg._cg import Weight
 from ..objective._pieces import Box, Piece
-from ._dual import Dual
+from ._dual import Dual, differences_in
 from ._iterate import Iterate
-from ._separable import Step
+from ._separable import Separable, Step, is_separable
 
 # In one proximal step; the next goes on from there. With fewer than are ample, the error of a step
 # is noise that keeps the test of optimality from passing, even if it is negligible in J.
@@ -33,21 +36,36 @@ _DENOISING_SWEEPS = 12  # that count as one iteration
 
 
 class Variation:
-    """h(x) = weight · TV(x), inside the box. It stands in for `Separable` in FISTA."""
+    """h(x) = weight · TV(x), inside the box. It stands in for `Separable` in FISTA.
+
+    Under TV on one named block, the other blocks take the step of their own separable terms.
+    """
 
     quadratic = False
 
     def __init__(self, pieces: Sequence[Piece], box: Box, start: Iterate, rtol: float) -> None:
-        """``pieces`` are those that are not squares, of which all but this one are smooth."""
-        self._place, self._piece = next((k, p) for k, p in enumerate(pieces) if not p.loss._smooth)
-        self._box, self._rtol, self._sweeps = box, rtol, 0
-        self.dual = Dual(self._piece, box, start.x.dtype, start.warm)
+        """``pieces`` are all of J's, of which all but this one are smooth or separable."""
+        rough = [piece for piece in pieces if not piece.quadratic]
+        self._place, self._piece = next(
+            (k, p) for k, p in enumerate(rough) if differences_in(p) and not p.loss._smooth
+        )
+        self._rtol, self._sweeps, own = rtol, 0, self._piece
+        self._others = Separable([p for p in rough if is_separable(p)], start.x.dtype)
+        if own.block is not None and own.on_block is not None:
+            own = Piece(own.loss, own.weight, own.on_block)
+            box = Box(*(self._own(end) if np.ndim(end) else end for end in (box.lower, box.upper)))
+        self.dual = Dual(own, box, start.x.dtype, start.warm)
         self._objectives, self._means = list[float](), list[Array]()
         self._trail: list[tuple[int, Array]] = []
 
+    def _own(self, x: Any) -> Array:
+        """A view of the unknowns that TV acts on."""
+        block = self._piece.block
+        return x if block is None else x[block.span].reshape(block.shape)
+
     def start(self, x: Array) -> tuple[Array, float]:
-        x = self._box.clip(x) if self._box.bounded else x
-        return x, self._piece.value(self._piece.residual(x))
+        x, value = self._others.start(x)
+        return x, value + self._piece.value(self._piece.residual(x))
 
     def allowed(self) -> float:
         """The error that a step may add to J. Once J is all but still, that must shrink too."""
@@ -55,18 +73,28 @@ class Variation:
         return min(self._rtol * last, abs(middle - last) or math.inf)
 
     def step(self, y: Array, gradient: Array, size: float, x: Array, metric: Weight = 1.0) -> Step:
-        """The proximal gradient step from ``y``, to a gap that is no more than what it gains."""
-        due = max(self._sweeps - self._sweeps // _MEASURES, 1)
-        for count in self.dual.ascend(combination(1, y, -size, gradient), size, self.allowed):
+        """The proximal gradient step from ``y``, to a gap that is no more than what it gains.
+        The ``metric`` is 1 wherever TV acts."""
+        due, whole = max(self._sweeps - self._sweeps // _MEASURES, 1), self._piece.block is None
+        point = combination(1, y, -size, gradient if whole else gradient / metric)
+
+        def squared(a: Array, b: Array) -> float:
+            return squared_distance(a, b) if whole else dot(a - b, metric * (a - b))
+
+        for count in self.dual.ascend(self._own(point), size, self.allowed):
             if count == due:
                 new, value, gap = self.dual.measure()
-                length = squared_distance(new, y)
+                if not whole:
+                    own, new = new, self._others.prox(point.copy(), size / metric)
+                    self._own(new)[...] = own
+                    value += self._others.value(new)
+                length = squared(new, y)
                 negligible = count >= _AMPLE_SWEEPS and gap <= _NEGLIGIBLE * self.allowed()
                 if size * gap <= length or negligible or count == _MOST_SWEEPS:
                     break
                 due = min(due + due // _MEASURES + 1, _MOST_SWEEPS)
         self._sweeps = due
-        return Step(new, value, length, length + squared_distance(new, x) < squared_distance(y, x))
+        return Step(new, value, length, length + squared(new, x) < squared(y, x))
 
     def iterate(self, x: Array, objective: float, moved: float | None = None) -> Iterate:
         """Records J, and gives x its multiplier."""

@@ -18,7 +18,7 @@ from ._evidence import evidence
 from ._families import ExactFamily, Family, random_signs
 from ._golub_kahan import GolubKahanFamily
 from ._noise import Noise, correlated_axes
-from ._path import ROUGH, Path, Solver
+from ._path import ROUGH, Path, Trial
 from ._rules import Choice, Trouble, discrepancy, gcv, lcurve, least_chi2
 from ._spectrum import Spectrum
 from ._subspace import SubspaceFamily
@@ -65,7 +65,7 @@ class Search(NamedTuple):
 
 
 def choose_for_quadratic(
-    problem: Problem, solver: Solver, rule: str, rng: np.random.Generator, watch: Watch = unwatched
+    problem: Problem, solver: Trial, rule: str, rng: np.random.Generator, watch: Watch = unwatched
 ) -> Search:
     unused = copy.deepcopy(rng)  # each account of the noise gets the same probes
     found = search(problem, rule, rng, watch)

@@ -7,6 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core._arrays import Array
+from ..objective._pieces import Piece
+from ..objective._problem import entries_of
 from ..solvers._driver import Outcome
 from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point
 from ._rules import Choice, Trouble, vertex
@@ -21,12 +23,8 @@ class _Folds:
     """The losses of the held-out data at mu = first · STRIDE ** step."""
 
     def __init__(self, path: Path, first: float, rng: np.random.Generator) -> None:
-        size = path.problem.misfit[0].operator.shape[0]
-        if not all(piece.loss._radial for piece in path.problem.misfit):
-            raise ValueError(
-                "The counts cannot be fitted to χ² = 1, and no other rule applies here. Set mu; "
-                "or, if all of the data are counts, use mu='auto' with misfit=Poisson()."
-            )
+        self._misfit = misfit = path.problem.misfit
+        size = path.problem.data_size if misfit[0].block else misfit[0].operator.shape[0]
         if size < 3:
             raise ValueError("mu cannot be cross-validated on so few data. Give sigma, or set mu.")
         parts = min(_FOLDS if size < _FOLDS * _HELD_OUT_ENOUGH else 2 * _FOLDS, size)
@@ -34,7 +32,7 @@ class _Folds:
         count = min(parts, math.ceil(_HELD_OUT_ENOUGH * parts / size))
         self._held_out = [labels == fold for fold in range(count)]
         self._paths = [path.of(path.problem.restricted_to(~held)) for held in self._held_out]
-        self._misfit, self._first = path.problem.misfit[0], first * (1 - 1 / parts)
+        self._first = first * (1 - 1 / parts)
         self._losses: dict[tuple[int, int], Array] = {}
 
     def losses(self, step: int) -> Array:
@@ -70,9 +68,17 @@ class _Folds:
     def _of(self, fold: int, step: int) -> Array:
         if (fold, step) not in self._losses:
             x = self._paths[fold].visit(self._first * STRIDE**step, ROUGH).last.x
-            left_out = self._misfit.residual(x).ravel()[self._held_out[fold]]
-            self._losses[fold, step] = self._misfit.loss._loss(np.abs(left_out))
+            self._losses[fold, step] = np.concatenate(
+                [_losses_of(piece, x, self._held_out[fold]) for piece in self._misfit]
+            )
         return self._losses[fold, step]
+
+
+def _losses_of(piece: Piece, x: Array, held_out: Array) -> Array:
+    v = piece.residual(x)
+    return (
+        piece.weight * np.broadcast_to(piece.loss._values(v), v.shape)[entries_of(piece, held_out)]
+    )
 
 
 def cross_validation(

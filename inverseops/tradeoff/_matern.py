@@ -11,11 +11,12 @@ import numpy as np
 
 from ..core._arrays import length as norm
 from ..core._errors import TradeoffWarning, warn
+from ..linalg._covariance import PRIOR, require_size
 from ..linalg._select import Workspace
 from ..objective._inputs import on_shapes
 from ..objective._matern import Matern
 from ..objective._problem import Problem
-from ..solvers._driver import Watch
+from ..solvers._driver import Cut, Watch
 from ._choice import family_of
 from ._evidence import deviance, unexplained
 from ._path import descend
@@ -53,14 +54,22 @@ class Fit(NamedTuple):
     loose: tuple[str, ...]  # what the data do not pin down
 
 
-def fit_matern(problem: Problem, term: Matern, seed: int, advance: Watch) -> Fit:
-    likelihood = _Likelihood(problem, term, seed, advance)
-    best = likelihood.over_lengths(term._nu or _SMOOTHNESSES[0], None)
-    for nu in () if term._nu else _SMOOTHNESSES[1:]:
-        smoother = likelihood.over_lengths(nu, best.prior.length / (2 if nu < 2 else 1.3))
-        if smoother.deviance > best.deviance - _ODDS_FOR_ROUGH:
-            break
-        best = smoother
+def fit_matern(
+    problem: Problem, term: Matern, fits_mean: bool, taken: int, seed: int, watch: Watch
+) -> tuple[Fit, Cut | None]:
+    """The best fit, and what cut the search short. Free unknowns have ``taken`` so many data."""
+    likelihood = _Likelihood(problem, term, fits_mean, taken, seed, watch)
+    try:
+        best = likelihood.over_lengths(term._nu or _SMOOTHNESSES[0], None)
+        for nu in () if term._nu else _SMOOTHNESSES[1:]:
+            smoother = likelihood.over_lengths(
+                nu, np.mean(best.prior.length) / (2 if nu < 2 else 1.3)
+            )
+            if smoother.deviance > best.deviance - _ODDS_FOR_ROUGH:
+                break
+            best = smoother
+    except Cut as cut:
+        return min(likelihood.fits, key=lambda fit: fit.deviance), cut
     if best.loose:
         warn(
             f"The data do not pin down the {' or the '.join(best.loose)} for Matern, which took "
@@ -68,17 +77,20 @@ def fit_matern(problem: Problem, term: Matern, seed: int, advance: Watch) -> Fit
             "of std, length and sigma.",
             TradeoffWarning,
         )
-    return best
+    return best, None
 
 
 class _Likelihood:
-    def __init__(self, problem: Problem, term: Matern, seed: int, advance: Watch) -> None:
-        self._problem, self._term, self._seed, self._advance = problem, term, seed, advance
+    def __init__(
+        self, problem: Problem, term: Matern, fits_mean: bool, taken: int, seed: int, watch: Watch
+    ) -> None:
+        self._problem, self._term, self._seed, self._watch = problem, term, seed, watch
+        self._size, self.fits = problem.data_size - taken, list[Fit]()
         A, b = problem.least_squares()
         constant = A._push(np.ones(problem.shape, problem.dtype))
         self._sides, self._level, self._unit = [b], 0.0, 0.0
         # A mean that G hardly sees would only amplify rounding.
-        if problem.reference is None and norm(constant) > 1e-9 * A.norm() * problem.size**0.5:
+        if fits_mean and norm(constant) > 1e-9 * A.norm() * problem.size**0.5:
             self._level = float(np.vdot(constant, b).real) / norm(constant) ** 2
             rest = b - self._level * constant
             self._unit = (norm(rest) or 1.0) / norm(constant)
@@ -109,6 +121,7 @@ class _Likelihood:
         return best
 
     def at(self, length: Any, nu: float) -> Fit:
+        require_size(self._term._covariance, self._problem.shape, PRIOR, "the model")
         C = on_shapes(self._term._correlation(length, nu), self._problem.shape, self._problem.shape)
         problem = replace(self._problem, covariance=C, workspace=Workspace())
         # The same probes at every length, so that their errors cancel in a comparison.
@@ -120,8 +133,9 @@ class _Likelihood:
         while True:
             for family in families:
                 family.grow(None, _PROBES * (family is families[0]))
-            self._advance()
-            fit = self._likeliest([family.spectrum().binned() for family in families], length, nu)
+            spectra = [replace(family.spectrum().binned(), size=self._size) for family in families]
+            self.fits.append(fit := self._likeliest(spectra, length, nu))
+            self._watch()
             done = families[0].expansion is not None or families[0].exhausted
             if done or abs(fit.deviance - before) < _SETTLED:
                 return fit

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..core._arrays import Array, is_complex
+from ..core._arrays import Array
 from ..core._errors import TradeoffWarning, warn
 from ..core._matrix import Matrix
 from ..core._vectors import dot
@@ -67,13 +67,6 @@ class Noise(NamedTuple):
                 "know the errors better, pass data_covariance.",
                 TradeoffWarning,
             )
-
-
-def robust_variance(residual: Array) -> float:
-    """E|r|² of Gaussian errors, from a median that outliers do not move."""
-    return float(np.median(np.abs(residual))) ** 2 / (
-        math.log(2) if is_complex(residual) else 0.4549
-    )
 
 
 def _whitening(n: int, correlation: float) -> scipy.sparse.csr_array:

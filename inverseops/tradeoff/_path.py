@@ -16,15 +16,13 @@ from ..objective._problem import Problem
 from ..solvers._driver import Outcome
 from ..solvers._splits import rough_fit
 from ._curve import Tradeoff
-from ._noise import robust_variance
 from ._rules import vertex
 
 # Solves a problem at mu, from an outcome at a nearby mu, to a tolerance.
-Solver: TypeAlias = Callable[[Problem, float, Outcome | None, float], Outcome]
+Trial: TypeAlias = Callable[[Problem, float, Outcome | None, float], Outcome]
 
 ROUGH = 1e-3  # the rtol of a trial solve
 STRIDE, MOST_STRIDES = 2.5, 24  # the ratio of one mu to the next, and how far a search goes
-_OUTLIER = 3.5  # in standard deviations
 _NO_EFFECT = 1e-4  # of the misfit: a penalty this small no longer shapes the model
 _LEAST_NOISE = 1e-3  # of the data's energy, for a first guess that a few steps cannot better
 _NEIGHBOURS_KEPT = 3  # solves to start from; each is a few vectors
@@ -40,7 +38,7 @@ class Point(NamedTuple):
     @property
     def weighted_penalty(self) -> float:
         """mu · penalty. It peaks in mid-path, and dies away toward both ends."""
-        return self.mu * self.penalty
+        return self.mu * abs(self.penalty)
 
     def is_top(self, below: Point) -> bool:
         """Whether a larger mu would change nothing, given a point at a smaller one."""
@@ -50,7 +48,7 @@ class Point(NamedTuple):
 class Path:
     """Each solve starts from the nearest of the last few."""
 
-    def __init__(self, problem: Problem, solver: Solver, advance: Callable[[], Any]) -> None:
+    def __init__(self, problem: Problem, solver: Trial, advance: Callable[[], Any]) -> None:
         self.problem, self.solver, self._advance = problem, solver, advance
         self.points: dict[float, Point] = {}
         self.best_guess = math.nan  # should the search be cut short
@@ -73,7 +71,7 @@ class Path:
         """A solve that also leaves a point on the curve."""
         if (outcome := self.nearest(mu)) is None or not math.isclose(outcome.mu, mu):
             outcome = self.solve(mu, rtol, start)
-        self.points[mu] = measure(self.problem, outcome)._replace(mu=mu)
+        self.points[mu] = measure(outcome, self.problem)._replace(mu=mu)
         return outcome
 
     def at(self, mu: float, rtol: float) -> Point:
@@ -93,17 +91,11 @@ class Path:
         """Where the penalty of a rough fit weighs as much as the misfit that noise would leave."""
         problem = self.problem
         rough = rough_fit(problem.misfit, problem.system(problem.misfit), problem.zeros(), 10)
-        squares = (
-            problem.least_squares_only().misfit
-            if problem.misfit[0].loss._own_errors
-            else problem.misfit
-        )
-        unfitted = value_at(squares, problem.zeros())
-        noise = max(value_at(squares, rough), _LEAST_NOISE * unfitted)
-        if problem.errors_known:
-            noise = min(noise, problem.data_size)
-        if problem.misfit[0].loss._own_errors:  # a rough fit may take up all the noise of counts
-            noise = problem.data_size
+        noise: float = problem.data_size
+        if not problem.has_counts:  # A rough fit may take up all the noise of counts.
+            unfitted = value_at(problem.misfit, problem.zeros())
+            left = max(value_at(problem.misfit, rough), _LEAST_NOISE * unfitted)
+            noise = min(left, noise) if problem.errors_known else left
         return noise / (abs(value_at(problem.penalty, rough)) or math.inf) or 1.0
 
 
@@ -118,15 +110,12 @@ def descend(
     return first * stride ** (best + vertex(*(at(best + step) for step in (-1, 0, 1))))
 
 
-def measure(problem: Problem, outcome: Outcome) -> Point:
+def measure(outcome: Outcome, problem: Problem) -> Point:
     residual = problem.residual(outcome.last.x)
-    squares = np.abs(problem.standardised(residual)).astype(float) ** 2
-    inliers = squares
-    if not all(piece.quadratic or piece.loss._own_errors for piece in problem.misfit):
-        # A robust misfit is there to leave outliers unfitted, so they must not count against it.
-        variance = max(1.0, robust_variance(residual))
-        inliers = squares[squares <= _OUTLIER**2 * variance]
-    misfit, penalty = problem.misfit_of(residual), outcome.penalty(problem)
+    inliers = squares = np.abs(problem.standardised(residual)).astype(float) ** 2
+    if not all(piece.quadratic for piece in problem.misfit):
+        inliers = squares[problem.by_datum(lambda loss, r: loss._inliers(-r), residual)]
+    misfit, penalty = problem.misfit_of(residual), outcome.penalty()
     if not all(piece.loss._valued for piece in problem.penalty):
         penalty = math.nan
     return Point(outcome.mu, misfit, penalty, float(squares.mean()), float(inliers.mean()))

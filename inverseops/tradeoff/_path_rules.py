@@ -5,16 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..linalg._sizes import LONG
-from ..objective._groups import TV
-from ..objective._pieces import gradient_of, residuals_at
+from ..core._vectors import norm
+from ..linalg._factorisation import reciprocal
+from ..linalg._sizes import EPSILON, LONG
+from ..objective._pieces import Piece, gradient_of, residuals_at
 from ..objective._problem import Problem
 from ..solvers._driver import Cut, Outcome, Watch
 from ._choice import choose_for_quadratic
 from ._cross_validation import cross_validation
 from ._curve import Tradeoff
 from ._noise import Noise
-from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, Solver, as_tradeoff
+from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, Trial, as_tradeoff
 from ._risk import least_risk
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
 from ._thinning import by_thinning
@@ -26,9 +27,14 @@ _HEAD_START = 15.0  # solves are cheap above the best mu and dear below it, so a
 
 
 def choose_on_path(
-    problem: Problem, solver: Solver, rule: str, rng: np.random.Generator, watch: Watch
+    problem: Problem, solver: Trial, rule: str, rng: np.random.Generator, watch: Watch
 ) -> tuple[Choice, Tradeoff | None, Outcome | None]:
     """mu, the curve, and a solve near mu to start the final one from."""
+    if rule == "evidence":
+        raise ValueError(
+            'The rule "evidence" needs a Gaussian model: L2 terms or a Prior, and no bounds. For '
+            'this problem, use "auto".'
+        )
     path = Path(problem, solver, watch)
     try:
         choice = _choose(path, rule, rng)
@@ -48,7 +54,7 @@ def _choose(path: Path, rule: str, rng: np.random.Generator) -> Choice:
     problem = path.problem
     if rule == "lcurve":
         return _corner(path)
-    if rule != "discrepancy" and problem.plain_misfit and problem.misfit[0].loss._own_errors:
+    if rule != "discrepancy" and problem.has_counts:
         return by_thinning(path, path.first_mu(), rng)
     if rule == "discrepancy" or (rule == "auto" and problem.errors_known):
         choice = _by_errors(path, rng, cautious=rule == "auto")
@@ -61,10 +67,13 @@ def _choose(path: Path, rule: str, rng: np.random.Generator) -> Choice:
 def _high_start(path: Path) -> float:
     """For L1 on the unknowns themselves, the mu that makes them all zero is known."""
     problem, mu = path.problem, _HEAD_START * path.first_mu()
-    sparse = all(piece.plain and piece.loss._power == 1 for piece in problem.penalty)
+    sparse = all(p.diagonal is not None and p.loss._power == 1 for p in problem.penalty)
     if sparse and all(piece.quadratic for piece in problem.misfit):
         pull = gradient_of(problem.misfit, residuals_at(problem.misfit, problem.zeros()))
-        top = float(np.abs(pull).max()) / sum(piece.weight for piece in problem.penalty)
+        weights = np.asarray(
+            sum(piece.weight * np.asarray(piece.diagonal) for piece in problem.penalty)
+        )
+        top = float(np.max(np.abs(pull) * reciprocal(weights))) if weights.all() else math.inf
         while mu * STRIDE * _HEAD_START < top < math.inf:
             mu *= STRIDE
     return mu
@@ -110,11 +119,11 @@ def _refined(path: Path, choice: Choice, rng: np.random.Generator) -> Choice:
     under TV, and cross-validation is at the mercy of its folds; those go on to the least risk."""
     problem, known = path.problem, path.problem.errors_known
     if not (problem.plain_misfit and problem.misfit[0].quadratic):
-        if choice.doubtful and all(piece.loss._radial for piece in problem.misfit):
+        if choice.doubtful:
             mu = cross_validation(path, choice.mu, rng, cautious=False).mu
             return choice._replace(mu=_fitting(path, max(mu, choice.mu), choice.mu))
         return choice
-    if known and not choice.doubtful and not any(isinstance(p.loss, TV) for p in problem.penalty):
+    if known and not choice.doubtful and not any(map(_favours_flatness, problem.penalty)):
         gaussian = choose_for_quadratic(problem.relaxed(), path.solver, "auto", rng).choice
         if gaussian.cut is not None:
             raise Cut(gaussian.cut)
@@ -124,6 +133,13 @@ def _refined(path: Path, choice: Choice, rng: np.random.Generator) -> Choice:
             return choice._replace(noise=noise._replace(variance=1.0, shown=min(noise.shown, 1.0)))
     refined = least_risk(path, choice.mu, rng)
     return refined._replace(mu=_fitting(path, refined.mu, choice.mu)) if known else refined
+
+
+def _favours_flatness(piece: Piece) -> bool:
+    """Whether it is no square and charges nothing for a constant, as total variation does."""
+    ones = np.ones(piece.operator.model_shape)
+    flat, uneven = map(piece.change, (ones, np.random.default_rng(0).random(ones.shape)))
+    return not piece.quadratic and norm(flat) < EPSILON**0.25 * norm(uneven)
 
 
 def _fitting(path: Path, mu: float, safe: float) -> float:

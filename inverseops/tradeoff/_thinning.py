@@ -1,9 +1,12 @@
 """Choosing mu for counts. Dealt at random into two shares, Poisson counts make two independent
-data sets of the same scene, so one can score a fit to the other at any level of light."""
+data sets of the same scene, so one can score a fit to the other at any level of light. Other
+data beside them are parted likewise, by noise that is added to one share and taken from the other.
+"""
 
 import numpy as np
 
-from ..core._vectors import norm
+from ..linalg._sizes import ROUNDING
+from ..objective._pieces import value_of
 from ._path import ROUGH, Path, descend
 from ._rules import Choice, Trouble
 
@@ -15,19 +18,25 @@ _LEVEL = 1e-4  # of the score: a gain that is not worth another solve
 def by_thinning(path: Path, first: float, rng: np.random.Generator) -> Choice:
     problem = path.problem
     assert problem.data is not None
-    whole = np.floor(problem.data)
-    share = rng.binomial(whole.astype(np.int64), _FITTED_SHARE) + _FITTED_SHARE * (
-        problem.data - whole
+    thinned = problem.by_datum(
+        lambda loss, d, sigma: loss._thinned(d, sigma, _FITTED_SHARE, rng),
+        problem.data,
+        problem.sigma,
     )
-    fitted = path.of(problem.for_data(share / _FITTED_SHARE))
-    (judge,) = problem.for_data((problem.data - share) / (1 - _FITTED_SHARE)).misfit
+    fitted = path.of(problem.for_data(thinned))
+    rest = (problem.data - _FITTED_SHARE * thinned) / (1 - _FITTED_SHARE)
+    # Rounding must not make a count negative.
+    judge = problem.for_data(
+        rest * (np.abs(rest) > ROUNDING * np.finfo(rest.dtype).eps * np.abs(problem.data))
+    )
+    squares = judge.least_squares_only().misfit
     scores: dict[float, float] = {}
 
     def score(mu: float) -> float:
         x = fitted.solve(mu / _FITTED_SHARE**0.5, ROUGH / 3).last.x  # for its greater noise
         # The deviance alone is ruled by the dim parts of a scene, and squares by the bright.
-        v = judge.residual(x)
-        scores[mu] = float(np.log(judge.value(v) * norm(v) ** 2 or 1e-300))
+        v = [piece.residual(x) for piece in judge.misfit]
+        scores[mu] = float(np.log(value_of(judge.misfit, v) * value_of(squares, v) or 1e-300))
         path.best_guess = min(scores, key=scores.__getitem__)
         return scores[mu]
 

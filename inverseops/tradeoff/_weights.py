@@ -13,12 +13,45 @@ from ..solvers._driver import Cut, Outcome, Watch
 from ._choice import Search, evidence_at, family_of, settle
 from ._evidence import unexplained
 from ._noise import Noise
-from ._path import Path, Solver
+from ._path import Path, Trial
 from ._risk import least_risk
+from ._rules import Choice
 
 _MOST_SWEEPS, _SETTLED = 20, 0.03  # the latter in ln mu
 
 Weights = dict[Any, float]
+
+
+def choose_weights(
+    problem: Problem,
+    weights: Weights,
+    rules: dict[Any, str],
+    solver: Trial,
+    rng: np.random.Generator,
+    watch: Watch,
+) -> tuple[Weights, Choice]:
+    """The blocks that have ``rules`` get their likeliest weights, as if all were Gaussian. Those
+    that are not then move to the least risk."""
+    if others := set(rules.values()) - {"auto", "evidence"}:
+        raise ValueError(
+            f"The rule {others.pop()!r} finds one number, and these blocks need several. Use "
+            "'auto', or weight the terms yourself and leave one block to the rule."
+        )
+    weights, noise = dict(weights), None
+    rough = [name for name in rules if not all(p.quadratic for p in _penalty_of(problem, name))]
+    try:
+        try:
+            noise = by_evidence(
+                problem.relaxed().least_squares_only(), weights, [*rules], rng, watch
+            )
+        finally:  # A search that was cut short leaves its weights too.
+            for name in rough:  # This is the Laplace prior of the same variance.
+                weights[name] = 2 * (2 * weights[name] * (noise or Noise()).variance) ** 0.5
+        if problem.plain_misfit and problem.misfit[0].quadratic and rough:
+            noise = by_risk(problem, weights, rough, solver, rng, watch) or noise
+    except Cut as error:
+        return weights, Choice(1.0, noise=noise, cut=error.status)
+    return weights, Choice(1.0, noise=noise)
 
 
 def by_evidence(
@@ -32,7 +65,9 @@ def by_evidence(
     for name in free:  # at first, each penalty is as stiff as the data are
         own = _penalty_of(problem, name)
         x = rng.standard_normal(problem.shape).astype(problem.dtype)
-        x[: own[0].loss._part.span.start] = x[own[0].loss._part.span.stop :] = 0
+        block = own[0].block
+        assert block is not None
+        x[: block.start] = x[block.span.stop :] = 0
         data, penalty = (sum(p.value(p.change(x)) for p in side) for side in (problem.misfit, own))
         weights[name] = data / (penalty or math.inf) / 1e3 or 1.0
 
@@ -62,7 +97,7 @@ def by_risk(
     problem: Problem,
     weights: Weights,
     free: Sequence[Any],
-    solver: Solver,
+    solver: Trial,
     rng: np.random.Generator,
     watch: Watch,
 ) -> Noise | None:
@@ -73,9 +108,8 @@ def by_risk(
         def solve(
             problem: Problem, mu: float, earlier: Outcome | None, rtol: float, name: Any = name
         ) -> Outcome:
-            return replace(
-                solver(problem.weighted(weights | {name: mu}), 1.0, earlier, rtol), mu=mu
-            )
+            found = solver(problem.weighted(weights | {name: mu}), 1.0, earlier, rtol)
+            return replace(found, problem=problem, mu=mu)
 
         choice = least_risk(Path(problem, solve, watch), weights[name], rng)
         weights[name], noise = choice.mu, choice.noise
@@ -83,7 +117,7 @@ def by_risk(
 
 
 def _penalty_of(problem: Problem, name: Any) -> tuple[Piece, ...]:
-    return tuple(p for p in problem.penalty if p.loss._part and p.loss._part.name == name)
+    return tuple(p for p in problem.penalty if p.name == name)
 
 
 def _alone(problem: Problem, name: Any) -> Problem:

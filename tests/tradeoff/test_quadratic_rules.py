@@ -8,7 +8,7 @@ import inverseops as iv
 from inverseops import problems
 from inverseops.linalg._data_space import DataSpace
 from inverseops.objective._problem import Problem
-from inverseops.objective._statement import state_problem
+from inverseops.objective._statement import state
 from inverseops.tradeoff import _subspace
 from tests.oracles import bare, damped, differences, error, random_array, random_problem
 
@@ -190,7 +190,7 @@ def test_a_transform_gives_the_dense_choice(rule):
 )
 def test_data_space_gives_the_dense_solution(dtype, W):
     A, d = random_problem(11, 28, dtype)
-    problem = state_problem(bare(A) @ iv.Reshape((4, 7), 28), d, misfit=iv.L2(), penalty=iv.L2(W))
+    problem = state(bare(A) @ iv.Reshape((4, 7), 28), d, iv.L2(), iv.L2(W), 1, {}).problem
     expansion = DataSpace.of(problem.system(problem.pieces(1.0))).expansion(d)
     filters = expansion.tikhonov(2.0)
     expected = damped(A, d, 2.0, W.to_dense())

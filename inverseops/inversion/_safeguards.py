@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core._arrays import Array, length
-from ..inversion._result import Result
-from ._objective import Line, Point
-from ._operator import Local
+from ..nonlinear._operator import Local
+from ._line import Line, Point
+from ._solution import Solution
 
 _ENOUGH = 1e-4  # of the promised fall in J: Armijo's usual condition
 _POOR, _GOOD = 0.25, 0.75  # the same share, below and above which a step's length is changed
@@ -61,7 +61,9 @@ class Creeping:
     def __init__(self) -> None:
         self._nu = 0.0
 
-    def step(self, line: Line, attempt: Attempt, damped: Callable[[float], Result]) -> Step | None:
+    def step(
+        self, line: Line, attempt: Attempt, damped: Callable[[float], Solution]
+    ) -> Step | None:
         """``damped(ν)`` solves that problem."""
         path = line.towards(damped(self._nu)) if self._nu else line
         if (step := search(path, attempt)) is None:
@@ -85,19 +87,24 @@ class TrustRegion:
         self._largest: Array | float = 0.0
         self._radius, self._damping = math.nan, 1e-3
 
+    @property
+    def scales(self) -> Array:
+        """The diagonal of D."""
+        return np.where(self._largest > 0, self._largest, 1.0)
+
     def step(
-        self, line: Line, attempt: Attempt, norms: Array, damped: Callable[[Array, float], Result]
+        self, line: Line, attempt: Attempt, norms: Array, damped: Callable[[float], Solution]
     ) -> Step | None:
-        """``norms`` are the whitened Jacobian's; ``damped(D, λ)`` solves with λ‖D·step‖² added."""
+        """``norms`` are the whitened Jacobian's; ``damped(λ)`` solves with λ‖D·step‖² added."""
         self._largest = np.maximum(self._largest, norms)
-        D, origin = np.where(self._largest > 0, self._largest, 1.0), line.model(0)
+        D, origin = self.scales, line.model(0)
         full = length(D * line.step)
         if math.isnan(self._radius):  # at first, no unknown should change by more than its size
             self._radius = max(length(D * origin), _POOR**5 * full) if origin.any() else full
         for _ in range(_HALVINGS):
             linear = line.linear
             if full > _RADIUS_SLACK * self._radius:
-                linear = self._at_radius(lambda damping: damped(D, damping), D, origin, full)
+                linear = self._at_radius(damped, D, origin, full)
             local, share = attempt(linear.model), 1.0 if linear is line.linear else math.nan
             objective = line.misfit(local.data) if isinstance(local, Local) else math.inf
             fall, promised = line.objective - objective, line.objective - linear.misfit
@@ -114,8 +121,8 @@ class TrustRegion:
         return None
 
     def _at_radius(
-        self, damped: Callable[[float], Result], D: Array, origin: Array, full: float
-    ) -> Result:
+        self, damped: Callable[[float], Solution], D: Array, origin: Array, full: float
+    ) -> Solution:
         """By the secant method, since the inverse of a step's length is nearly linear in λ."""
         earlier = 0.0, 1 / full
         for _ in range(_DAMPING_TRIALS):

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core._arrays import Array, length
-from ..inversion._result import Result
 from ..linalg._sizes import EPSILON
+from ..nonlinear._operator import Local
 from ..objective._pieces import value_at
-from ._operator import Local
+from ._solution import Solution
 
 _SLOPE_STEP = 1e-3  # of a step: short beside its curvature, and long beside rounding
 _ULPS = 8  # the rounding that a forward model of a few operations gathers
@@ -38,11 +38,11 @@ class Line:
         The least change in J that means anything.
     """
 
-    def __init__(self, linear: Result, d: Array, here: Point, linear_data: Array) -> None:
-        assert linear._problem is not None
-        self.linear, self._problem, self._d, self._here = linear, linear._problem, d, here
-        self.whitening, self.step = self._problem.whitening, linear.model - here.model
-        self.quadratic = all(piece.quadratic for piece in self._problem.pieces(linear.mu))
+    def __init__(self, linear: Solution, here: Point) -> None:
+        self.linear, self._problem, self._here = linear, linear.problem, here
+        self._d: Any = linear.problem.data
+        self.step, pieces = linear.model - here.model, self._problem.pieces(linear.mu)
+        self.quadratic = all(piece.quadratic for piece in pieces) and not self._problem.constraints
         # A Prior has a value only at the solution of a linear problem.
         self.knows_penalty = not linear.mu or self._problem.unknowns(here.model) is not None
         self._slope, hidden = (0.0, 0.0) if self.knows_penalty else self._tangent_of_prior()
@@ -50,7 +50,7 @@ class Line:
         self.objective = self.value(here.model, 0.0, here.local.data)
         self.descent = self.objective - linear.objective
         self.promise = max(self.descent, hidden)
-        self._linear_data, self.rounding = linear_data, self._rounding(linear_data)
+        self.rounding = self._rounding()
 
     @property
     def reference(self) -> Array | float:
@@ -61,11 +61,11 @@ class Line:
         """Whether it is one, with a value at every model."""
         return self.knows_penalty and all(piece.quadratic for piece in self._problem.penalty)
 
-    def towards(self, other: Result) -> Line:
+    def towards(self, other: Solution) -> Line:
         """The same J, along the step to the solution of another problem with the same misfit."""
-        objective = other.misfit + self.linear.mu * self.penalty(other.model, math.nan)
-        linear = replace(self.linear, model=other.model, objective=objective)
-        return Line(linear, self._d, self._here, self._linear_data)
+        penalty = self.penalty(other.model, math.nan)
+        linear = replace(self.linear, model=other.model, misfit=other.misfit, penalty=penalty)
+        return Line(linear, self._here)
 
     def model(self, share: float) -> Array:
         if share == 1:
@@ -78,12 +78,11 @@ class Line:
         mu = self.linear.mu
         return self.misfit(predicted) + (mu and mu * self.penalty(model, share))
 
-    def whitened(self, predicted: Array) -> Array:
-        return self.whitening._push(self._d - predicted)
-
     def misfit(self, predicted: Array) -> float:
         with np.errstate(over="ignore", invalid="ignore"):  # a wild trial is simply refused
-            return float(self._problem.misfit_of(self.whitened(predicted)))
+            return float(
+                self._problem.misfit_of(self._problem.whitening._push(self._d - predicted))
+            )
 
     def penalty(self, model: Array, share: float) -> float:
         if (x := self._problem.unknowns(model)) is not None:
@@ -97,16 +96,19 @@ class Line:
         from the start of the step, and J is sure to fall if it does so with the tangent.
         """
         linear = self.linear
-        start, end = self._here.local.data, self._d - linear.residual
+        start, end = self._here.local.data, linear.predicted
         rise = self.misfit(end + _SLOPE_STEP * (start - end)) - self.misfit(end)
         reach = length(linear.model - self.reference)
         moved = length(self.step) / (reach or length(self.step) or 1.0)
         return rise / _SLOPE_STEP / linear.mu, linear.mu * linear.penalty * moved**2
 
-    def _rounding(self, linear_data: Array) -> float:
-        data, epsilon = self._here.local.data, self._here.local.epsilon
-        errors = _ULPS * (epsilon * np.abs(data) + EPSILON * np.abs(linear_data))
-        alone = self.misfit(self._d - errors)
+    def _rounding(self) -> float:
+        (_, (data, _, epsilon)), problem = self._here, self._problem
+        errors = _ULPS * (epsilon * np.abs(data) + EPSILON * np.abs(self._d - problem.offset))
+        errors = problem.whitening._push(errors)
+        alone = sum(
+            t.weight * t.loss._value_of_errors(t.change(errors)) for t in problem.misfit_terms
+        )
         # Beside a real residual, the errors have random signs, and so add in quadrature.
         crossed = 2 * math.sqrt(abs(alone * self.start_misfit) / data.size)
         return alone + crossed + _ULPS * EPSILON * abs(self.objective)

@@ -1,0 +1,282 @@
+"""The Gauss-Newton loop: linearise, solve, test, and take a safe step."""
+
+import functools
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core._arrays import Array, at_precision
+from ..core._parts import Diagonal
+from ..nonlinear._operator import Local
+from ..objective._losses import L2
+from ..objective._pieces import Piece
+from ..objective._problem import Problem
+from ..objective._statement import Statement
+from ..solvers._driver import (
+    MODEL_RTOL,
+    Control,
+    Outcome,
+    State,
+    Status,
+    asks_to_stop,
+    progress_bar,
+)
+from ._abilities import INVERT
+from ._first_point import first_point
+from ._line import Line, Point
+from ._minimise import cold, minimise
+from ._report import carrying
+from ._safeguards import Attempt, Creeping, Step, TrustRegion, along, search
+from ._schedule import Schedule
+from ._search import choose_then_minimise
+from ._solution import Fit, Solution, evaluate
+
+_STEPS = 200  # tens are usual
+_DAMPED_STEPS = 1000  # the hardest of the classic curve fits take several hundred
+_OTHER_RTOL = 1e-4  # a few times what a linear solve attains on terms that are not quadratic
+_ROUGH_RTOL = 1e-3  # for the linear problem of an early step
+_EARLY = 0.05  # of J: while steps shed more, the next linearisation will differ anyway
+_POLISH = 1e-5  # of rtol: the model's error is the root of J's, so a smooth fit goes on to this
+_CORNER_POLISH = 0.2  # the same where F has corners, which most fits reach in a step or two
+_POLISHING_STEPS = 10  # the most that are spent on either
+_PATIENCE = 4  # steps that together shed less than that: on a corner, more will not help
+
+
+def gauss_newton(fit: Fit, stated: Statement, control: Control) -> Solution:
+    """Solve a nonlinear statement, where ``fit`` solves a linear one."""
+    if not any(stated.weights.values()):  # A Prior of weight 0 must not shape the damped steps.
+        stated = stated.changed(priors=())
+    iteration = _Iteration(fit, stated, control, *first_point(stated))
+    with (
+        carrying(lambda _: iteration.solution(Status.INTERRUPTED)),
+        progress_bar("", control.progress) as advance,
+    ):
+        return iteration.solution(iteration.run(advance))
+
+
+class _Iteration:
+    def __init__(
+        self, fit: Fit, stated: Statement, control: Control, start: Point, linear: Statement
+    ) -> None:
+        self._fit, self._stated, self._control = fit, stated, control
+        self._here, self._linear = start, linear  # The second is linearised at the first.
+        own = max(
+            (node._rtol for node in stated.nonlinear._all_nodes() if node._rtol), default=None
+        )
+        self._rtol, self._has_corners = (
+            own if control.rtol is None else control.rtol,
+            own is not None,
+        )
+        self._schedule, self._creeping = Schedule(stated.weights), Creeping()
+        self._region = None if any(stated.weights.values()) else TrustRegion()
+        usual = _DAMPED_STEPS if self._region else _STEPS
+        self._limit = usual if control.max_iterations is None else control.max_iterations
+        self._history: list[float] = []
+        self._share, self._failure = 0.0, ""
+        self._line: Line | None = None
+        self._asked: Any = None  # This is the last solution for which the parameters were chosen.
+
+    def run(self, advance: Any) -> Status:
+        schedule, early, polished = self._schedule, True, 0
+        sheds: list[float] = []  # the share of J that each step took off
+        while True:
+            line, final_mu = self._solve_here(early)
+            self._history = self._history or [line.objective]
+            tolerance = self._tolerance(line) * abs(line.objective)
+            flat = line.promise <= tolerance + line.rounding
+            exact = not early or self._tolerance(line) > _ROUGH_RTOL
+            stationary = (
+                flat and final_mu and exact and line.linear.outcome.status is Status.CONVERGED
+            )
+            polished += stationary
+            crawling = self._has_corners and len(sheds) >= _PATIENCE
+            crawling = crawling and sum(sheds[-_PATIENCE:]) < _CORNER_POLISH * self._tolerance(line)
+            if stationary and (
+                line.promise <= self._polish(line) * tolerance + line.rounding
+                or crawling
+                or polished > _POLISHING_STEPS
+                or len(self._history) > self._limit
+            ):
+                return self._finish(line)
+            if time.monotonic() >= self._control.deadline:
+                return Status.MAX_SECONDS
+            if len(self._history) > self._limit and not (flat and not exact):
+                return Status.MAX_ITERATIONS
+            if crawling and final_mu and exact:
+                return Status.STALLED
+            step = self._usable_step(line) if line.descent > line.rounding else None
+            if step is None and final_mu and exact:
+                return self._finish(line) if stationary else Status.STALLED
+            shed = 0.0 if step is None else (line.objective - step.objective) / abs(line.objective)
+            early = shed > _EARLY
+            schedule.after_step(shed, line.misfit((step.point if step else self._here).local.data))
+            if step is not None:
+                advance(1, "gauss_newton")
+                sheds.append(shed)
+                if self._accept(step):
+                    return Status.STOPPED
+
+    def _tolerance(self, line: Line) -> float:
+        default = MODEL_RTOL if line.quadratic else _OTHER_RTOL
+        return default if self._rtol is None else self._rtol
+
+    def _polish(self, line: Line) -> float:
+        """The share of the default tolerance that a fit goes on to, as long as it can."""
+        if self._control.rtol is not None:
+            return 1.0
+        return _CORNER_POLISH if self._has_corners else _POLISH if line.quadratic else 1.0
+
+    def _inner(self, rtol: float | None) -> Control:
+        return replace(self._control, rtol=rtol, max_iterations=None, callback=None, progress=False)
+
+    def _solve_here(self, early: bool) -> tuple[Line, bool]:
+        """The linear problem here, solved; and whether its mu is the final one."""
+        schedule, stated, asked = self._schedule, self._linear, self._schedule.asking
+        rtol = None if self._rtol is None else min(self._rtol / 5, _ROUGH_RTOL)
+        control = self._inner(_ROUGH_RTOL if early else rtol)
+        if self._region and stated.reference is None:
+            stated = stated.changed(reference=self._here.model)  # What the data cannot see stays.
+        moderated = False
+        if asked:
+            self._asked = self._fit(stated, control)
+            line = Line(self._asked, self._here)
+            aim = 0.0 if early else self._polish(line) * self._tolerance(line)
+            moderated = schedule.moderate(self._asked, line.start_misfit, aim)
+        if moderated or not asked:
+            held = stated.with_priors_of(self._asked.stated).at(schedule.held)
+            line = Line(choose_then_minimise(INVERT, held, control), self._here)
+        self._line, self._share = line, 0.0
+        return line, schedule.settled or (asked and not moderated)
+
+    def _usable_step(self, line: Line) -> Step | None:
+        """A step that lowers J, to a model at which F has a Jacobian too."""
+        self._failure = ""
+        if (step := self._step(line, self._attempt)) is None:
+            return None
+        if self._linearised(step.point):
+            return step
+
+        def with_jacobian(model: Array) -> Local | Exception:
+            local = self._attempt(model)
+            usable = not isinstance(local, Local) or self._linearised(Point(model, local))
+            return local if usable else ValueError()
+
+        before = self._linear
+        step = self._step(line, with_jacobian)
+        self._linear = before
+        return step if step and self._linearised(step.point) else None
+
+    def _linearised(self, point: Point) -> bool:
+        """Linearise at the point, if that can be done."""
+        model, (predicted, jacobian, _) = point
+        try:
+            with np.errstate(all="ignore"):
+                self._linear = self._stated.linearised(model, predicted, jacobian(), False)
+        except (ValueError, ArithmeticError) as error:
+            self._failure = f" At a trial model, the Jacobian failed. {error}"
+            return False
+        return True
+
+    def _step(self, line: Line, attempt: Attempt) -> Step | None:
+        problem, mu, model = line.linear.problem, line.linear.mu, self._here.model
+
+        def solve(variant: Problem, mu: float, rtol: float | None) -> Solution:
+            control = replace(self._inner(rtol), preconditioner=None)
+            return evaluate(
+                minimise(variant, mu, control=control, warm=cold(variant, variant.unknowns(model)))
+            )
+
+        def creeping(nu: float) -> Solution:
+            nearer = problem.about((line.reference + nu * model) / (1 + nu))
+            return solve(nearer.centred(), (1 + nu) * mu, _ROUGH_RTOL)
+
+        if self._region is None:
+            if line.quadratic_penalty:
+                return self._creeping.step(line, attempt, creeping)
+            return search(line, attempt)
+
+        system = problem.system(problem.least_squares_only().misfit)
+        norms = np.sqrt(np.broadcast_to(system.diagonal(system.weights), model.shape))
+
+        @functools.cache
+        def damped() -> Problem:
+            scales = Piece(L2(), 1.0, Diagonal(self._region.scales))  # type: ignore[union-attr]
+            return replace(problem, penalty=(scales,)).about(model)
+
+        return self._region.step(
+            line, attempt, norms, lambda damping: solve(damped(), damping, None)
+        )
+
+    def _attempt(self, model: Array) -> Local | Exception:
+        if isinstance(local := self._stated.nonlinear._attempt(model), Exception):
+            self._failure = f" At a trial model, F failed. {type(local).__name__}: {local}"
+        return local
+
+    def _accept(self, step: Step) -> bool:
+        """Returns whether the callback says to stop."""
+        assert self._line is not None
+        self._here, self._share, callback = step.point, step.share, self._control.callback
+        self._history.append(step.objective)
+        weights, count = self._schedule.held, len(self._history) - 1
+        state = State(step.point.model.copy(), count, step.objective, weights.get(None, weights))
+        return callback is not None and asks_to_stop(callback(state))
+
+    def _finish(self, line: Line) -> Status:
+        """End on the linear solution if it is no worse: its zeros and its bounds are exact."""
+        if len(self._history) <= self._limit and line.step.any():
+            step = along(line, self._attempt, 1.0)
+            if step is not None and step.objective <= line.objective + line.rounding:
+                self._accept(step)
+        return Status.CONVERGED
+
+    def solution(self, status: Status) -> Solution:
+        (model, (predicted, *_)), line, stated = self._here, self._line, self._stated
+        if line is None:
+            problem = self._linear.problem
+            outcome = Outcome(problem, "set-up", math.nan, cold(problem), status)
+            found = evaluate(outcome, model=model, predicted=predicted)
+        else:
+            penalty = line.penalty(model, self._share)
+            if self._region and stated.reference is None:
+                penalty = line.penalty(model + line.model(0), math.nan)  # This undoes the stand-in.
+            elif not (line.knows_penalty or self._share == 1 or status is Status.CONVERGED):
+                penalty = math.nan
+            linear = line.linear.outcome
+            method, last = f"gauss_newton, by {linear.method}", linear.last._replace(direct=False)
+            outcome = replace(
+                linear, method=method, status=status, last=last, history=self._history[:]
+            )
+            found = evaluate(outcome, model=model, predicted=predicted, penalty=penalty)
+            outcome.history[-1:] = [found.objective]
+            found = replace(
+                found,
+                weights=line.linear.weights,
+                tradeoff=self._schedule.curve(),
+                noise=self._asked.noise,
+                provisional=status is not Status.CONVERGED,
+                warnings=self._asked.warnings,
+                complaint=self._complaint(line, outcome),
+                details=self._asked.details,
+            )
+        arrays = {name: getattr(found, name) for name in ("model", "predicted", "residual")}
+        narrowed = {name: at_precision(a, stated.precision) for name, a in arrays.items()}
+        return replace(found, details={**found.details, "local": True}, **narrowed)
+
+    def _complaint(self, line: Line, outcome: Outcome) -> str | None:
+        if outcome.status in (Status.CONVERGED, Status.STOPPED):
+            return None
+        subject = f"gauss_newton {outcome.status.value} after {outcome.iterations:,} steps"
+        if line.promise > (rtol := self._tolerance(line)) * abs(line.objective) > 0:
+            share = line.promise / abs(line.objective)
+            subject += f", where J might fall by {share:.1e} of itself, against rtol={rtol:.1e}"
+        if outcome.status is not Status.STALLED:
+            return f"{subject}. Allow more, loosen rtol, or go on with start=result.model."
+        if (inner := line.linear.outcome.status) is not Status.CONVERGED:
+            return f"{subject}: its last linear problem {inner.value}. Loosen rtol."
+        return (
+            f"{subject}: no step lowers J. Check F.taylor_test(result.model). If F has corners or "
+            f"noise, loosen rtol; if the problem is ill-posed, raise mu.{self._failure}"
+        )
