@@ -28,20 +28,13 @@ _PROBES = 12  # These give a prior's variance to a factor of two or so.
 
 
 class Activity:
-    """A is the whitened and weighted G, and ``squares`` stand in for the ``penalty``."""
+    """A is the whitened and weighted G, and the ``penalty`` includes its mu."""
 
-    def __init__(
-        self,
-        result: Result,
-        problem: Problem,
-        A: Operator,
-        penalty: list[Piece],
-        squares: list[Piece],
-    ) -> None:
+    def __init__(self, result: Result, problem: Problem, A: Operator, penalty: list[Piece]) -> None:
         self._result, self._problem, self._A = result, problem, A
-        corners = [(p.loss._power or 2) <= 1 and p.diagonal is not None for p in penalty]
-        self._cornered = [p for p, corner in zip(penalty, corners, strict=True) if corner]
-        self._smooth = [p for p, s in zip(penalty, squares, strict=True) if p is s]
+        sparse = [p for p in penalty if (p.loss._power or 2) <= 1 and problem.basis is None]
+        self._cornered = [piece.diagonal > 0 for piece in sparse if piece.diagonal is not None]
+        self._smooth = [piece for piece in penalty if piece.quadratic]
         self._noise = 1.0 if problem.errors_known else result.chi2**0.5
 
     @cached_property
@@ -61,7 +54,7 @@ class Activity:
         """The cells on a bound or at the corner of a sparse penalty."""
         model, problem = self._result.model, self._problem
         held, bounds = np.zeros(model.shape, bool), problem.bounds
-        if bounds is None and not (self._cornered and problem.basis is None):
+        if bounds is None and not self._cornered:
             return held
         gains = np.sqrt(self._curvatures)
         closed = _NEGLIGIBLE * np.max(gains * np.abs(model if problem.basis else x))
@@ -69,11 +62,9 @@ class Activity:
         if bounds is not None:
             size = np.abs(model if problem.reference is None else problem.reference)
             gap = np.minimum(model - bounds.lower, bounds.upper - model)
-            held |= (gap <= 8 * np.finfo(model.dtype).eps * size) | (
-                gap <= closed * reciprocal(gains)
-            )
-        for piece in self._cornered if problem.basis is None else ():
-            held |= (gains * np.abs(x) <= closed) & (np.asarray(piece.diagonal) > 0)
+            held |= gap <= np.maximum(8 * np.spacing(size), closed * reciprocal(gains))
+        for penalised in self._cornered:
+            held |= (gains * np.abs(x) <= closed) & penalised
         return held
 
     def ties(self, stiffness: float) -> list[Piece]:

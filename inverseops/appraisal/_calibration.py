@@ -14,9 +14,10 @@ import numpy as np
 from ..core._arrays import Array, random_normal
 from ..core._operator import Operator
 from ..core._parts import Diagonal
-from ..inversion._minimise import Trials, minimise
+from ..inversion._minimise import QUIET, minimise, path_of
 from ..inversion._report import result_of
 from ..inversion._result import Result
+from ..inversion._routes import best_route
 from ..inversion._solution import evaluate
 from ..objective._constraints import Limits
 from ..objective._pieces import stacked
@@ -91,7 +92,7 @@ def _gaussian_parts(
         mu = settle(family_of(problem, survey.generator()), evidence_at(variance)).choice.mu
 
     def posterior(problem: Problem) -> tuple[Result, Linearisation]:
-        mean = result_of(evaluate(minimise(problem, mu)))
+        mean = result_of(evaluate(minimise(problem, mu, best_route, QUIET)))
         return mean, linearise(mean, problem)
 
     given = require_problem(result)
@@ -122,13 +123,13 @@ def _count_gain(problem: Problem, stand_in: Problem, posterior: Posterior) -> Op
 def _noise_of(problem: Problem, penalised: bool, survey: Survey) -> Noise:
     if problem.errors_known and not penalised:
         return Noise()
-    trials, rng = Trials(problem), survey.generator()
-    return choose_for_quadratic(problem, trials, "auto", rng).choice.noise or Noise()
+    path = path_of(problem, replace(QUIET, rng=survey.generator()))
+    return choose_for_quadratic(path, "auto").choice.noise or Noise()
 
 
 def _ensemble(result: Result, problem: Problem, noise: Noise, survey: Survey) -> Array:
     """The models, on a last axis, of re-solves with fresh noise in the data and another mu."""
-    solve = Trials(problem, first=Iterate(unknowns_of(result, problem)))
+    solve = path_of(problem, QUIET, first=Iterate(unknowns_of(result, problem))).solver
     rng, models = survey.generator(), []
     for factor in survey.each(np.geomspace(1 / _REACH, _REACH, _MEMBERS), "re-solving"):
         z = random_normal(rng, problem.forward.data_shape, result.residual.dtype)

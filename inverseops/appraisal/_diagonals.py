@@ -13,11 +13,11 @@ from ..core import _fft
 from ..core._arrays import Array, is_complex, random_normal
 from ..core._multiplier import varying_axes
 from ..core._operator import Basis, Operator
+from ..core._progress import progress_bar
 from ..core._shapes import Shape
 from ..linalg._cg import column_dots
 from ..linalg._factorisation import reciprocal
 from ..linalg._sizes import batch_width
-from ..solvers._driver import progress_bar
 
 _FEWEST_REPEATS = 8  # of each colour, for a scatter that means something
 _FEWEST_DRAWS = 40  # for the same

@@ -113,11 +113,11 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
     if is_complex(problem.forward) != is_complex(G):  # only its products showed that it is complex
         G = problem.forward
     whitened = problem.whitening._push(np.asarray(result.residual))
-    weighting, full_weight = _misfit_weighting(problem, whitened, result._exact_fit)
+    weighting, full = _misfit_weighting(problem, whitened, result._exact_fit)
     A = weighting @ problem.whitening @ G
-    squares = [piece.reweighted(x) for piece in penalty]
-    limits = Activity(result, problem, A, penalty, squares)
-    held, basis, penalty = limits.held(x), problem.basis, squares + limits.ties(_STIFF)
+    active = Activity(result, problem, A, penalty)
+    held, basis = active.held(x), problem.basis
+    penalty = [piece.reweighted(x) for piece in penalty] + active.ties(_STIFF)
     if held.any():
         basis, penalty = _holding(held, basis, penalty, A)
     elif basis is None and result.rank is None:
@@ -152,12 +152,9 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
         (problem, mu) if as_fitted else None,
     )
     real_prior = not models.pairs and (problem.covariance or problem.basis) is not None
-    ties = (
-        as_matrix(G, models, data),
-        as_matrix(problem.whitening, data),
-        as_matrix(weighting, data),
-    )
-    return Linearisation(gaussian, *ties, models, data, real_linear, held, real_prior, full_weight)
+    T, Q = (as_matrix(M, data) for M in (problem.whitening, weighting))
+    G = as_matrix(G, models, data)
+    return Linearisation(gaussian, G, T, Q, models, data, real_linear, held, real_prior, full)
 
 
 def _misfit_weighting(problem: Problem, whitened: Array, exact_fit: bool) -> tuple[Operator, float]:

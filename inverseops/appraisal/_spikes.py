@@ -20,11 +20,7 @@ _NEGLIGIBLE = 1e-6  # of the largest spike: a zero that a solver reached only in
 
 def hidden_spikes(problem: Problem, x: Array, variance: float, survey: Survey) -> Array:
     """A std for each cell. ``problem`` has a quadratic misfit, and a weight on each unknown."""
-    (A, b), system, rng = (
-        problem.least_squares(),
-        problem.system(problem.misfit),
-        survey.generator(),
-    )
+    (A, b), system = problem.least_squares(), problem.system(problem.misfit)
     curvature = np.broadcast_to(system.diagonal(system.weights) / variance, x.shape)
     weights = sum(p.weight * p.diagonal for p in problem.penalty if p.diagonal is not None)
     sizes = np.abs(np.multiply(weights, x)).astype(float)
@@ -45,7 +41,7 @@ def hidden_spikes(problem: Problem, x: Array, variance: float, survey: Survey) -
         return np.asarray(sum(np.abs(draw()) ** 2 for _ in range(_PROBES))) / _PROBES
 
     # A spike shows only by the part of its data that the others cannot imitate.
-    wide, b = at_precision(x, float).dtype, at_precision(b, float)
+    wide, b, rng = at_precision(x, float).dtype, at_precision(b, float), survey.generator()
     distinct = mean_square(lambda: A._pull(fitted(random_normal(rng, b.shape, b.dtype))[1]))
     std = spike / (1 + np.where(found, curvature, distinct / variance) * spike**2)
     # If it is there, then those that stood in for it are too large by as much.

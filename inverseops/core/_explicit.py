@@ -48,32 +48,26 @@ def to_sparse(G: Operator) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(scipy.sparse.hstack(blocks))
 
 
-def column_blocks(G: Operator) -> Iterator[tuple[slice, Array]]:
-    """The matrix a few columns at a time."""
+def column_blocks(G: Operator, which: Array | None = None) -> Iterator[tuple[slice, Array]]:
+    """The matrix, or those columns of it, a few at a time."""
     if G.real_linear and not G._real_model:
         raise TypeError(
             f"{G._caption()} is linear over the reals only, so no matrix gives its action on "
             "complex models. Append @ RealPart(shape) for its matrix on real ones."
         )
-    rows, columns = G.shape
-    width = max(1, ENTRIES_PER_BATCH // max(G.shape))
-    for start in range(0, columns, width):
-        count = min(width, columns - start)
-        units = np.eye(columns, count, -start).reshape(*G.model_shape, count)
-        yield slice(start, start + count), G._push(units).reshape(rows, count)
+    width = max(1, ENTRIES_PER_BATCH // max(max(A.shape) for A in G._all_nodes()))
+    which = np.arange(G.shape[1]) if which is None else which
+    for start in range(0, len(which), width):
+        units = np.zeros((G.shape[1], count := len(which[start : start + width])))
+        units[which[start : start + width], np.arange(count)] = 1
+        images = G._push(units.reshape(*G.model_shape, count))
+        yield slice(start, start + count), images.reshape(-1, count)
 
 
 def columns_of(G: Operator, which: Array) -> Array:
     """The columns at ascending positions, in double precision. They are not to be changed."""
     stored = G._stored_columns(slice(None) if len(which) == G.shape[1] else which)
-    if stored is not None:
-        return stored
-    width, blocks = max(1, ENTRIES_PER_BATCH // max(max(A.shape) for A in G._all_nodes())), []
-    for part in np.split(which, range(width, len(which), width)):
-        units = np.zeros((G.shape[1], len(part)))
-        units[part, np.arange(len(part))] = 1
-        blocks.append(G._push(units.reshape(*G.model_shape, -1)).reshape(-1, len(part)))
-    return np.hstack(blocks)
+    return np.hstack([block for _, block in column_blocks(G, which)]) if stored is None else stored
 
 
 def probed_column_squares(G: Operator, probes: int, rng: np.random.Generator) -> Array:

@@ -286,19 +286,26 @@ def _outer(pair: list[Array]) -> Array:
     return np.multiply.outer(*pair)
 
 
-def named_blocks(G: Operator, side: Literal["model", "data"]) -> dict[Any, Shape] | None:
-    """The names and shapes of the blocks along that side of G, if a stack there names them."""
-    if isinstance(G, _Stack) and getattr(G, f"_stacks_{side}") and G._names is not None:
-        return dict(zip(G._names, getattr(G, f"_{side}_shapes"), strict=True))
-    parts = G._operands
-    if isinstance(G, Product):  # only the outermost factor on that side, past any weights
+def stack_along(G: Operator, side: str) -> tuple[_Stack, str] | None:
+    """The stack whose blocks lie end to end along that side of G, and its own side that does."""
+    if isinstance(G, _Stack) and getattr(G, f"_stacks_{side}"):
+        return G, side
+    if isinstance(G, Adjoint):
+        return stack_along(G._inner, "data" if side == "model" else "model")
+    parts = () if isinstance(G, Kronecker) else G._operands
+    if isinstance(G, Product):  # Only the outermost factor on that side counts, past any weights.
         parts = parts[::-1] if side == "model" else parts
         parts = tuple(A for A in parts if type(A) not in (Diagonal, RealPart))[:1]
-    elif isinstance(G, Adjoint):
-        return named_blocks(G._inner, "data" if side == "model" else "model")
-    elif isinstance(G, Kronecker) or getattr(G, f"_stacks_{side}", False):
+    alike = (A for A in parts if A.shape[side == "model"] == G.shape[side == "model"])
+    found = filter(None, (stack_along(A, side) for A in alike))
+    return min(found, key=lambda pair: pair[0]._names is None, default=None)
+
+
+def named_blocks(G: Operator, side: str) -> dict[Any, Shape] | None:
+    """The names and shapes of the blocks along that side of G, if a stack there names them."""
+    if (found := stack_along(G, side)) is None or (names := found[0]._names) is None:
         return None
-    return next(filter(None, (named_blocks(part, side) for part in parts)), None)
+    return dict(zip(names, getattr(found[0], f"_{found[1]}_shapes"), strict=True))
 
 
 def require_same_order(operators: Iterable[Operator]) -> None:

@@ -68,11 +68,8 @@ def require_able(
         elif not able:
             advice = "Nor can any other solver: drop the bounds, or use convex terms."
         raise ValueError(f"{solver.name} cannot minimise {objective}. {advice}")
-    if control.preconditioner is not None and not (
-        solver.takes_preconditioner
-        and not stated.priors
-        and _squares(problem, problem.pieces(float(penalised)))
-    ):
+    suits = not stated.priors and _squares(problem, problem.pieces(float(penalised)))
+    if control.preconditioner is not None and not (suits and solver.takes_preconditioner):
         raise ValueError(
             "A preconditioner applies only to L2 terms without bounds, in cgls, steepest_descent, "
             "tikhonov or invert. Leave it out here."

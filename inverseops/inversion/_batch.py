@@ -67,7 +67,6 @@ def over_columns(
     fit: Fit, batch: Statement, control: Control, shared: Shared | None = None
 ) -> Iterator[Solution]:
     """The solution for each column. They divide the time that is left between them."""
-    assert batch.data is not None
     problems: Any = shared.problem.for_each(batch.data) if shared else [None] * batch.count
     outcomes = _together(shared, problems) if shared and _may_join(shared) else {}
     solution = None
@@ -88,11 +87,8 @@ def _unsolved(stated: Statement, like: Solution) -> Solution:
     outcome = Outcome(like.problem, "set-up", math.nan, cold(like.problem), Status.MAX_SECONDS)
     given = (m for m in (stated.start, stated.reference, 0 * like.model) if m is not None)
     model = next(given).astype(like.model.dtype)
-    return unevaluated(
-        outcome,
-        model=stated.bounds.clip(model) if stated.bounds else model,
-        weights=like.weights and dict.fromkeys(like.weights, math.nan),
-    )
+    weights = like.weights and dict.fromkeys(like.weights, math.nan)
+    return unevaluated(outcome, model=(stated.bounds or Box()).clip(model), weights=weights)
 
 
 def _may_join(shared: Shared) -> bool:
@@ -117,23 +113,16 @@ def _together(shared: Shared, problems: Sequence[Problem]) -> dict[int, Outcome]
         going = [outcome for outcome in outcomes.values() if not outcome.history]
         if len(going) < 2:
             break
-        whole = minimise(
-            _joined([outcome.problem for outcome in going]),
-            mu,
-            solver.route,
-            replace(control, rtol=share * rtol, skip_optimality_test=True),
-            Iterate(np.stack([outcome.last.x for outcome in going], -1)),
-        )
+        joined = _joined([outcome.problem for outcome in going])
+        untested = replace(control, rtol=share * rtol, skip_optimality_test=True)
+        x = np.stack([outcome.last.x for outcome in going], -1)
+        whole = minimise(joined, mu, solver.route, untested, Iterate(x))
         steps += whole.iterations
         for outcome, last in zip(going, _columns(whole.last), strict=True):
             wide, outcome.last = outcome.problem.in_double(), last
-            verdict = examine(wide, mu, last, rtol, steps, False, sizes.FREE, most)
+            verdict = examine(wide, mu, last, rtol, steps, False, most)
             if verdict.passed or whole.status is Status.MAX_SECONDS:
-                outcome.method, outcome.last, outcome.error = (
-                    whole.method,
-                    verdict.iterate,
-                    verdict.error,
-                )
+                outcome.method, (_, outcome.error, outcome.last, _) = whole.method, verdict
                 outcome.status = Status.CONVERGED if verdict.passed else whole.status
                 outcome.history = [math.nan] * steps + [verdict.iterate.objective]
     return outcomes
@@ -155,16 +144,10 @@ def _joined(problems: Sequence[Problem]) -> Problem:
         operator = Identity(shape) if piece.plain else Kronecker(piece.operator, columns)
         return Piece(piece.loss, piece.weight, operator, np.stack(targets, -1) if targets else None)
 
-    box = first.box and first.box.loss
-    assert box is None or isinstance(box, Box)
+    box: Any = first.box and first.box.loss
+    box = box and Box(*(end[..., None] if np.ndim(end) else end for end in (box.lower, box.upper)))
     forward = first.forward.sharing_tally(Kronecker(first.forward.inner, columns), 0)
-    return replace(
-        first,
-        forward=forward,
-        shape=shape,
-        misfit=tuple(map(widened, zip(*(problem.misfit for problem in problems), strict=True))),
-        penalty=tuple(widened([piece]) for piece in first.penalty),
-        reference=None,
-        bounds=box and Box(*(s[..., None] if np.ndim(s) else s for s in (box.lower, box.upper))),  # type: ignore[index]
-        workspace=Workspace(),
-    )
+    misfit = tuple(map(widened, zip(*(problem.misfit for problem in problems), strict=True)))
+    penalty = tuple(widened([piece]) for piece in first.penalty)
+    whole = replace(first, forward=forward, shape=shape, misfit=misfit, penalty=penalty)
+    return replace(whole, reference=None, bounds=box, workspace=Workspace())

@@ -9,24 +9,24 @@ from numpy.typing import ArrayLike
 
 from ..core._arrays import as_real_array
 from ..core._errors import ConvergenceWarning, warn
+from ..core._progress import progress_bar
 from ..linalg._sizes import MODERATE
 from ..objective._inputs import ONE_DATA_SET
 from ..objective._losses import L2
 from ..objective._problem import Problem
-from ..objective._statement import Statement, state
+from ..objective._statement import state
 from ..objective._terms import Term
 from ..solvers import _methods as methods
-from ..solvers._driver import Control, Status, progress_bar
+from ..solvers._driver import Control, Status
 from ..solvers._iterate import Stage
 from ..tradeoff._curve import Tradeoff
 from ..tradeoff._path import as_tradeoff, measure
 from ._abilities import INVERT, require_local, require_rule
 from ._minimise import minimise
 from ._options import Options, read_control, takes_options
-from ._priors import with_fitted_priors
+from ._priors import Fitting, has_free_priors
 from ._routes import best_route
 from ._search import prepare
-from ._solution import Solution, unevaluated
 
 _SQUARES = L2()
 
@@ -76,33 +76,30 @@ def tradeoff_curve(
         raise ValueError(
             f"d has shape {(*stated.forward.data_shape, stated.count)}. {ONE_DATA_SET}"
         )
-    points, unconverged = {}, []
-
-    def trace(stated: Statement, control: Control) -> Solution:
-        require_local(stated.problem, "tradeoff_curve")
-        require_rule(stated.problem, "auto")
-        weights = {None: "auto" if values.min() > 0 else None}
-        problem, control, first = prepare(INVERT, stated.at(weights), control)
-        warm = first
-        with progress_bar("trade-off curve", options.get("progress"), len(set(values))) as advance:
-            for mu in sorted(set(values.tolist()), reverse=True):
-                outcome = minimise(problem, mu, _route, control, warm if mu else first)
-                warm, points[mu] = outcome.warm(), measure(outcome, problem)
-                if outcome.status is not Status.CONVERGED:
-                    unconverged.append(f"{mu:.3g}")
-                advance()
-        return unevaluated(outcome)
-
-    solution = with_fitted_priors(trace, stated.at({None: 1.0}), control)
-    for message, category in solution.warnings:
-        warn(message, category)
+    if has_free_priors(stated := stated.at({None: 1.0})):
+        fitting = Fitting(stated, control)
+        stated = fitting.statement()
+        for complaint in fitting.warnings:
+            warn(*complaint)
+    require_local(stated.problem, "tradeoff_curve")
+    require_rule(stated.problem, "auto")
+    weights = {None: "auto" if values.min() > 0 else None}
+    problem, control, first = prepare(INVERT, stated.at(weights), control)
+    points, unconverged, warm = {}, [], first
+    with progress_bar("trade-off curve", options.get("progress"), len(set(values))) as advance:
+        for mu in sorted(set(values.tolist()), reverse=True):
+            outcome = minimise(problem, mu, _route, control, warm if mu else first)
+            warm, points[mu] = outcome.warm(), measure(outcome, problem)
+            if outcome.status is not Status.CONVERGED:
+                unconverged.append(f"{mu:.3g}")
+            advance()
     if unconverged:
         warn(
             f"The solves at mu = {', '.join(unconverged)} did not converge, so those points are "
             "rough. Raise max_iterations, or leave them out.",
             ConvergenceWarning,
         )
-    return as_tradeoff(solution.problem, [points[mu] for mu in values.tolist()])
+    return as_tradeoff(problem, [points[mu] for mu in values.tolist()])
 
 
 def _route(problem: Problem, mu: float, control: Control) -> list[Stage]:

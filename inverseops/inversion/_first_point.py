@@ -15,7 +15,8 @@ from ..objective._losses import L2
 from ..objective._pieces import Piece
 from ..objective._statement import Statement
 from ._line import Point
-from ._minimise import minimise
+from ._minimise import QUIET, minimise
+from ._routes import best_route
 
 _GROSS_ERROR = 1e-2  # Below this error, an approximate Jacobian still finds the way down.
 
@@ -56,20 +57,17 @@ def _defined_at(F: Any, model: Array, where: str) -> Point:
 
 def _nearest_feasible(linear: Statement, model: Array) -> Array | None:
     """None if the model is feasible already. Outside, J is no guide to whether a step is good."""
-    if not linear.constraints and all(piece.loss._differentiable for piece in linear.penalty):
-        return None
-    problem = linear.changed(priors=()).problem
+    problem = linear.changed(priors=()).problem if linear.priors else linear.problem
     x: Any = problem.unknowns(model)
-    outside = [
-        piece
-        for piece in (*problem.limits, *problem.penalty)
-        if piece.constraint or not piece.loss._differentiable
-        if norm(piece.loss._prox(v := piece.residual(x), EPSILON**2) - v) > EPSILON**0.5 * norm(v)
-    ]
-    if not outside:
+
+    def excludes(piece: Piece) -> bool:
+        v = piece.residual(x)
+        return norm(piece.loss._prox(v, EPSILON**2) - v) > EPSILON**0.5 * norm(v)
+
+    sets = tuple(p for p in problem.penalty if not p.loss._differentiable and excludes(p))
+    if not (sets or any(map(excludes, problem.limits))):
         return None
     system = problem.system(problem.misfit)
     D = np.sqrt(np.broadcast_to(equilibrated(system.diagonal(system.weights)), x.shape))
-    sets = tuple(piece for piece in outside if not piece.constraint)
     distance = replace(problem, misfit=(Piece(L2(), 1.0, Diagonal(D), D * x),), penalty=sets)
-    return problem.model(minimise(distance, 1.0).last.x)
+    return problem.model(minimise(distance, 1.0, best_route, QUIET).last.x)

@@ -1,35 +1,28 @@
 """The Gauss-Newton loop: linearise, solve, test, and take a safe step."""
 
-import functools
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..core._arrays import Array, at_precision
 from ..core._parts import Diagonal
+from ..core._progress import progress_bar
 from ..nonlinear._operator import Local
 from ..objective._losses import L2
 from ..objective._pieces import Piece
 from ..objective._problem import Problem
 from ..objective._statement import Statement
-from ..solvers._driver import (
-    MODEL_RTOL,
-    Control,
-    Outcome,
-    State,
-    Status,
-    asks_to_stop,
-    progress_bar,
-)
+from ..solvers._driver import MODEL_RTOL, Control, Outcome, State, Status, asks_to_stop
 from ._abilities import INVERT
 from ._first_point import first_point
-from ._line import Line, Point
+from ._line import Line
 from ._minimise import cold, minimise
 from ._report import carrying
-from ._safeguards import Attempt, Creeping, Step, TrustRegion, along, search
+from ._safeguards import Creeping, Step, TrustRegion, along, search
 from ._schedule import Schedule
 from ._search import choose_then_minimise
 from ._solution import Fit, Solution, evaluate
@@ -49,33 +42,24 @@ def gauss_newton(fit: Fit, stated: Statement, control: Control) -> Solution:
     """Solve a nonlinear statement, where ``fit`` solves a linear one."""
     if not any(stated.weights.values()):  # A Prior of weight 0 must not shape the damped steps.
         stated = stated.changed(priors=())
-    iteration = _Iteration(fit, stated, control, *first_point(stated))
-    with (
-        carrying(lambda _: iteration.solution(Status.INTERRUPTED)),
-        progress_bar("", control.progress) as advance,
-    ):
+    iteration = _Iteration(fit, stated, control)
+    interrupted = carrying(lambda _: iteration.solution(Status.INTERRUPTED))
+    with interrupted, progress_bar("", control.progress) as advance:
         return iteration.solution(iteration.run(advance))
 
 
 class _Iteration:
-    def __init__(
-        self, fit: Fit, stated: Statement, control: Control, start: Point, linear: Statement
-    ) -> None:
+    def __init__(self, fit: Fit, stated: Statement, control: Control) -> None:
         self._fit, self._stated, self._control = fit, stated, control
-        self._here, self._linear = start, linear  # The second is linearised at the first.
-        own = max(
-            (node._rtol for node in stated.nonlinear._all_nodes() if node._rtol), default=None
-        )
-        self._rtol, self._has_corners = (
-            own if control.rtol is None else control.rtol,
-            own is not None,
-        )
+        self._here, self._linear = first_point(stated)  # The second is linearised at the first.
+        own = max(node._rtol or 0 for node in stated.nonlinear._all_nodes()) or None
+        self._rtol, self._has_corners = own if control.rtol is None else control.rtol, bool(own)
         self._schedule, self._creeping = Schedule(stated.weights), Creeping()
         self._region = None if any(stated.weights.values()) else TrustRegion()
         usual = _DAMPED_STEPS if self._region else _STEPS
         self._limit = usual if control.max_iterations is None else control.max_iterations
         self._history: list[float] = []
-        self._share, self._failure = 0.0, ""
+        self._share, self._failure, self._careful = 0.0, "", False
         self._line: Line | None = None
         self._asked: Any = None  # This is the last solution for which the parameters were chosen.
 
@@ -88,9 +72,8 @@ class _Iteration:
             tolerance = self._tolerance(line) * abs(line.objective)
             flat = line.promise <= tolerance + line.rounding
             exact = not early or self._tolerance(line) > _ROUGH_RTOL
-            stationary = (
-                flat and final_mu and exact and line.linear.outcome.status is Status.CONVERGED
-            )
+            solved = line.linear.outcome.status is Status.CONVERGED
+            stationary = flat and final_mu and exact and solved
             polished += stationary
             crawling = self._has_corners and len(sheds) >= _PATIENCE
             crawling = crawling and sum(sheds[-_PATIENCE:]) < _CORNER_POLISH * self._tolerance(line)
@@ -154,66 +137,48 @@ class _Iteration:
     def _usable_step(self, line: Line) -> Step | None:
         """A step that lowers J, to a model at which F has a Jacobian too."""
         self._failure = ""
-        if (step := self._step(line, self._attempt)) is None:
-            return None
-        if self._linearised(step.point):
-            return step
+        for self._careful in False, True:  # The second try tests the Jacobian at every trial.
+            if (step := self._step(line)) is None:
+                break
+            if linear := self._linearised(*step.point):
+                self._linear = linear
+                return step
+        return None
 
-        def with_jacobian(model: Array) -> Local | Exception:
-            local = self._attempt(model)
-            usable = not isinstance(local, Local) or self._linearised(Point(model, local))
-            return local if usable else ValueError()
-
-        before = self._linear
-        step = self._step(line, with_jacobian)
-        self._linear = before
-        return step if step and self._linearised(step.point) else None
-
-    def _linearised(self, point: Point) -> bool:
-        """Linearise at the point, if that can be done."""
-        model, (predicted, jacobian, _) = point
+    def _linearised(self, model: Array, local: Local) -> Statement | None:
         try:
             with np.errstate(all="ignore"):
-                self._linear = self._stated.linearised(model, predicted, jacobian(), False)
+                return self._stated.linearised(model, local.data, local.jacobian(), False)
         except (ValueError, ArithmeticError) as error:
             self._failure = f" At a trial model, the Jacobian failed. {error}"
-            return False
-        return True
+            return None
 
-    def _step(self, line: Line, attempt: Attempt) -> Step | None:
+    def _attempt(self, model: Array) -> Local | None:
+        if isinstance(local := self._stated.nonlinear._attempt(model), Exception):
+            self._failure = f" At a trial model, F failed. {type(local).__name__}: {local}"
+            return None
+        return local if not self._careful or self._linearised(model, local) else None
+
+    def _step(self, line: Line) -> Step | None:
         problem, mu, model = line.linear.problem, line.linear.mu, self._here.model
 
-        def solve(variant: Problem, mu: float, rtol: float | None) -> Solution:
-            control = replace(self._inner(rtol), preconditioner=None)
-            return evaluate(
-                minimise(variant, mu, control=control, warm=cold(variant, variant.unknowns(model)))
-            )
+        def solve(variant: Problem, mu: float, rtol: float | None = None) -> Solution:
+            control, x = replace(self._inner(rtol), preconditioner=None), variant.unknowns(model)
+            return evaluate(minimise(variant, mu, INVERT.route, control, cold(variant, x)))
 
         def creeping(nu: float) -> Solution:
             nearer = problem.about((line.reference + nu * model) / (1 + nu))
             return solve(nearer.centred(), (1 + nu) * mu, _ROUGH_RTOL)
 
+        if self._region is None and line.quadratic_penalty:
+            return self._creeping.step(line, self._attempt, creeping)
         if self._region is None:
-            if line.quadratic_penalty:
-                return self._creeping.step(line, attempt, creeping)
-            return search(line, attempt)
-
+            return search(line, self._attempt)
         system = problem.system(problem.least_squares_only().misfit)
-        norms = np.sqrt(np.broadcast_to(system.diagonal(system.weights), model.shape))
-
-        @functools.cache
-        def damped() -> Problem:
-            scales = Piece(L2(), 1.0, Diagonal(self._region.scales))  # type: ignore[union-attr]
-            return replace(problem, penalty=(scales,)).about(model)
-
-        return self._region.step(
-            line, attempt, norms, lambda damping: solve(damped(), damping, None)
-        )
-
-    def _attempt(self, model: Array) -> Local | Exception:
-        if isinstance(local := self._stated.nonlinear._attempt(model), Exception):
-            self._failure = f" At a trial model, F failed. {type(local).__name__}: {local}"
-        return local
+        squares = np.broadcast_to(system.diagonal(system.weights), model.shape)
+        D = self._region.scales(np.sqrt(squares))
+        damped = replace(problem, penalty=(Piece(L2(), 1.0, Diagonal(D)),)).about(model)
+        return self._region.step(line, self._attempt, D, partial(solve, damped))
 
     def _accept(self, step: Step) -> bool:
         """Returns whether the callback says to stop."""
@@ -227,6 +192,7 @@ class _Iteration:
     def _finish(self, line: Line) -> Status:
         """End on the linear solution if it is no worse: its zeros and its bounds are exact."""
         if len(self._history) <= self._limit and line.step.any():
+            self._careful = False
             step = along(line, self._attempt, 1.0)
             if step is not None and step.objective <= line.objective + line.rounding:
                 self._accept(step)
@@ -235,35 +201,22 @@ class _Iteration:
     def solution(self, status: Status) -> Solution:
         (model, (predicted, *_)), line, stated = self._here, self._line, self._stated
         if line is None:
-            problem = self._linear.problem
-            outcome = Outcome(problem, "set-up", math.nan, cold(problem), status)
-            found = evaluate(outcome, model=model, predicted=predicted)
-        else:
-            penalty = line.penalty(model, self._share)
-            if self._region and stated.reference is None:
-                penalty = line.penalty(model + line.model(0), math.nan)  # This undoes the stand-in.
-            elif not (line.knows_penalty or self._share == 1 or status is Status.CONVERGED):
-                penalty = math.nan
-            linear = line.linear.outcome
-            method, last = f"gauss_newton, by {linear.method}", linear.last._replace(direct=False)
-            outcome = replace(
-                linear, method=method, status=status, last=last, history=self._history[:]
-            )
-            found = evaluate(outcome, model=model, predicted=predicted, penalty=penalty)
-            outcome.history[-1:] = [found.objective]
-            found = replace(
-                found,
-                weights=line.linear.weights,
-                tradeoff=self._schedule.curve(),
-                noise=self._asked.noise,
-                provisional=status is not Status.CONVERGED,
-                warnings=self._asked.warnings,
-                complaint=self._complaint(line, outcome),
-                details=self._asked.details,
-            )
+            outcome = Outcome(problem := self._linear.problem, "set-up", math.nan, cold(problem))
+            return evaluate(outcome, model=model, predicted=predicted)
+        penalty, linear = line.penalty(model, self._share), line.linear.outcome
+        if self._region and stated.reference is None:
+            penalty = line.penalty(model + line.model(0), math.nan)  # This undoes the stand-in.
+        elif not (line.knows_penalty or self._share == 1 or status is Status.CONVERGED):
+            penalty = math.nan
+        outcome = replace(linear, method=f"gauss_newton, by {linear.method}", status=status)
+        facts = {name: getattr(self._asked, name) for name in ("noise", "warnings")}
+        facts |= {"weights": line.linear.weights, "details": {**self._asked.details, "local": True}}
+        facts |= {"tradeoff": self._schedule.curve(), "provisional": status is not Status.CONVERGED}
+        found = evaluate(outcome, model=model, predicted=predicted, penalty=penalty, **facts)
+        outcome.history = [*self._history[:-1], found.objective]
         arrays = {name: getattr(found, name) for name in ("model", "predicted", "residual")}
         narrowed = {name: at_precision(a, stated.precision) for name, a in arrays.items()}
-        return replace(found, details={**found.details, "local": True}, **narrowed)
+        return replace(found, complaint=self._complaint(line, outcome), **narrowed)
 
     def _complaint(self, line: Line, outcome: Outcome) -> str | None:
         if outcome.status in (Status.CONVERGED, Status.STOPPED):

@@ -16,14 +16,13 @@ from ..solvers import _methods as methods
 from ..solvers._driver import Control, Outcome, Status
 from ..solvers._iterate import Iterate, Stage
 from ._abilities import require_local
-from ._minimise import Trials, minimise
+from ._minimise import cold, minimise
 from ._options import Options, read_control, takes_options
 from ._pipeline import fit_and_report
 from ._priors import with_fitted_priors
-from ._report import carrying
 from ._result import Result
 from ._routes import best_route, is_convex, newton_stages, prior_route
-from ._search import interrupted
+from ._search import following
 from ._solution import Solution, evaluate
 
 _SQUARES = L2()
@@ -68,7 +67,7 @@ def _exact_fit(stated: Statement, control: Control) -> Solution:
         raise ValueError(
             f"minimum_norm cannot minimise {stated.caption()}. Use irls with a small mu."
         )
-    with carrying(partial(interrupted, Trials(problem))):
+    with following(problem, control, cold(problem)) as (control, _):
         outcome = replace(_least_penalty(problem, control), problem=problem)
         if outcome.status is Status.CONVERGED and not _fits(problem, outcome):
             outcome.status = Status.INCONSISTENT

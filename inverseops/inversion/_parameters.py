@@ -39,7 +39,7 @@ def with_weights(fit: Fit, solver: Solver, stated: Statement, control: Control) 
     if resumes:
         solution = replace(solution, tradeoff=earlier.tradeoff, noise=earlier._noise)
     if solution.tradeoff and not solution.provisional:
-        details["_resumable"] = stated.signature(), stated.fits_noise, stated.by_block
+        details["_resumable"] = stated.signature(), stated.fits_noise
     return replace(solution, details=details, warnings=[*said, *solution.warnings])
 
 
@@ -80,12 +80,8 @@ def _is_same_objective(stated: Statement) -> bool:
     earlier, model = stated.earlier, stated.start
     if earlier is None or earlier._resumable is None or model is None or stated.remote:
         return False
-    (before, _, by_block), now = earlier._resumable, stated.signature()
-    if (
-        by_block != stated.by_block
-        or len(before) != len(now)
-        or not np.allclose(before, now, _ALIKE, 0)
-    ):
+    before, now = earlier._resumable[0], stated.signature()
+    if len(before) != len(now) or not np.allclose(before, now, _ALIKE, 0):
         return False
     F = stated.nonlinear
     predicted: Any = getattr(F._attempt(model), "data", None) if F else stated.forward._push(model)

@@ -51,40 +51,38 @@ def has_free_priors(stated: Statement) -> bool:
 def with_fitted_priors(fit: Fit, stated: Statement, control: Control) -> Solution:
     if not has_free_priors(stated):
         return fit(stated, control)
-    bare = stated.changed(penalty=(), priors=(), bounds=None, constraints=()).problem.in_double()
-    fitting, solution, cut = _Fitting(stated, bare, as_generator(control.rng)), None, None
-    in_turn = len(stated.penalised) > 1 or not all(piece.quadratic for piece in bare.misfit)
-    silent = replace(control, callback=None)
-    with silent.searching(bare, cold(bare), "fitting the prior") as (silent, watch):
-        try:
-            for _ in range(_MOST_SWEEPS):
-                if fitting.sweep(solution, watch) < _SETTLED or not in_turn:
-                    break
-                solution = choose_then_minimise(
-                    INVERT, fitting.statement(), silent.for_trials(ROUGH)
-                )
-        except Cut as error:
-            cut = error.status
-    solution = fit(fitted := fitting.statement(), control)
-    found = fitting.found if stated.by_block else fitting.found.get(None)
-    level = Noise(shown=fitting.variance).level(bare)
-    return replace(
-        solution,
-        outcome=replace(solution.outcome, status=cut or solution.outcome.status),
-        stated=fitted,
-        provisional=solution.provisional or cut is not None,
-        warnings=[*fitting.warnings, *solution.warnings],
-        details={"prior": found or None, "noise": level, **solution.details},
-    )
+    fitting = Fitting(stated, control)
+    found = fit(fitted := fitting.statement(), control)
+    found.outcome.status = fitting.cut or found.outcome.status
+    prior = fitting.found if stated.by_block else fitting.found.get(None)
+    level = Noise(shown=fitting.variance).level(fitting.bare)
+    details = {"prior": prior or None, "noise": level, **found.details}
+    said, cut = [*fitting.warnings, *found.warnings], found.provisional or bool(fitting.cut)
+    return replace(found, stated=fitted, provisional=cut, warnings=said, details=details)
 
 
-class _Fitting:
-    """The best values so far. ``bare`` is the problem with its misfit alone."""
+class Fitting:
+    """It fits the priors as it is made. ``bare`` is the problem with its misfit alone."""
 
-    def __init__(self, stated: Statement, bare: Problem, rng: np.random.Generator) -> None:
-        self._stated, self._bare, self._seed = stated, bare, int(rng.integers(2**63))
+    def __init__(self, stated: Statement, control: Control) -> None:
+        self._stated, self._seed = stated, int(as_generator(control.rng).integers(2**63))
+        self._unbounded = stated.changed(penalty=(), bounds=None, constraints=())
+        self.bare = bare = self._unbounded.changed(priors=()).problem.in_double()
         self.found: dict[Any, Any] = {}  # This holds a `FittedPrior` for each block.
-        self.variance, self.warnings = 1.0, list[tuple[str, type[Warning]]]()
+        self.variance, self.cut, solution = 1.0, None, None
+        self._robust = not all(piece.quadratic for piece in bare.misfit)
+        silent = replace(control, callback=None)
+        with silent.searching(bare, cold(bare), "fitting the prior") as search:
+            try:
+                for _ in range(_MOST_SWEEPS):
+                    with collecting() as self.warnings:
+                        moved = self._sweep(solution, search.watch)
+                    if moved < _SETTLED or not (self._robust or len(stated.penalised) > 1):
+                        break
+                    rough = search.for_trials(ROUGH)
+                    solution = choose_then_minimise(INVERT, self.statement(), rough)
+            except Cut as error:
+                self.cut = error.status
 
     def statement(self) -> Statement:
         """With nothing left to fit."""
@@ -94,71 +92,55 @@ class _Fitting:
             priors.append(prior._replace(term=prior.term._at(found)))
             if found and prior.name in stated.unreferenced:
                 means.append(prior.block.span if prior.block else slice(None))
-                level = np.zeros(stated.forward.model_shape, self._bare.precision.char.lower())
+                level = np.zeros(stated.forward.model_shape, self.bare.precision.char.lower())
                 level.ravel()[means[-1]] = found.mean
                 reference = level if reference is None else reference + level
-        noise: dict[str, Any] = {}
         if not stated.errors_known:
-            noise = {"whitening": stated.whitening / math.sqrt(self.variance), "errors": "sigma"}
-        return stated.changed(
-            priors=priors, reference=reference, fitted_means=tuple(means), **noise
-        )
+            stated = stated.changed(whitening=stated.whitening / self.variance**0.5, errors="sigma")
+        return stated.changed(priors=priors, reference=reference, fitted_means=tuple(means))
 
-    def sweep(self, solution: Solution | None, watch: Watch) -> float:
+    def _sweep(self, solution: Solution | None, watch: Watch) -> float:
         """Fit each prior to the stand-in at a solution. Returns how far the parameters moved."""
-        before, free = self._logarithms(), [p for p in self._stated.priors if p.term._is_free]
-        gaussian = self._bare.least_squares_only()
+        before, bare = self._logarithms(), self.bare
         if solution is not None:
-            gaussian = self._bare.with_gaussian_errors(self._bare.unknowns(solution.model))
-        elif not all(piece.quadratic for piece in self._bare.misfit):
-            # Outliers must first pass for noise, or a short length would fit them all.
-            gaussian = replace(gaussian, errors_known=False)
-        with collecting() as self.warnings:
-            for prior in free:
-                self._fit(prior, gaussian, solution, watch)
-            if not free:
-                self._fit_noise(gaussian, watch)
-        after = self._logarithms()
-        return math.inf if solution is None else float(np.abs(after - before).max())
+            gaussian = bare.with_gaussian_errors(bare.unknowns(solution.model))
+        else:  # Outliers must first pass for noise, or a short length would fit them all.
+            known = bare.errors_known and not self._robust
+            gaussian = replace(bare.least_squares_only(), errors_known=known)
+        for prior in (free := [prior for prior in self._stated.priors if prior.term._is_free]):
+            self._fit(prior, gaussian, solution, watch)
+        if not free:
+            self._fit_noise(gaussian, watch)
+        return math.inf if solution is None else float(np.abs(self._logarithms() - before).max())
 
     def _logarithms(self) -> Array:
         values = [np.append(found.std, found.length) for found in self.found.values()]
         return np.log(np.hstack([self.variance, *values]))
 
-    def _fit(
-        self, prior: Summand, gaussian: Problem, solution: Solution | None, watch: Watch
-    ) -> None:
+    def _fit(self, prior: Summand, gaussian: Problem, solution: Any, watch: Watch) -> None:
         (A, b), taken = gaussian.least_squares(), 0
         if prior.block is not None:
-            others = np.zeros(gaussian.shape)
+            self.found.pop(prior.name, None)  # The other blocks keep their fitted means.
+            given = gaussian.reference
             if (reference := self.statement().reference) is not None:
-                others += reference - (0 if gaussian.reference is None else gaussian.reference)
-            others[prior.block.span] = 0
+                b = b - A._push(reference - (0 if given is None else given))
             T, taken = self._without_others(prior.name, A, solution)
-            A, b = T @ A @ prior.block.selection().H, T._push(b - A._push(others))
-        alone = _with_misfit(gaussian, A, b)
-        fits_mean = prior.name in self._stated.unreferenced
+            A, b = T @ A @ prior.block.selection().H, T._push(b)
+        alone, fits_mean = _with_misfit(gaussian, A, b), prior.name in self._stated.unreferenced
         fit, cut = fit_matern(alone, prior.term, fits_mean, taken, self._seed, watch)
         self.found[prior.name], self.variance = fit.prior, fit.variance
         if cut is not None:
             raise cut
 
-    def _without_others(
-        self, name: Any, A: Operator, solution: Solution | None
-    ) -> tuple[Operator, int]:
+    def _without_others(self, name: Any, A: Operator, solution: Any) -> tuple[Operator, int]:
         """The map that makes white noise of the errors and all that the other blocks could add to
         them, and the number of data that free unknowns take up. Before there is a solution, blocks
         with a penalty stay at their reference."""
-        held, penalty, layout = {name}, [], self._bare.forward.inner
-        if solution is None:
-            held = set(self._stated.penalised)
-        else:
-            problem, x = solution.problem, solution.outcome.last.x
-            layout = problem.basis or layout
-            A = problem.with_gaussian_errors(x).least_squares()[0]
-            penalty = [
-                p.reweighted(x).times(solution.mu) for p in problem.penalty if p.name != name
-            ]
+        held, penalty, layout = set(self._stated.penalised), [], self.bare.forward.inner
+        if solution is not None:
+            problem, x, mu, held = solution.problem, solution.outcome.last.x, solution.mu, {name}
+            A, layout = problem.with_gaussian_errors(x).least_squares()[0], problem.basis
+            penalty = [p.reweighted(x).times(mu) for p in problem.penalty if p.name != name]
         moving = np.ones(A.model_shape, bool)
         for block, _ in Blocks(layout, "model").each({}, "penalty"):
             moving[block.span] = block.name not in held
@@ -173,9 +155,7 @@ class _Fitting:
 
     def _fit_noise(self, gaussian: Problem, watch: Watch) -> None:
         """With the priors as they stand, mu is the variance of the noise."""
-        problem = self._stated.changed(
-            penalty=(), bounds=None, constraints=(), misfit=[Summand(1.0, L2())]
-        ).problem
+        problem = self._unbounded.changed(misfit=[Summand(1.0, L2())]).problem
         A, b = gaussian.least_squares()
         problem = _with_misfit(problem.in_double(), A @ problem.basis if problem.basis else A, b)
         rule = Rule("evidence", lambda _, spectrum: evidence(spectrum, lambda mu: mu, wide=True))

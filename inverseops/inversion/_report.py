@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,35 +44,23 @@ def report_batch(solutions: Iterable[Solution], solver: str, G: Counted) -> Resu
         subject = f"{len(messages)} of {len(fits)} data sets ({listed_columns(list(messages))})"
         warn(f"In {subject} of the batch. For column {first}: {message}", category)
     stacked: Any = {name: np.stack([getattr(fit, name) for fit in fits], -1) for name in _STACKED}
+    stacked["iterations"] = max(fit.iterations for fit in fits)
     mus = [fit.mu for fit in fits]
     named = isinstance(mus[0], dict)
     stacked["mu"] = {k: np.array([mu[k] for mu in mus]) for k in mus[0]} if named else np.array(mus)
-    return _of_batch(fits, fits, stacked, G)
+    return _of_batch(fits, min(fits, key=lambda fit: fit.converged), stacked, G)
 
 
-def report_stacked(
-    column: Callable[[int], Solution], stacked: Mapping[str, Any], G: Counted
-) -> Result:
+def report_stacked(column: Callable[[int], Solution], stacked: Any, G: Counted) -> Result:
     """For a batch that was solved at once, in which every column has ended as the first did."""
     fits = _Columns(column, len(stacked["mu"]))
-    return _of_batch(fits, [fits[0]], stacked, G)
+    return _of_batch(fits, fits[0], stacked, G)
 
 
-def _of_batch(
-    fits: Sequence[Result], seen: list[Result], stacked: Mapping[str, Any], G: Counted
-) -> Result:
-    worst = min(seen, key=lambda fit: fit.converged)
-    return Result(
-        status=worst.status,
-        method=worst.method,
-        iterations=max(fit.iterations for fit in seen),
-        products=G.products,
-        history=np.array([stacked["objective"].sum()]),
-        local=worst.local,
-        _blocks=(worst._blocks[0], {}),
-        _columns=fits,
-        **stacked,
-    )
+def _of_batch(fits: Sequence[Result], worst: Result, stacked: Any, G: Counted) -> Result:
+    shared = {name: getattr(worst, name) for name in ("status", "method", "local", "iterations")}
+    shared |= {"history": np.array([stacked["objective"].sum()]), "_blocks": (worst._blocks[0], {})}
+    return Result(products=G.products, _columns=fits, **shared | stacked)
 
 
 @dataclass(frozen=True)
@@ -94,9 +82,8 @@ class _Columns(Sequence[Result]):
 
 def result_of(solution: Solution, **given: Any) -> Result:
     outcome, problem, weights = solution.outcome, solution.problem, solution.weights
-    local = not all(
-        piece.loss._convex for piece in problem.pieces(outcome.mu or solution.exact_fit)
-    )
+    pieces = problem.pieces(outcome.mu or solution.exact_fit)
+    local = not all(piece.loss._convex for piece in pieces)
     evaluated, named = not math.isnan(solution.misfit), weights is not None and None not in weights
     history = outcome.history[:]
     if evaluated and outcome.last.direct:
@@ -116,9 +103,7 @@ def result_of(solution: Solution, **given: Any) -> Result:
         "_scale": outcome.mu if named else None,
         "_blocks": (Blocks(problem.forward.inner, "model").shapes, {}),
     }
-    if not evaluated:
-        fields["objective"] = outcome.last.objective
-    else:
+    if evaluated:
         fields |= _diagnostics(solution, fields["_blocks"][1])
     if solution.noise is not None:
         given["noise"] = solution.noise.level(problem)
@@ -157,7 +142,6 @@ def carrying(so_far: Callable[[BaseException], Solution]) -> Iterator[None]:
     except BaseException as error:
         if not isinstance(error, Warning | MemoryError):
             vars(error)["result"] = result_of(so_far(error))
-        vars(error).pop("outcome", None)
         raise
 
 
@@ -169,10 +153,8 @@ def _warnings(solution: Solution, solver: str) -> list[tuple[str, type[Warning]]
 def _complaint(solution: Solution, solver: str) -> str | None:
     outcome = solution.outcome
     subject = f"{outcome.method} {outcome.status.value} after {outcome.iterations:,} iterations"
-    if outcome.rtol < outcome.error < math.inf:
-        subject += (
-            f", with an error of at least {outcome.error:.1e} against rtol={outcome.rtol:.1e}"
-        )
+    if (rtol := outcome.rtol) < (error := outcome.error) < math.inf:
+        subject += f", with an error of at least {error:.1e} against rtol={rtol:.1e}"
     way_out = ""
     if solver != "invert":
         way_out += " Or use invert, which scales the unknowns and factors what it can."

@@ -107,8 +107,8 @@ class Result:
     _x: Array | None = field(default=None)
     _exact_fit: bool = False
     _scale: float | None = None  # the one mu of `_problem`, where mu is a dict
-    # If a rule chose mu: the objective's signature, `fits_noise` and `by_block` of its statement.
-    _resumable: tuple[list[float], bool, bool] | None = None
+    # If a rule chose mu: the objective's signature, and whether the noise was left to the data.
+    _resumable: tuple[list[float], bool] | None = None
     _blocks: tuple[dict[Any, Shape], dict[Any, float]] = field(default_factory=lambda: ({}, {}))
     _columns: Sequence[Result] | None = None
 
@@ -142,6 +142,7 @@ class Result:
         values = np.abs(self.model) if np.iscomplexobj(self.model) else self.model
         status = self.status.value + ", to a local minimum" * (self.local and self.converged)
         choice = ("mu", _shown(self.mu)) if self.rank is None else ("rank", str(self.rank))
+        by_block = {name: v if known else v**0.5 for name, v in self._blocks[1].items()}
         rows = [
             ("status", status),
             ("method", self.method),
@@ -150,27 +151,13 @@ class Result:
             (choice[0], choice[1] + chosen),
             ("chi2", _shown(self.chi2)) if known else ("rms residual", _shown(self.chi2**0.5)),
             ("objective", _shown(self.objective, ".7g")),
-            *(
-                [
-                    (
-                        "by block",
-                        _shown({k: v if known else v**0.5 for k, v in self._blocks[1].items()}),
-                    )
-                ]
-                if self._blocks[1]
-                else []
-            ),
+            *([("by block", _shown(by_block))] if by_block else []),
             ("work", f"{_count(self.iterations, 'iteration')}, {_count(self.products, 'product')}"),
         ]
+        numbers = ("duality gap", self.gap, ".2g"), ("noise", self.noise, ".3g")
+        rows += [(name, f"{value:{form}}") for name, value, form in numbers if value is not None]
         priors = self.prior if isinstance(self.prior, dict) else {"": self.prior}
-        optional = (
-            ("duality gap", self.gap, ".2g"),
-            ("noise", self.noise, ".3g"),
-            *((f"prior {k}", v, "") for k, v in priors.items()),
-        )
-        return rows + [
-            (name.strip(), f"{value:{form}}") for name, value, form in optional if value is not None
-        ]
+        return rows + [(f"prior {k}".strip(), str(prior)) for k, prior in priors.items() if prior]
 
     def __getitem__(self, index: Any) -> Result:
         if self._columns is None or not isinstance(index, int | np.integer):

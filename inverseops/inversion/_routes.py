@@ -83,11 +83,8 @@ def irls_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
 
 
 def admm_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
-    return (
-        tikhonov_route(problem, mu, control)
-        if problem.is_quadratic(mu)
-        else [Stage(methods.by_admm)]
-    )
+    quadratic = problem.is_quadratic(mu)
+    return tikhonov_route(problem, mu, control) if quadratic else [Stage(methods.by_admm)]
 
 
 def best_route(problem: Problem, mu: float, control: Control) -> list[Stage]:

@@ -17,7 +17,9 @@ _HALVINGS = 40  # after these, a step is lost in the rounding of the model
 _RADIUS_SLACK = 1.2  # a damped step need only be about as long as the radius
 _DAMPING_TRIALS = 8  # the secant method usually needs two
 
-Attempt = Callable[[Array], Local | Exception]
+Attempt = Callable[[Array], Local | None]  # It gives None where F is not defined.
+
+Damped = Callable[[float], Solution]
 
 
 class Step(NamedTuple):
@@ -29,7 +31,7 @@ class Step(NamedTuple):
 def along(line: Line, attempt: Attempt, share: float) -> Step | None:
     """None where F is not defined."""
     model = line.model(share)
-    if not isinstance(local := attempt(model), Local):
+    if (local := attempt(model)) is None:
         return None
     return Step(Point(model, local), line.value(model, share, local.data), share)
 
@@ -61,9 +63,7 @@ class Creeping:
     def __init__(self) -> None:
         self._nu = 0.0
 
-    def step(
-        self, line: Line, attempt: Attempt, damped: Callable[[float], Solution]
-    ) -> Step | None:
+    def step(self, line: Line, attempt: Attempt, damped: Damped) -> Step | None:
         """``damped(ν)`` solves that problem."""
         path = line.towards(damped(self._nu)) if self._nu else line
         if (step := search(path, attempt)) is None:
@@ -87,17 +87,14 @@ class TrustRegion:
         self._largest: Array | float = 0.0
         self._radius, self._damping = math.nan, 1e-3
 
-    @property
-    def scales(self) -> Array:
-        """The diagonal of D."""
+    def scales(self, norms: Array) -> Array:
+        """D, once it has taken in the norms of the whitened Jacobian's columns."""
+        self._largest = np.maximum(self._largest, norms)
         return np.where(self._largest > 0, self._largest, 1.0)
 
-    def step(
-        self, line: Line, attempt: Attempt, norms: Array, damped: Callable[[float], Solution]
-    ) -> Step | None:
-        """``norms`` are the whitened Jacobian's; ``damped(λ)`` solves with λ‖D·step‖² added."""
-        self._largest = np.maximum(self._largest, norms)
-        D, origin = self.scales, line.model(0)
+    def step(self, line: Line, attempt: Attempt, D: Array, damped: Damped) -> Step | None:
+        """``damped(λ)`` solves with λ‖D·step‖² added."""
+        origin = line.model(0)
         full = length(D * line.step)
         if math.isnan(self._radius):  # at first, no unknown should change by more than its size
             self._radius = max(length(D * origin), _POOR**5 * full) if origin.any() else full
@@ -106,23 +103,21 @@ class TrustRegion:
             if full > _RADIUS_SLACK * self._radius:
                 linear = self._at_radius(damped, D, origin, full)
             local, share = attempt(linear.model), 1.0 if linear is line.linear else math.nan
-            objective = line.misfit(local.data) if isinstance(local, Local) else math.inf
+            objective = line.misfit(local.data) if local else math.inf
             fall, promised = line.objective - objective, line.objective - linear.misfit
             taken = length(D * (linear.model - origin))
             if not fall > _POOR * promised:
                 self._radius = min(self._radius, taken) / (2 if fall > 0 else 4)
             elif fall > _GOOD * promised:
                 self._radius = max(self._radius, 2 * taken)
-            if isinstance(local, Local) and fall > max(_ENOUGH * promised, 0):
+            if local and fall > max(_ENOUGH * promised, 0):
                 return Step(Point(linear.model, local), objective, share)
             if promised <= line.rounding or not self._radius:
                 break
         self._radius = math.nan
         return None
 
-    def _at_radius(
-        self, damped: Callable[[float], Solution], D: Array, origin: Array, full: float
-    ) -> Solution:
+    def _at_radius(self, damped: Damped, D: Array, origin: Array, full: float) -> Solution:
         """By the secant method, since the inverse of a step's length is nearly linear in λ."""
         earlier = 0.0, 1 / full
         for _ in range(_DAMPING_TRIALS):

@@ -48,9 +48,10 @@ class Solution:
 
     @property
     def objective(self) -> float:
-        return (
-            self.penalty if self.exact_fit else self.misfit + (self.mu and self.mu * self.penalty)
-        )
+        if math.isnan(self.misfit):
+            return self.outcome.last.objective
+        weighted = self.mu and self.mu * self.penalty
+        return self.penalty if self.exact_fit else self.misfit + weighted
 
 
 # It solves a statement that has one data set. Each part of the pipeline wraps one in another.

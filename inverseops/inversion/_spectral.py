@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array, as_array, as_generator, as_real_array
+from ..core._arrays import Array, as_array, as_real_array
 from ..core._errors import collecting
 from ..core._foreign import as_operator
+from ..core._progress import progress_bar
 from ..core._shapes import as_count, require_option
 from ..linalg import _sizes as sizes
 from ..linalg._coordinates import matrix, spaces
@@ -22,14 +23,14 @@ from ..objective._pieces import value_at
 from ..objective._problem import Problem
 from ..objective._statement import Statement, state
 from ..objective._terms import Term
-from ..solvers._driver import Control, Outcome, Status, progress_bar
+from ..solvers._driver import Control, Outcome, Status
 from ..solvers._methods import filtered
 from ..tradeoff._choice import choose_for_quadratic
 from ..tradeoff._curve import Tradeoff
 from ..tradeoff._rules import RULES
 from ..tradeoff._truncation import choose_rank
 from ._abilities import TSVD, require_able, require_local, require_rule
-from ._minimise import Trials
+from ._minimise import path_of
 from ._options import Options, read_control, takes_options
 from ._parameters import read_mu
 from ._pipeline import fit_and_report
@@ -194,9 +195,9 @@ def _filter(rank: Any, filter_factors: Any, stated: Statement, control: Control)
 
 def _by_rule(problem: Problem, rule: str, control: Control) -> tuple[Expansion, int, Tradeoff]:
     require_option(rule, RULES, "rank, if it is not a number,")
-    trials, rng = Trials(problem, control), as_generator(control.rng)
     with progress_bar("choosing the rank", control.progress) as advance:
-        found = choose_for_quadratic(problem, trials, rule, rng, lambda *_: advance())
+        watched = replace(control, watch=lambda *_: advance())
+        found = choose_for_quadratic(path_of(problem, watched), rule)
     choice, family = found.choice, found.family
     expansion, count = family.expansion, 16
     while expansion is None:  # find singular values until they are well past the Tikhonov cut
@@ -224,12 +225,8 @@ def leading_expansion(problem: Problem, count: int) -> Expansion:
 def _descending(expansion: Expansion) -> Expansion:
     order = np.argsort(-expansion.power, kind="stable")
     undo = np.argsort(order)
-    return replace(
-        expansion,
-        power=expansion.power[order],
-        coefficients=expansion.coefficients[order],
-        combine=lambda amounts: expansion.combine(amounts[undo]),
-    )
+    ordered = {name: getattr(expansion, name)[order] for name in ("power", "coefficients")}
+    return replace(expansion, combine=lambda amounts: expansion.combine(amounts[undo]), **ordered)
 
 
 def _suits_krylov(shape: tuple[int, int], count: int) -> bool:

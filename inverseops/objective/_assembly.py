@@ -22,6 +22,7 @@ from ._refusals import require_meaning
 from ._remote import GramPiece
 
 _SINGLE_PAYS = 1e6  # Below this many data × unknowns, double precision takes no longer.
+_AS_STATED = "forward data remote offset whitening errors_known reference fitted_means bounds"
 
 
 def assemble(stated: Any) -> Problem:
@@ -31,23 +32,16 @@ def assemble(stated: Any) -> Problem:
     dtype = _model_dtype(stated, precision)
     require_meaning(stated, dtype)
     whole = [prior for prior in stated.priors if prior.block is None]
+    small = math.prod(forward.shape) < _SINGLE_PAYS
     problem = Problem(
-        forward,
-        stated.data,
-        stated.whitening,
-        stated.errors_known,
-        shape,
-        dtype if math.prod(forward.shape) >= _SINGLE_PAYS else dtype_at_precision(dtype, float),
-        precision,
+        **{name: getattr(stated, name) for name in _AS_STATED.split()},
+        shape=shape,
+        dtype=dtype_at_precision(dtype, float) if small else dtype,
+        precision=precision,
         misfit=(),
         penalty=tuple(_matched(piece, dtype) for piece in stated.penalty),
         misfit_terms=misfit_terms(stated),
-        reference=stated.reference,
-        bounds=stated.bounds,
         covariance=_covariance(whole[0], shape) if whole else None,
-        remote=stated.remote,
-        offset=stated.offset,
-        fitted_means=stated.fitted_means,
     )
     problem = replace(problem, misfit=tuple(_matched(p, dtype) for p in _misfit_pieces(problem)))
     if stated.constraints:
@@ -77,7 +71,6 @@ def _misfit_pieces(problem: Problem) -> list[Piece]:
         value, right_side = remote.misfit(at_precision(model, float))
         gram = G.sharing_tally(remote.gram, 2)
         return [GramPiece(L2(), terms[0].weight, gram, right_side, data_norm_squared=value)]
-    assert problem.data is not None
     A = problem.whitening @ G
     return [
         Piece(term.loss, term.weight, A if term.plain else term.operator @ A, b, term.block)
@@ -92,13 +85,9 @@ def _with_block_priors(problem: Problem, priors: list[Summand]) -> Problem:
     roots |= {p.name: require_square_root(_covariance(p, shapes[p.name])) for p in priors}
     basis = BlockDiagonal(roots)
     blocks = {block.name: block for block, _ in Blocks(basis, "model").each({}, "penalty")}
-    pieces = [
-        *(
-            Piece.on(blocks[p.name], p.loss, p.weight, p.on_block @ roots[p.name])
-            for p in problem.penalty
-        ),
-        *(Summand(1.0, L2(), blocks[p.name]).piece(basis.model_shape, "") for p in priors),
-    ]
+    parts = [(p.name, p.loss, p.weight, p.on_block @ roots[p.name]) for p in problem.penalty]
+    parts += [(p.name, L2(), 1.0, Identity(roots[p.name].model_shape)) for p in priors]
+    pieces = (Piece.on(blocks[name], loss, weight, W) for name, loss, weight, W in parts)
     return problem.in_basis(basis, [_matched(piece.padded(), problem.dtype) for piece in pieces])
 
 

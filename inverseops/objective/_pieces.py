@@ -49,7 +49,7 @@ class Piece:
     loss: Loss
     weight: float
     operator: Operator
-    target: Array | None = None
+    target: Any = None  # A misfit has an array here.
     block: NamedBlock | None = None  # The piece sees only this block, if one is named.
     on_block: Operator | None = None  # This is the operator on that block alone.
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, as_real_array, describe_entries, is_complex
 from ..core._operator import Operator
+from ..core._shapes import Shape
 from ..core._vectors import dot
 from ._inputs import per_entry
 from ._terms import Loss
@@ -57,6 +59,9 @@ class Poisson(Loss):
     def _require_role(self, role: str) -> None:
         if role != "misfit":
             raise ValueError(f"{self!r} is a misfit, and cannot be a penalty.")
+
+    def _kind(self, weight: float, shape: Shape) -> Any:
+        return None if self._background.ndim else (weight, Poisson, float(self._background))
 
     def _given(self, data: Array) -> Poisson:
         if is_complex(data) or data.min() < 0:

@@ -14,14 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core._arrays import (
-    Array,
-    along_rows,
-    at_precision,
-    dtype_at_precision,
-    is_complex,
-    real_part,
-)
+from ..core._arrays import Array, along_rows, at_precision, dtype_at_precision, is_complex
 from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity
 from ..core._shapes import Shape
@@ -44,7 +37,7 @@ class Problem:
     """J(x) = Σ misfit + mu · Σ penalty, or + mu · xᴴC⁻¹x where C is ``covariance``."""
 
     forward: Counted
-    data: Array | None  # None when `remote` holds them
+    data: Any  # None when `remote` holds them
     whitening: Operator
     errors_known: bool
     shape: Shape  # of x
@@ -192,7 +185,7 @@ class Problem:
                 raise TypeError(
                     "start is complex, but this problem's model is real: pass its .real."
                 )
-            model = real_part(model)
+            model = model.real.copy()
         if self.reference is not None:
             model = model - self.reference
         return (model - self.baseline if self.baseline else model).astype(self.dtype, copy=False)
@@ -231,7 +224,6 @@ class Problem:
 
     def residual(self, x: Array) -> Array:
         """(d − G m) / sigma."""
-        assert self.data is not None
         return self.whitening._push(self.data - self.predict(self.model(x)))
 
     def misfit_of(self, residual: Array) -> float:
@@ -263,15 +255,15 @@ class Problem:
 
     def first_guess(self) -> Array | None:
         """An x to start from, where a misfit cannot start at zero."""
-        levels = [p.loss._first_guess(p.operator, p.target) for p in self.misfit]  # type: ignore[arg-type]
+        levels = [p.loss._first_guess(p.operator, p.target) for p in self.misfit]
         level = next(filter(None, levels), None)
         return np.full(self.shape, level, self.dtype) if level and self.basis is None else None
 
-    def with_data(self, b: Array) -> Problem:
-        """With ``b`` for the whitened data that the reference leaves. It shares its factors."""
-        (piece,) = self.misfit
-        assert piece.target is not None
-        return replace(self, misfit=(replace(piece, target=b.astype(piece.target.dtype)),))
+    def with_data(self, *targets: Array) -> Problem:
+        """With these targets for the misfit's pieces. It shares its factors."""
+        pairs = zip(self.misfit, targets, strict=True)
+        pieces = (replace(p, target=b.astype(p.target.dtype, copy=False)) for p, b in pairs)
+        return replace(self, misfit=tuple(pieces))
 
     def relaxed(self) -> Problem:
         """With no bounds, and a square in the place of each penalty."""
@@ -320,27 +312,21 @@ class Problem:
 
     def about(self, reference: Array) -> Problem:
         """With another reference. It shares its factors."""
-        return replace(self, reference=reference).for_data(self.data)  # type: ignore[arg-type]
+        return replace(self, reference=reference).for_data(self.data)
 
     def _retargeted(self, d: Array, targets: Sequence[Array]) -> Problem:
         terms = tuple(
             replace(t, loss=t.loss._given(t.block.selection()._push(d) if t.block else d))
             for t in self.misfit_terms
         )
-        misfit = tuple(
-            replace(piece, loss=term.loss, target=b.astype(piece.target.dtype, copy=False))  # type: ignore[union-attr]
-            for piece, term, b in zip(self.misfit, terms, targets, strict=True)
-        )
+        pairs = zip(self.with_data(*targets).misfit, terms, strict=True)
+        misfit = tuple(replace(piece, loss=term.loss) for piece, term in pairs)
         return replace(self, data=d, misfit=misfit, misfit_terms=terms, baseline=0.0)
 
     def nudged(self, z: Array) -> Problem:
         """With z added to the whitened data. It shares its factors."""
-        pieces = []
-        for piece, term in zip(self.misfit, self.misfit_terms, strict=True):
-            assert piece.target is not None
-            target = piece.target + term.change(z).reshape(piece.target.shape)
-            pieces.append(replace(piece, target=target.astype(piece.target.dtype)))
-        return replace(self, misfit=tuple(pieces))
+        pairs = zip(self.misfit, self.misfit_terms, strict=True)
+        return self.with_data(*(p.target + t.change(z).reshape(p.target.shape) for p, t in pairs))
 
     def redrawn(self, residual: Array, z: Array, rng: np.random.Generator) -> Problem:
         """With counts drawn afresh from the fit that left this residual, and z added to the other
@@ -351,7 +337,6 @@ class Problem:
     def rewhitened(self, T: Operator) -> Problem:
         """With T @ whitening for its whitening."""
         (piece,) = self.misfit
-        assert piece.target is not None
         piece = replace(piece, operator=T @ piece.operator, target=T._push(piece.target))
         return replace(self, whitening=T @ self.whitening, misfit=(piece,), workspace=Workspace())
 
@@ -364,7 +349,6 @@ class Problem:
         """The problem with only the ``kept`` entries of each misfit piece's residual."""
         pieces = []
         for piece in self.misfit:
-            assert piece.target is not None
             weights = _Mask(entries_of(piece, kept))
             target = weights._push(piece.target)
             pieces.append(replace(piece, operator=weights @ piece.operator, target=target))
@@ -380,14 +364,9 @@ class Problem:
 
     def in_basis(self, basis: Operator, penalty: Sequence[Piece]) -> Problem:
         """For the model basis @ x, with this ``penalty`` on x."""
-        return replace(
-            self,
-            shape=basis.model_shape,
-            misfit=tuple(replace(p, operator=p.operator @ basis) for p in self.misfit),
-            penalty=tuple(penalty),
-            covariance=None,
-            basis=basis,
-        )
+        misfit = tuple(replace(piece, operator=piece.operator @ basis) for piece in self.misfit)
+        changed = replace(self, shape=basis.model_shape, misfit=misfit, penalty=tuple(penalty))
+        return replace(changed, covariance=None, basis=basis)
 
 
 def require_square_root(C: Any) -> Operator:

@@ -70,5 +70,4 @@ class GramPiece(Piece):
 
     def _along_data(self, v: Array) -> float:
         """weight · ⟨A x − b, b⟩."""
-        assert self.target is not None
         return self.weight * (dot(v[0], self.target) - self.data_norm_squared)

@@ -24,7 +24,7 @@ from ._constraints import Limits, read_constraints
 from ._counted import Counted
 from ._groups import TV
 from ._inputs import read_batch, read_bounds, read_data, read_whitening
-from ._pieces import Box, Piece
+from ._pieces import Box, Piece, value_at
 from ._problem import Problem
 from ._remote import RemoteData
 from ._terms import Prior
@@ -39,7 +39,7 @@ class Statement:
 
     forward: Counted  # For a nonlinear model, this only lays out the blocks until it is linearised.
     nonlinear: Any  # This is the `NonlinearOperator`, if there is one.
-    data: Array | None  # A batch has a last axis of data sets. It is None if `remote` holds them.
+    data: Any  # A batch has a last axis of data sets. It is None if `remote` holds them.
     remote: RemoteData | None
     precision: np.dtype[Any]
     misfit: Sequence[Summand]
@@ -92,7 +92,6 @@ class Statement:
         return self.changed(**{name: getattr(fitted, name) for name in names}) if fitted else self
 
     def column(self, j: int, assembled: Problem | None = None) -> Statement:
-        assert self.data is not None
         own = {name: values[j] for name, values in self.by_column.items()}
         data = self.data[..., j].copy()
         return self.changed(data=data, count=0, by_column={}, assembled=assembled, **own)
@@ -117,7 +116,7 @@ class Statement:
         for weight, prior, _ in self.priors:
             probe = rng.random(prior._covariance.model_shape)
             values.append(dot(probe, prior._covariance._push(probe).reshape(probe.shape)) / weight)
-        return [*values, sum(term.value(term.residual(v)) for term in misfit_terms(self))]
+        return [self.by_block, *values, value_at(misfit_terms(self), v)]
 
 
 def state(
@@ -203,12 +202,7 @@ def _simplest(misfits: list[Summand], blocks: int) -> list[Summand]:
     """The same loss of each entry in every block is that loss of all of the data."""
     if not blocks or len({s.name for s in misfits}) != blocks or len(misfits) != blocks:
         return misfits
-    kinds = {
-        (weight, term._power or (type(term), term._parameters))
-        if getattr(term, "_radial", False) and block and not term._operator_on(block.shape, "d")
-        else None
-        for weight, term, block in misfits
-    }
+    kinds = {block and term._kind(weight, block.shape) for weight, term, block in misfits}
     return [misfits[0]._replace(block=None)] if len(kinds) == 1 and None not in kinds else misfits
 
 

@@ -226,6 +226,11 @@ class Loss(Term):
 
     # The remaining methods are for a misfit, whose v is (G m − d) / sigma.
 
+    def _kind(self, weight: float, shape: Shape) -> Any:
+        """What the losses of several blocks must share to be one loss of all the data."""
+        plain = self._radial and not self._operator_on(shape, "d")
+        return (weight, self._power or (type(self), self._parameters)) if plain else None
+
     def _given(self, data: Array) -> Loss:
         """The loss as a misfit of these data."""
         return self

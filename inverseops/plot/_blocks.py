@@ -7,12 +7,9 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from ..core._algebra import Adjoint, Product
 from ..core._arrays import as_array
-from ..core._operator import Operator
-from ..core._parts import Diagonal, RealPart
 from ..core._shapes import Shape
-from ..core._stacks import Kronecker, named_blocks
+from ..core._stacks import stack_along
 from ..inversion._result import Result
 from ..operators._grid import Grid
 from ._canvas import labelled_grid_of, require_shape
@@ -44,9 +41,9 @@ def blocks_of(result: Result | None, only: Any = None) -> list[Block]:
     """The blocks of the result's model, if it is stacked; or just the one called ``only``."""
     G = None if result is None or result._problem is None else result._problem.forward
     blocks: list[Block] = []
-    if G is not None and (parts := _stacked(G)):
-        names, start = list(named_blocks(G, "model") or ()), 0
-        for position, part in enumerate(parts):
+    if G is not None and (found := stack_along(G, "model")):
+        (stack, side), names, start = found, found[0]._names, 0
+        for position, part in enumerate(A if side == "model" else A.H for A in stack._operands):
             key = names[position] if names else position
             cells = slice(start, start := start + part.shape[1])
             title = str(key) if names else f"block {key}"
@@ -61,25 +58,6 @@ def blocks_of(result: Result | None, only: Any = None) -> list[Block]:
         f"There is no block {only!r}. "
         + (f"The blocks are {known}." if blocks else "This is not the result of a stacked model.")
     )
-
-
-def _stacked(G: Operator, side: str = "model") -> list[Operator]:
-    """The operators whose models lie end to end in G's. It follows `named_blocks`' route."""
-    parts = G._operands
-    if getattr(G, f"_stacks_{side}", False):
-        return [part if side == "model" else part.H for part in parts]
-    if isinstance(G, Adjoint):
-        return _stacked(G._inner, "data" if side == "model" else "model")
-    if isinstance(G, Product):
-        parts = parts[::-1] if side == "model" else parts
-        parts = tuple(A for A in parts if type(A) not in (Diagonal, RealPart))[:1]
-    size = G.shape[side == "model"]
-    alike = (
-        [] if isinstance(G, Kronecker) else [A for A in parts if A.shape[side == "model"] == size]
-    )
-    # A stack with names wins over one without.
-    alike.sort(key=lambda A: named_blocks(A, "model" if side == "model" else "data") is None)
-    return next(filter(None, (_stacked(A, side) for A in alike)), [])
 
 
 def layout(count: int) -> tuple[int, int]:

@@ -1,11 +1,10 @@
 """How much J may exceed its least value: the share rtol of its size, and what rounding explains."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from ..core._arrays import Array, as_generator, random_normal
+from ..core._arrays import as_generator, random_normal
 from ..linalg._sizes import ROUNDING
 from ..objective._pieces import Equality, Piece
 from ..objective._problem import Problem
@@ -17,15 +16,10 @@ class Allowance:
     of J is the sum of their magnitudes. A method can do no better than its ``final`` iterate."""
 
     def __init__(
-        self,
-        problem: Problem,
-        pieces: Sequence[Piece],
-        values: Sequence[float],
-        iterate: Iterate,
-        rtol: float,
-        final: bool,
+        self, problem: Problem, mu: float, values: list, iterate: Iterate, rtol: float, final: bool
     ) -> None:
-        self._pieces, self._x, self.epsilon = pieces, iterate.x, problem.epsilon
+        pieces = self._pieces = problem.all_pieces(mu)
+        self.x, self.epsilon = iterate.x, problem.epsilon
         self.rtol, self.final, self.size = rtol, final, sum(map(abs, values))
         self.quadratic = all(p.quadratic or isinstance(p.loss, Equality) for p in pieces)
         self.judges_model = self.quadratic and not iterate.direct
@@ -60,11 +54,7 @@ class Allowance:
 
     def _excuse(self, units: float) -> None:
         """Allow for what so many ``units`` in the last place of x do to J."""
-        self._may_excuse = False
-        noise: Array = (
-            units * self.epsilon * random_normal(as_generator(None), self._x.shape, float)
-        )
+        self._may_excuse, noise = False, random_normal(as_generator(None), self.x.shape, float)
+        noise = units * self.epsilon * noise * self.x
         for piece in self._pieces:
-            self.allowed += piece.weight * piece.loss._value_of_errors(
-                piece.change(noise * self._x)
-            )
+            self.allowed += piece.weight * piece.loss._value_of_errors(piece.change(noise))

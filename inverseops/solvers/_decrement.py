@@ -6,7 +6,7 @@ that makes a flat direction show.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -16,7 +16,7 @@ from ..core._arrays import Array
 from ..core._vectors import dot, norm
 from ..linalg import _sizes as sizes
 from ..linalg._cg import Map, Smoothing, Weight, cg
-from ..linalg._factorisation import Factorisation, System
+from ..linalg._factorisation import Factorisation
 from ..linalg._scaling import typical
 from ..linalg._transform import Floor, floor_of
 from ..objective._pieces import Piece, summed
@@ -29,49 +29,35 @@ _FLATTEST = 1e-3  # However loose rtol is, the test looks for directions this mu
 
 # It gives the relative error for a decrement and for the length of the step.
 _Error: TypeAlias = Callable[[float, float], float]
+_Squares: TypeAlias = list[tuple[Piece, Weight]]  # H is the sum of these weighted pieces.
 
 
 class Decrement:
-    """``work`` is the steps that the solve has cost, and sets what the test may cost, within
-    ``effort`` for factors and ``steps`` for conjugate gradients."""
+    """``work`` and ``steps`` set its budget, as in `examine`."""
 
     def __init__(
-        self,
-        problem: Problem,
-        mu: float,
-        x: Array,
-        allowance: Allowance,
-        work: int,
-        effort: float,
-        steps: float,
+        self, problem: Problem, mu: float, allowance: Allowance, work: int, steps: float | None
     ) -> None:
-        self._problem, self._x, self._allowance = problem, x, allowance
+        self._problem, self._allowance, rank = problem, allowance, min(problem.forward.shape)
         self._squares = problem.pieces(float(mu > 0)) if problem.is_quadratic(mu) else None
-        budget, rank = (
-            (1 + allowance.final) * (2 * work + _FEWEST_STEPS),
-            min(problem.forward.shape),
-        )
+        budget = (1 + allowance.final) * (2 * work + _FEWEST_STEPS)
         affordable = rank <= budget  # A dense matrix costs a product for each row or column.
-        own = (sizes.MODERATE if allowance.final else sizes.QUICK) if affordable else sizes.FREE
-        self._effort, self._steps, self.cost = min(own, effort), int(min(budget, steps)), 4.0
+        effort = sizes.MODERATE if allowance.final else sizes.QUICK
+        self._effort = effort if affordable and steps is None else sizes.FREE
+        self._steps, self.cost = int(min(budget, steps or budget)), 4.0
         # Conjugate gradients need no more steps than the rank, so few data are as good as factors.
         self.thorough = affordable and rank <= sizes.MODERATE
 
     def bound(
-        self,
-        pieces: Sequence[Piece],
-        weights: list[Weight],
-        r: Array,
-        slack: float,
-        free: Any = None,
-        guess: Array | None = None,
+        self, squares: _Squares, r: Array, slack: float, free: Any = None, guess: Any = None
     ) -> tuple[float, Array | None]:
         """The relative error, and H⁻¹g if it was needed. ``r`` starts as 2g, and is used up.
 
         With a mask of ``free`` unknowns, the last piece is the one that holds the others still.
         """
         problem, rtol = self._problem, self._allowance.rtol
-        error_of = partial(self._error, slack, norm(self._x))
+        (pieces, weights), size = zip(*squares, strict=True), self._allowance.size
+        error_of = partial(self._error, slack, norm(self._allowance.x))
         r *= 0.5
         if (error := error_of(0.0, 0.0)) > rtol or not r.any():
             return error, r
@@ -83,7 +69,10 @@ class Decrement:
             error, steps, bounding = self._by_floor(floor, r, error_of)
             if error <= rtol or not steps:
                 return error, None if free is None else 0 * r
-        H, M, factors = self._hessian(pieces, weights, system, free)
+        uniform = all(isinstance(weight, float) for weight in weights)
+        factors = problem.factors_of(system, "solve" if uniform else "reweight", self._effort)
+        self.cost += factors.cost
+        H, M = _hessian(squares, factors, free)
 
         # What is left may lie in a direction this much flatter than the preconditioner expects.
         flatness = 1 / sizes.ROUNDING if factors.direct else min(rtol, _FLATTEST)
@@ -96,9 +85,7 @@ class Decrement:
             gain, previous, first = gain + alpha * previous, gamma, first or gamma
             distance, left = (norm(step), norm(z)) if judges_model else (0.0, 0.0)
             error, self.cost = error_of(gain, distance), self.cost + 1
-            if error > rtol or gamma <= epsilon**2 * max(
-                sizes.ROUNDING**2 * first, self._allowance.size
-            ):
+            if error > rtol or gamma <= epsilon**2 * max(sizes.ROUNDING**2 * first, size):
                 return error, step
             if count and error_of(gain + gamma / flatness**2, distance + left / flatness) <= rtol:
                 return error, step
@@ -114,16 +101,12 @@ class Decrement:
 
     def _error(self, slack: float, size: float, gain: float, distance: float) -> float:
         allowance = self._allowance
-        rounding = (
-            allowance.final and gain <= (sizes.ROUNDING * allowance.epsilon) ** 2 * allowance.size
-        )
-        if rounding or not (allowance.judges_model and distance):
+        rounding = (sizes.ROUNDING * allowance.epsilon) ** 2 * allowance.size
+        if (allowance.final and gain <= rounding) or not (allowance.judges_model and distance):
             return allowance.error(slack + gain)
         return allowance.error(slack + gain, distance / size if size else math.inf)
 
-    def _by_floor(
-        self, floor: Floor, r: Array, error_of: _Error
-    ) -> tuple[float, int, Array | None]:
+    def _by_floor(self, floor: Floor, r: Array, error_of: _Error) -> tuple[float, int, Any]:
         """The error under that bound on H, the steps to go on with, and the bound's own step."""
         (length, bounding, steps), allowance = (norm(r), None, self._steps), self._allowance
         error = error_of(length**2 / floor.least, length / floor.least)
@@ -137,23 +120,15 @@ class Decrement:
             steps = min(steps, steps // _NEAR_MISS + 1)
         return error, steps, bounding
 
-    def _hessian(
-        self, pieces: Sequence[Piece], weights: list[Weight], system: System, free: Any
-    ) -> tuple[Map, Map, Factorisation]:
-        """H on the free unknowns, its preconditioner, and the factors behind that."""
-        uniform = all(isinstance(weight, float) for weight in weights)
-        factors = self._problem.factors_of(system, "solve" if uniform else "reweight", self._effort)
-        self.cost += factors.cost
-        inverse = factors.inverse(weights) or partial(
-            np.multiply, 1 / typical(system.diagonal(weights))
-        )
-        moving = list(zip(pieces, weights, strict=True))[: None if free is None else -1]
 
-        def masked(q: Array) -> Array:
-            return q if free is None else np.multiply(q, free, out=q)
+def _hessian(squares: _Squares, factors: Factorisation, free: Any) -> tuple[Map, Map]:
+    """H on the free unknowns, and its preconditioner."""
+    weights, moving = [weight for _, weight in squares], squares[: None if free is None else -1]
+    M = factors.inverse(weights) or partial(
+        np.multiply, 1 / typical(factors.system.diagonal(weights))
+    )
 
-        return (
-            lambda p: masked(summed(piece.normal(w, p) for piece, w in moving)),
-            lambda g: masked(inverse(g)),
-            factors,
-        )
+    def masked(q: Array) -> Array:
+        return q if free is None else np.multiply(q, free, out=q)
+
+    return lambda p: masked(summed(c.normal(w, p) for c, w in moving)), lambda g: masked(M(g))

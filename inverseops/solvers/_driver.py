@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..core._arrays import Array, Seed, at_precision
+from ..core._progress import progress_bar
 from ..core._vectors import norm
 from ..linalg._null_space import least_norm
 from ..linalg._sizes import EPSILON, ROUNDING, krylov_limit
@@ -129,7 +130,8 @@ class Control:
     patience: int = sys.maxsize  # This caps each method's own limit of iterations.
     want_minimum_norm: bool = True  # It matters which of many least-squares solutions is found.
     skip_optimality_test: bool = False  # A run stops where it would test, and its caller tests.
-    watch: Watch | None = None  # This is set during a search for mu.
+    watch: Watch = lambda *_: None  # This is set during a search for mu.
+    observer: Callable[[Outcome], Any] | None = None  # It is told of each run as that begins.
 
     @property
     def allows_direct(self) -> bool:
@@ -153,25 +155,21 @@ class Control:
     @contextlib.contextmanager
     def searching(
         self, problem: Problem, first: Iterate, task: str = "choosing mu"
-    ) -> Iterator[tuple[Control, Watch]]:
-        """The settings for a search, and what shows the search to the user and keeps its time."""
+    ) -> Iterator[Control]:
+        """The settings for a search, whose `watch` shows it to the user and keeps its time."""
         deadline, steps = self.with_share(_SEARCH_SHARE).deadline, itertools.count(1)
         with progress_bar(task, self.progress) as advance:
 
-            def watch(
-                mu: float | None = None,
-                x: Callable[[], Array | None] | None = None,
-                objective: float = math.nan,
-            ) -> None:
+            def watch(mu: float = math.nan, x: Any = None, objective: float = math.nan) -> None:
                 advance()
-                if self.callback is not None and mu is not None and x is not None:
+                if self.callback is not None and x is not None:
                     model = problem.model(first.x if (found := x()) is None else found)
                     if asks_to_stop(self.callback(State(model, next(steps), objective, mu, True))):
                         raise Cut(Status.STOPPED)
                 if time.monotonic() > deadline:
                     raise Cut(Status.MAX_SECONDS)
 
-            yield replace(self, deadline=deadline, watch=watch), watch
+            yield replace(self, deadline=deadline, watch=watch)
 
     def tolerance(self, problem: Problem, mu: float) -> float:
         epsilon = max(problem.epsilon, float(np.finfo(problem.precision).eps))
@@ -238,6 +236,8 @@ class _Run:
         self._advance(0, method.name)
         if not outcome.history:
             outcome.last, outcome.history = start, [start.objective]
+            if control.observer is not None:
+                control.observer(outcome)
         if not math.isfinite(start.objective):
             yield Status.NOT_FINITE
         self._in_range &= not method.leaves_range
@@ -279,12 +279,8 @@ class _Run:
         verdict = examine(problem, outcome.mu, tested, outcome.rtol, work, final)
         self._wait = verdict.cost / method.cost
         in_range = (self._in_range and not problem.baseline) or problem.covariance or problem.remote
-        if (
-            verdict.passed
-            and self._control.want_minimum_norm
-            and not in_range
-            and problem.is_quadratic(outcome.mu)
-        ):
+        wanted = self._control.want_minimum_norm and problem.is_quadratic(outcome.mu)
+        if verdict.passed and wanted and not in_range:
             # Many models may fit equally well, and the one nearest to the reference is wanted.
             outcome.last, left = verdict.iterate, self._steps_left()
             system, x = problem.system(problem.pieces(float(outcome.mu > 0))), outcome.last.x
@@ -309,8 +305,7 @@ class _Run:
 
     def _callback_stops(self) -> bool:
         callback, outcome = self._control.callback, self._outcome
-        if self._control.watch is not None:
-            self._control.watch(outcome.mu, lambda: outcome.last.x, outcome.last.objective)
+        self._control.watch(outcome.mu, lambda: outcome.last.x, outcome.last.objective)
         if callback is None:
             return False
         model = self._problem.model(outcome.last.x)
@@ -357,23 +352,3 @@ class _Progress:
     def wait(self, iterations: float) -> None:
         """So that failed tests never cost more than the iterations between them."""
         self._next_test = max(self._next_test, len(self._values) + int(iterations) - 1)
-
-
-@contextlib.contextmanager
-def progress_bar(
-    description: str, shown: bool | None, total: int | None = None
-) -> Iterator[Callable[..., Any]]:
-    """Yields a function that advances the bar. By default only a watched, long job shows one."""
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if sys.stderr is None or not (watched if shown is None else shown):
-        yield lambda steps=1, label="": None
-        return
-    from tqdm import tqdm  # the text bar works in notebooks too, and needs no widgets
-
-    def advance(steps: int = 1, label: str = "") -> None:
-        if label:
-            bar.desc = label
-        bar.update(steps)
-
-    with tqdm(desc=description, total=total, delay=0 if shown else 2, leave=bool(shown)) as bar:
-        yield advance

@@ -61,11 +61,10 @@ def examine(
     rtol: float,
     work: int,
     final: bool,
-    effort: float = sizes.MODERATE,
-    steps: float = math.inf,
+    steps: Any = None,
 ) -> Verdict:
-    """``work`` is the steps that the solve has cost, and sets what the test may cost,
-    within ``effort`` for factors and ``steps`` for conjugate gradients.
+    """``work`` is the steps that the solve has cost, and sets what the test may cost. With a limit
+    on its ``steps`` of conjugate gradients, it makes no factors either.
 
     A method can do no better than its ``final`` iterate, so there rounding is excused.
     """
@@ -73,7 +72,7 @@ def examine(
     rtol = max(rtol, problem.epsilon**0.5) if final else rtol
     if problem.covariance is not None and mu > 0:
         return _examine_prior(problem, mu, iterate, rtol)
-    return _Examination(problem, mu, iterate, rtol, final, work, effort, steps).verdict()
+    return _Examination(problem, mu, iterate, rtol, final, work, steps).verdict()
 
 
 class _Examination:
@@ -96,8 +95,8 @@ class _Examination:
         self.value = sum(self.values)
         if mu > 0:
             self.iterate = iterate._replace(penalty=sum(self.values[len(problem.misfit) :]) / mu)
-        self.allowance = Allowance(problem, self.pieces, self.values, iterate, rtol, final)
-        self.decrement = Decrement(problem, mu, self.x, self.allowance, *budget)
+        self.allowance = Allowance(problem, mu, self.values, iterate, rtol, final)
+        self.decrement = Decrement(problem, mu, self.allowance, *budget)
         # ADMM's z and multiplier for a piece came from its proximal map.
         self.splits = dict(zip(self.residuals, iterate.state or (), strict=False))
 
@@ -111,7 +110,8 @@ class _Examination:
         weights, slack = self._multipliers()
         if corners := [p for p in self.pieces if is_separable(p) and not p.quadratic]:
             return self._with_corners(Separable(corners, self.x.dtype), weights, slack)
-        error, step = self.decrement.bound(self.pieces, weights, self.gradient, slack)
+        squares = [*zip(self.pieces, weights, strict=True)]
+        error, step = self.decrement.bound(squares, self.gradient, slack)
         return self._conclude(error, None if step is None else self.x - step)
 
     def _add(self, part: Array) -> None:
@@ -202,10 +202,8 @@ class _Examination:
         gap = slack + h.value(x) - h.value(z) - dot(y, x - z)
         step = None
         for _ in range(_ROUNDS):
-            holding = [*weights, _HELD * stiffness * held]
-            error, step = self.decrement.bound(
-                pieces, holding, (g + y) * ~held, gap, 1.0 - held, step
-            )
+            holding = [*zip(pieces, [*weights, _HELD * stiffness * held], strict=True)]
+            error, step = self.decrement.bound(holding, (g + y) * ~held, gap, 1.0 - held, step)
             if step is None or error > self.rtol:
                 return self._conclude(error)
             change = summed(p.normal(w, step) for p, w in zip(pieces, weights, strict=False))

@@ -80,7 +80,6 @@ def _slopes(dual: Any) -> list[Array]:
 
 def _both_slopes(misfit: Piece, dual: Array) -> list[Array]:
     """The constraint's multiplier is −2y, for the y of Aᴴy = dual."""
-    assert misfit.target is not None
     y = np.zeros_like(misfit.target)
     descend(cgls(Squares([misfit.operator.H], [1.0]), y, [-dual]), _INNER_STEPS, _THOROUGH**4)
     return [-2 * y, 2 * dual]

@@ -125,7 +125,6 @@ def denoising(misfit: Piece, power: float, h: Variation, x: Array) -> Iterator[I
     """Where AᴴA is ``power`` times the identity, one proximal step is the whole problem."""
     x, value = h.start(x)
     yield h.iterate(x, misfit.value(misfit.residual(x)) + value)
-    assert misfit.target is not None
     target, curvature = misfit.operator._pull(misfit.target) / power, misfit.weight * power
     outside = misfit.value(misfit.residual(target))
     sweeps = h.dual.ascend(target, 0.5 / curvature, h.allowed)

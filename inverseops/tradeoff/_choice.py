@@ -13,12 +13,12 @@ from ..linalg import _sizes as sizes
 from ..objective._problem import Problem
 from ..solvers._driver import Cut, Watch
 from ._auto import auto
-from ._curve import Tradeoff
+from ._curve import Tradeoff, curve_of
 from ._evidence import evidence
 from ._families import ExactFamily, Family, random_signs
 from ._golub_kahan import GolubKahanFamily
 from ._noise import Noise, correlated_axes
-from ._path import ROUGH, Path, Trial
+from ._path import ROUGH, Path
 from ._rules import Choice, Trouble, discrepancy, gcv, lcurve, least_chi2
 from ._spectrum import Spectrum
 from ._subspace import SubspaceFamily
@@ -48,34 +48,23 @@ class Search(NamedTuple):
         chosen, exact = float(self.choice.mu), self.family.expansion is not None
         mus = chosen * 10 ** (np.arange(-20 if exact else -5, 21) / 5)
         coarse = self.spectrum.binned()
-        misfit, penalty = coarse.misfit(mus), coarse.penalty(mus)
-        return Tradeoff(
-            mu=mus,
-            misfit=misfit,
-            penalty=penalty,
-            model_norm=np.sqrt(penalty),
-            chi2=misfit / coarse.size,
-            rule=rule,
-            chosen=chosen,
-            poorly_determined=self.choice.doubtful,
-        )
+        columns = mus, (misfit := coarse.misfit(mus)), coarse.penalty(mus), misfit / coarse.size
+        return curve_of(*columns, rule=rule, chosen=chosen, poorly_determined=self.choice.doubtful)
 
     def report(self, rule: str) -> None:
         self.choice.report(rule, self.spectrum.misfit(self.choice.mu) / self.spectrum.size)
 
 
-def choose_for_quadratic(
-    problem: Problem, solver: Trial, rule: str, rng: np.random.Generator, watch: Watch = unwatched
-) -> Search:
-    unused = copy.deepcopy(rng)  # each account of the noise gets the same probes
-    found = search(problem, rule, rng, watch)
+def choose_for_quadratic(path: Path, rule: str) -> Search:
+    problem, unused = path.problem, copy.deepcopy(path.rng)  # All searches share the probes.
+    found = search(problem, rule, path.rng, path.watch)
     try:
         if rule == "discrepancy" and found.choice.trouble is Trouble.OUT_OF_REACH:
             # The least misfit there is would only give a model of amplified noise.
-            found = settle(found.family, rule_named("auto", problem), watch)
+            found = settle(found.family, rule_named("auto", problem), path.watch)
             found = found._replace(choice=found.choice._replace(trouble=Trouble.OUT_OF_REACH))
         elif rule == "auto" and problem.plain_misfit and found.choice.cut is None:
-            found = _allowing_for_correlation(Path(problem, solver, watch), found, unused, watch)
+            found = _allowing_for_correlation(path, found, unused)
     except Cut as error:
         found = found._replace(choice=found.choice._replace(cut=error.status))
     return found
@@ -85,9 +74,7 @@ def search(problem: Problem, rule: str, rng: np.random.Generator, watch: Watch) 
     return settle(family_of(problem, rng), rule_named(rule, problem), watch)
 
 
-def _allowing_for_correlation(
-    path: Path, white: Search, rng: np.random.Generator, watch: Watch
-) -> Search:
+def _allowing_for_correlation(path: Path, white: Search, rng: np.random.Generator) -> Search:
     """J stays as it was stated. Its mu is the one whose model is nearest to what the data say
     once their errors are decorrelated."""
     problem, (choice, spectrum, family, _) = path.problem, white
@@ -104,9 +91,8 @@ def _allowing_for_correlation(
     before = math.inf
     for correlation in _CORRELATIONS if axes else ():
         noise = Noise(correlation=correlation, axes=axes)
-        found = search(
-            decorrelated := noise.decorrelated(problem), "auto", copy.deepcopy(rng), watch
-        )
+        decorrelated = noise.decorrelated(problem)
+        found = search(decorrelated, "auto", copy.deepcopy(rng), path.watch)
         deviance = found.choice.deviance + noise.log_determinant(problem)
         if found.choice.trouble is Trouble.OUT_OF_REACH and choice.trouble is None:
             break  # sigma vouches for the white account

@@ -22,13 +22,13 @@ _CERTAIN = 3.0  # standard errors, from which a smaller rise is clear too
 class _Folds:
     """The losses of the held-out data at mu = first · STRIDE ** step."""
 
-    def __init__(self, path: Path, first: float, rng: np.random.Generator) -> None:
+    def __init__(self, path: Path, first: float) -> None:
         self._misfit = misfit = path.problem.misfit
         size = path.problem.data_size if misfit[0].block else misfit[0].operator.shape[0]
         if size < 3:
             raise ValueError("mu cannot be cross-validated on so few data. Give sigma, or set mu.")
         parts = min(_FOLDS if size < _FOLDS * _HELD_OUT_ENOUGH else 2 * _FOLDS, size)
-        labels = rng.permutation(size) % parts
+        labels = path.rng.permutation(size) % parts
         count = min(parts, math.ceil(_HELD_OUT_ENOUGH * parts / size))
         self._held_out = [labels == fold for fold in range(count)]
         self._paths = [path.of(path.problem.restricted_to(~held)) for held in self._held_out]
@@ -81,14 +81,12 @@ def _losses_of(piece: Piece, x: Array, held_out: Array) -> Array:
     )
 
 
-def cross_validation(
-    path: Path, first: float, rng: np.random.Generator, cautious: bool, least_chi2: float = 0.0
-) -> Choice:
+def cross_validation(path: Path, first: float, cautious: bool, least_chi2: float = 0.0) -> Choice:
     """The mu that best predicts data left out; if ``cautious``, the largest that does as well.
 
     The search goes no lower than the first mu that fits to below ``least_chi2``.
     """
-    folds = _Folds(path, first, rng)
+    folds = _Folds(path, first)
 
     def may_pass(step: int) -> bool:
         overfits = least_chi2 and folds.point(step).chi2 < least_chi2

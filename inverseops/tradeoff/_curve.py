@@ -1,6 +1,7 @@
 """The trade-off curve."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,3 +51,10 @@ class Tradeoff:
         choice = "" if self.rule is None else f"; {self.rule!r} chose {self.chosen:.4g}"
         span = f"{np.min(self.mu):.3g} to {np.max(self.mu):.3g}"
         return f"<Tradeoff: {len(self.mu)} points, mu from {span}{choice}>"
+
+
+def curve_of(*columns: Array, squares: bool = True, **choice: Any) -> Tradeoff:
+    """From the columns mu, misfit, penalty and chi2. ``squares`` says the penalty is quadratic."""
+    fields: Any = dict(zip(("mu", "misfit", "penalty", "chi2"), columns, strict=True))
+    size = np.sqrt(np.abs(fields["penalty"])) if squares else fields["penalty"]
+    return Tradeoff(model_norm=size, **fields, **choice)

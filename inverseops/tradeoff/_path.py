@@ -8,14 +8,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.random import Generator
 
 from ..core._arrays import Array
 from ..core._vectors import squared_distance
 from ..objective._pieces import value_at
 from ..objective._problem import Problem
-from ..solvers._driver import Outcome
+from ..solvers._driver import Outcome, Watch
 from ..solvers._splits import rough_fit
-from ._curve import Tradeoff
+from ._curve import Tradeoff, curve_of
 from ._rules import vertex
 
 # Solves a problem at mu, from an outcome at a nearby mu, to a tolerance.
@@ -48,14 +49,14 @@ class Point(NamedTuple):
 class Path:
     """Each solve starts from the nearest of the last few."""
 
-    def __init__(self, problem: Problem, solver: Trial, advance: Callable[[], Any]) -> None:
-        self.problem, self.solver, self._advance = problem, solver, advance
+    def __init__(self, problem: Problem, solver: Trial, watch: Watch, rng: Generator) -> None:
+        self.problem, self.solver, self.watch, self.rng = problem, solver, watch, rng
         self.points: dict[float, Point] = {}
         self.best_guess = math.nan  # should the search be cut short
         self._recent: list[Outcome] = []
 
     def of(self, problem: Problem) -> Path:
-        return Path(problem, self.solver, self._advance)
+        return Path(problem, self.solver, self.watch, self.rng)
 
     def nearest(self, mu: float) -> Outcome | None:
         usable = [outcome for outcome in self._recent if outcome.mu and mu]
@@ -64,7 +65,7 @@ class Path:
     def solve(self, mu: float, rtol: float, start: Outcome | None = None) -> Outcome:
         outcome = self.solver(self.problem, mu, start or self.nearest(mu), rtol)
         self._recent = [*self._recent, outcome][-_NEIGHBOURS_KEPT:]
-        self._advance()
+        self.watch()
         return outcome
 
     def visit(self, mu: float, rtol: float, start: Outcome | None = None) -> Outcome:
@@ -122,8 +123,5 @@ def measure(outcome: Outcome, problem: Problem) -> Point:
 
 
 def as_tradeoff(problem: Problem, points: Sequence[Point], **choice: Any) -> Tradeoff:
-    mu, misfit, penalty, chi2, _ = np.array(points).T
-    model_norm = np.sqrt(penalty) if all(piece.quadratic for piece in problem.penalty) else penalty
-    return Tradeoff(
-        mu=mu, misfit=misfit, penalty=penalty, model_norm=model_norm, chi2=chi2, **choice
-    )
+    squares = all(piece.quadratic for piece in problem.penalty)
+    return curve_of(*np.array(points).T[:4], squares=squares, **choice)

@@ -9,13 +9,12 @@ from ..core._vectors import norm
 from ..linalg._factorisation import reciprocal
 from ..linalg._sizes import EPSILON, LONG
 from ..objective._pieces import Piece, gradient_of, residuals_at
-from ..objective._problem import Problem
-from ..solvers._driver import Cut, Outcome, Watch
+from ..solvers._driver import Cut
 from ._choice import choose_for_quadratic
 from ._cross_validation import cross_validation
 from ._curve import Tradeoff
 from ._noise import Noise
-from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, Trial, as_tradeoff
+from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, as_tradeoff
 from ._risk import least_risk
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
 from ._thinning import by_thinning
@@ -26,42 +25,38 @@ _EXACTLY, _NEARLY = (1e-5, 5e-4), (3e-4, 5e-3)
 _HEAD_START = 15.0  # solves are cheap above the best mu and dear below it, so a search starts high
 
 
-def choose_on_path(
-    problem: Problem, solver: Trial, rule: str, rng: np.random.Generator, watch: Watch
-) -> tuple[Choice, Tradeoff | None, Outcome | None]:
-    """mu, the curve, and a solve near mu to start the final one from."""
+def choose_on_path(path: Path, rule: str) -> tuple[Choice, Tradeoff | None]:
     if rule == "evidence":
         raise ValueError(
             'The rule "evidence" needs a Gaussian model: L2 terms or a Prior, and no bounds. For '
             'this problem, use "auto".'
         )
-    path = Path(problem, solver, watch)
     try:
-        choice = _choose(path, rule, rng)
+        choice = _choose(path, rule)
         choice.report(rule, path.at(choice.mu, ROUGH).chi2)
         for stride in (STRIDE, 1 / STRIDE) * (len(path.points) == 1):  # enough for a curve
             path.at(stride * choice.mu, ROUGH)
     except Cut as error:
         choice = Choice(_best_so_far(path), cut=error.status)
     if not path.points:
-        return choice, None, None
+        return choice, None
     points, doubtful = sorted(path.points.values()), choice.doubtful or choice.cut is not None
-    curve = as_tradeoff(problem, points, rule=rule, chosen=choice.mu, poorly_determined=doubtful)
-    return choice, curve, path.nearest(choice.mu)
+    marks = {"rule": rule, "chosen": choice.mu, "poorly_determined": doubtful}
+    return choice, as_tradeoff(path.problem, points, **marks)
 
 
-def _choose(path: Path, rule: str, rng: np.random.Generator) -> Choice:
+def _choose(path: Path, rule: str) -> Choice:
     problem = path.problem
     if rule == "lcurve":
         return _corner(path)
     if rule != "discrepancy" and problem.has_counts:
-        return by_thinning(path, path.first_mu(), rng)
+        return by_thinning(path, path.first_mu())
     if rule == "discrepancy" or (rule == "auto" and problem.errors_known):
-        choice = _by_errors(path, rng, cautious=rule == "auto")
+        choice = _by_errors(path, cautious=rule == "auto")
     else:
-        choice = cross_validation(path, _high_start(path), rng, cautious=rule == "auto")
+        choice = cross_validation(path, _high_start(path), cautious=rule == "auto")
     path.best_guess = choice.mu
-    return _refined(path, choice, rng) if rule == "auto" and choice.trouble is None else choice
+    return _refined(path, choice) if rule == "auto" and choice.trouble is None else choice
 
 
 def _high_start(path: Path) -> float:
@@ -92,7 +87,7 @@ def _best_so_far(path: Path) -> float:
     return math.exp(np.interp(0.0, np.maximum.accumulate(logs[:, 0]), logs[:, 1]))
 
 
-def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
+def _by_errors(path: Path, cautious: bool) -> Choice:
     size = path.problem.data_size
     choice = _discrepancy(path, 1.0, _high_start(path))
     if choice.trouble is Trouble.OUT_OF_REACH:
@@ -100,11 +95,11 @@ def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
         # data ask for a simpler one still.
         least = path.at(choice.mu, ROUGH).inlier_chi2
         mu = _discrepancy(path, least * (1 + chi2_spread(size)), choice.mu).mu
-        mu = max(mu, cross_validation(path, mu, rng, cautious=True).mu)
+        mu = max(mu, cross_validation(path, mu, cautious=True).mu)
         plausible = cautious and least <= greatest_chi2(size)
         return Choice(mu, None if plausible else Trouble.OUT_OF_REACH)
     if path.at(choice.mu, ROUGH).chi2 > greatest_chi2(size):
-        return _with_outliers_in_doubt(path, choice, rng)
+        return _with_outliers_in_doubt(path, choice)
     if not cautious or choice.trouble is not None:
         return choice
     # Where χ² hardly feels mu, an unlucky draw of the noise decides where it crosses 1.
@@ -114,24 +109,25 @@ def _by_errors(path: Path, rng: np.random.Generator, cautious: bool) -> Choice:
     return choice._replace(doubtful=slope < chi2_spread(size) / 2)
 
 
-def _refined(path: Path, choice: Choice, rng: np.random.Generator) -> Choice:
+def _refined(path: Path, choice: Choice) -> Choice:
     """χ² = 1 serves bounds and sparsity well, if it is sharp and sigma is right. It oversmooths
     under TV, and cross-validation is at the mercy of its folds; those go on to the least risk."""
     problem, known = path.problem, path.problem.errors_known
     if not (problem.plain_misfit and problem.misfit[0].quadratic):
         if choice.doubtful:
-            mu = cross_validation(path, choice.mu, rng, cautious=False).mu
+            mu = cross_validation(path, choice.mu, cautious=False).mu
             return choice._replace(mu=_fitting(path, max(mu, choice.mu), choice.mu))
         return choice
     if known and not choice.doubtful and not any(map(_favours_flatness, problem.penalty)):
-        gaussian = choose_for_quadratic(problem.relaxed(), path.solver, "auto", rng).choice
+        squares = Path(problem.relaxed(), path.solver, lambda *_: path.watch(), path.rng)
+        gaussian = choose_for_quadratic(squares, "auto").choice
         if gaussian.cut is not None:
             raise Cut(gaussian.cut)
         if gaussian.trouble is not Trouble.OVERSTATED:
             # The squares may be a poor prior, which looks like more noise, but never like less.
             noise = gaussian.noise or Noise()
             return choice._replace(noise=noise._replace(variance=1.0, shown=min(noise.shown, 1.0)))
-    refined = least_risk(path, choice.mu, rng)
+    refined = least_risk(path, choice.mu)
     return refined._replace(mu=_fitting(path, refined.mu, choice.mu)) if known else refined
 
 
@@ -150,9 +146,9 @@ def _fitting(path: Path, mu: float, safe: float) -> float:
     return mu
 
 
-def _with_outliers_in_doubt(path: Path, choice: Choice, rng: np.random.Generator) -> Choice:
+def _with_outliers_in_doubt(path: Path, choice: Choice) -> Choice:
     """Too large a mu makes outliers of good data. Only data that are held out can tell."""
-    mu = cross_validation(path, choice.mu, rng, cautious=False, least_chi2=1.0).mu
+    mu = cross_validation(path, choice.mu, cautious=False, least_chi2=1.0).mu
     if mu >= choice.mu:
         return choice
     if (point := path.at(mu, ROUGH)).chi2 >= 1:

@@ -43,13 +43,12 @@ class _Fit(NamedTuple):
 
 
 class _Fits(dict[float, _Fit]):
-    def __init__(self, path: Path, noise: float, rng: np.random.Generator) -> None:
+    def __init__(self, path: Path, noise: float) -> None:
         self._path, self._scale, b = path, _NUDGE * noise, path.problem.misfit[0].target
-        assert b is not None
         count = min(
             math.ceil(_ENOUGH_DATA / b.size), _MOST_NUDGES if path.problem.size <= LONG else 1
         )
-        self._nudges = [self._scale * random_signs(rng, b) for _ in range(count)]
+        self._nudges = [self._scale * random_signs(path.rng, b) for _ in range(count)]
         self._nudged = [path.of(path.problem.nudged(z)) for z in self._nudges]
 
     def __missing__(self, mu: float) -> _Fit:
@@ -65,19 +64,16 @@ class _Fits(dict[float, _Fit]):
         return self[mu].risk(variance)
 
 
-def least_risk(path: Path, first: float, rng: np.random.Generator) -> Choice:
+def least_risk(path: Path, first: float) -> Choice:
     """From ``first``, a mu that fits the data about as well as it should."""
     known, chi2 = path.problem.errors_known, path.at(first, ROUGH).chi2
     if not chi2:
         return Choice(first)
-    fits = _Fits(path, math.sqrt(chi2), rng)
+    fits = _Fits(path, math.sqrt(chi2))
     near, variance, trouble = first, 1.0 if known else fits[first].variance, None
+    level = max(_LEVEL, _ROUGHNESS * path.problem.data_size)
     for _ in range(5):
-        mu = descend(
-            partial(fits.risk, variance),
-            near,
-            level=max(_LEVEL, _ROUGHNESS * path.problem.data_size),
-        )
+        mu = descend(partial(fits.risk, variance), near, level=level)
         near = min(fits, key=lambda visited: abs(math.log(visited / mu)))
         fit = fits[near]
         if axes := correlated_axes(fit.residual, fit.spare, fit.responses, _CERTAIN):

@@ -15,20 +15,14 @@ _LEAP = 30.0
 _LEVEL = 1e-4  # of the score: a gain that is not worth another solve
 
 
-def by_thinning(path: Path, first: float, rng: np.random.Generator) -> Choice:
-    problem = path.problem
-    assert problem.data is not None
+def by_thinning(path: Path, first: float) -> Choice:
+    problem, d = path.problem, path.problem.data
     thinned = problem.by_datum(
-        lambda loss, d, sigma: loss._thinned(d, sigma, _FITTED_SHARE, rng),
-        problem.data,
-        problem.sigma,
+        lambda loss, *data: loss._thinned(*data, _FITTED_SHARE, path.rng), d, problem.sigma
     )
-    fitted = path.of(problem.for_data(thinned))
-    rest = (problem.data - _FITTED_SHARE * thinned) / (1 - _FITTED_SHARE)
-    # Rounding must not make a count negative.
-    judge = problem.for_data(
-        rest * (np.abs(rest) > ROUNDING * np.finfo(rest.dtype).eps * np.abs(problem.data))
-    )
+    rest = (d - _FITTED_SHARE * thinned) / (1 - _FITTED_SHARE)
+    rest[np.abs(rest) < ROUNDING * np.spacing(np.abs(thinned))] = 0  # No count may be negative.
+    fitted, judge = path.of(problem.for_data(thinned)), problem.for_data(rest)
     squares = judge.least_squares_only().misfit
     scores: dict[float, float] = {}
 

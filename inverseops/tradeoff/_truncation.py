@@ -3,15 +3,12 @@
 import numpy as np
 
 from ..linalg._factorisation import Expansion
-from ._curve import Tradeoff
+from ._curve import Tradeoff, curve_of
 from ._rules import Choice, Trouble
 
 
 def choose_rank(
-    expansion: Expansion,
-    size: int,
-    rule: str,
-    tikhonov: Choice,
+    expansion: Expansion, size: int, rule: str, tikhonov: Choice
 ) -> tuple[int, Tradeoff]:
     """The rank, given what the same rule chose for Tikhonov's filter.
 
@@ -36,14 +33,6 @@ def choose_rank(
 
     last_kept = np.append(10 * power.max(initial=1e-300), power)
     tikhonov._replace(mu=last_kept[rank], trouble=trouble).report(rule, misfit[rank] / size)
-    return rank, Tradeoff(
-        mu=last_kept[::-1],
-        misfit=misfit[::-1],
-        penalty=penalty[::-1],
-        model_norm=np.sqrt(penalty[::-1]),
-        chi2=misfit[::-1] / size,
-        rule=rule,
-        chosen=float(last_kept[rank]),
-        rank=ranks[::-1],
-        poorly_determined=tikhonov.doubtful,
-    )
+    columns = (values[::-1] for values in (last_kept, misfit, penalty, misfit / size))
+    choice = {"rule": rule, "chosen": float(last_kept[rank]), "rank": ranks[::-1]}
+    return rank, curve_of(*columns, squares=True, poorly_determined=tikhonov.doubtful, **choice)

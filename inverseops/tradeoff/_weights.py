@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..objective._pieces import Piece
 from ..objective._problem import Problem
-from ..solvers._driver import Cut, Outcome, Watch
+from ..solvers._driver import Cut, Outcome
 from ._choice import Search, evidence_at, family_of, settle
 from ._evidence import unexplained
 from ._noise import Noise
@@ -22,58 +23,57 @@ _MOST_SWEEPS, _SETTLED = 20, 0.03  # the latter in ln mu
 Weights = dict[Any, float]
 
 
-def choose_weights(
-    problem: Problem,
-    weights: Weights,
-    rules: dict[Any, str],
-    solver: Trial,
-    rng: np.random.Generator,
-    watch: Watch,
-) -> tuple[Weights, Choice]:
-    """The blocks that have ``rules`` get their likeliest weights, as if all were Gaussian. Those
-    that are not then move to the least risk."""
+def choose_weights(path: Path, weights: Weights, rules: dict[Any, str]) -> Choice:
+    """Sets the weights of the blocks that have ``rules`` to the likeliest, as if all were Gaussian.
+    Those that are not then move to the least risk."""
     if others := set(rules.values()) - {"auto", "evidence"}:
         raise ValueError(
             f"The rule {others.pop()!r} finds one number, and these blocks need several. Use "
             "'auto', or weight the terms yourself and leave one block to the rule."
         )
-    weights, noise = dict(weights), None
+    problem, noise = path.problem, None
     rough = [name for name in rules if not all(p.quadratic for p in _penalty_of(problem, name))]
     try:
         try:
-            noise = by_evidence(
-                problem.relaxed().least_squares_only(), weights, [*rules], rng, watch
-            )
+            noise = _by_evidence(path.of(problem.relaxed().least_squares_only()), weights, [*rules])
         finally:  # A search that was cut short leaves its weights too.
             for name in rough:  # This is the Laplace prior of the same variance.
                 weights[name] = 2 * (2 * weights[name] * (noise or Noise()).variance) ** 0.5
-        if problem.plain_misfit and problem.misfit[0].quadratic and rough:
-            noise = by_risk(problem, weights, rough, solver, rng, watch) or noise
+        for name in rough if problem.plain_misfit and problem.misfit[0].quadratic else ():
+            along = Path(problem, partial(_solve, path.solver, weights, name), path.watch, path.rng)
+            choice = least_risk(along, weights[name])
+            weights[name], noise = choice.mu, choice.noise or noise
     except Cut as error:
-        return weights, Choice(1.0, noise=noise, cut=error.status)
-    return weights, Choice(1.0, noise=noise)
+        return Choice(1.0, noise=noise, cut=error.status)
+    return Choice(1.0, noise=noise)
 
 
-def by_evidence(
-    problem: Problem, weights: Weights, free: Sequence[Any], rng: np.random.Generator, watch: Watch
-) -> Noise:
+def _solve(
+    solver: Trial, weights: Weights, name: Any, problem: Problem, mu: float, *rest: Any
+) -> Outcome:
+    """A trial in which mu is the weight of one block."""
+    found = solver(problem.weighted(weights | {name: mu}), 1.0, *rest)
+    return replace(found, problem=problem, mu=mu)
+
+
+def _by_evidence(path: Path, weights: Weights, free: Sequence[Any]) -> Noise:
     """Sets the ``free`` weights of a quadratic problem to the likeliest, one at a time.
 
     With the other blocks' penalties counted as data, each step is the usual search for one mu.
     """
+    problem, rng = path.problem, path.rng
     seed, known = int(rng.integers(2**63)), 1.0 if problem.errors_known else None
     for name in free:  # at first, each penalty is as stiff as the data are
         own = _penalty_of(problem, name)
         x = rng.standard_normal(problem.shape).astype(problem.dtype)
-        block = own[0].block
-        assert block is not None
+        block: Any = own[0].block
         x[: block.start] = x[block.span.stop :] = 0
         data, penalty = (sum(p.value(p.change(x)) for p in side) for side in (problem.misfit, own))
         weights[name] = data / (penalty or math.inf) / 1e3 or 1.0
 
     def likeliest(problem: Problem, variance: float | None) -> Search:
         family = family_of(problem, np.random.default_rng(seed))
-        return settle(family, evidence_at(variance), watch)
+        return settle(family, evidence_at(variance), path.watch)
 
     for _ in range(_MOST_SWEEPS):
         before = dict(weights)
@@ -91,29 +91,6 @@ def by_evidence(
         if max(abs(math.log(weights[name] / before[name])) for name in free) < _SETTLED:
             break
     return Noise(variance, shown)
-
-
-def by_risk(
-    problem: Problem,
-    weights: Weights,
-    free: Sequence[Any],
-    solver: Trial,
-    rng: np.random.Generator,
-    watch: Watch,
-) -> Noise | None:
-    """Moves the weight of each block that is not Gaussian to where the risk is least."""
-    noise = None
-    for name in free:
-
-        def solve(
-            problem: Problem, mu: float, earlier: Outcome | None, rtol: float, name: Any = name
-        ) -> Outcome:
-            found = solver(problem.weighted(weights | {name: mu}), 1.0, earlier, rtol)
-            return replace(found, problem=problem, mu=mu)
-
-        choice = least_risk(Path(problem, solve, watch), weights[name], rng)
-        weights[name], noise = choice.mu, choice.noise
-    return noise
 
 
 def _penalty_of(problem: Problem, name: Any) -> tuple[Piece, ...]:
