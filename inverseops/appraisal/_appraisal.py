@@ -31,7 +31,8 @@ from ._routes import filtered, posterior_of
 from ._spaces import Derived, read_index
 from ._spread import Spread, with_fitted_means
 
-_PROBES_FOR_A_TRACE = 32  # good to a percent or so at the sizes that need probes
+# These probes give a trace to a percent or so, at the sizes that need probes.
+_PROBES_FOR_A_TRACE = 32
 
 
 def appraise(
@@ -313,7 +314,7 @@ class Appraisal:
         result, count = self._result, self._linear.data.size
         if self._posterior.most_units or count <= self._survey.samples:
             resolved = self._resolved
-        else:  # a trace needs far fewer probes than its terms
+        else:  # A trace needs far fewer probes than its terms do.
             brief = replace(self._survey, samples=_PROBES_FOR_A_TRACE)
             resolved = self._posterior.resolution(self._to_b, self._linear.forward, brief)
         spare = count - float(resolved.values.sum())

@@ -120,7 +120,7 @@ def backus_gilbert(
     points = grid.points.reshape(grid.size, -1)
     distances = np.sqrt(12 * ((points - points[cell]) ** 2).sum(axis=1) / volumes)
 
-    to_kernel = (whitening @ G).T  # from coefficients of whitened data, whose norm is the std
+    to_kernel = (whitening @ G).T  # This maps coefficients of whitened data, whose norm is the std.
     if criterion == "spread":
         whitened = _least_spread(to_kernel, distances, weight)
     else:
@@ -157,7 +157,8 @@ def _least_spread(to_kernel: Operator, distances: Array, mu: float) -> Array:
     least = sums / size / size
     if len(sums) == 1:
         return least
-    mirror = sums / size  # of the Householder reflection that turns the first axis along sums
+    # This defines the Householder reflection that turns the first axis along sums.
+    mirror = sums / size
     mirror[0] += np.sign(mirror[0]) or 1
     normal = Matrix(mirror[:, None] / length(mirror))
     neutral = (Identity(len(sums)) - 2 * normal @ normal.H) @ Pad(len(sums) - 1, (1, 0))

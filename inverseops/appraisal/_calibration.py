@@ -36,12 +36,12 @@ from ._spread import Deviations, Independent, Spread, with_fitted_means
 
 Parts: TypeAlias = list[tuple[float, Posterior]]
 
-_MEMBERS = 24  # re-solves
-_REACH = 4.0  # how far to either side of the chosen mu theirs lie
+_MEMBERS = 24  # The problem is solved again this many times.
+_REACH = 4.0  # Their weights lie within this factor of the chosen mu.
 # Re-solves agree wherever the penalty decides, right or wrong. Their scatter is doubled for that
 # bias, and a share of the variance under a Gaussian prior stands for what they all miss.
 _BIAS, _UNSEEN = 2.0, 0.1
-_SPARSE_BIAS = 1.5  # less, where hidden spikes are counted apart
+_SPARSE_BIAS = 1.5  # The factor is less where hidden spikes are counted apart.
 
 
 def read_calibrate(calibrate: bool | None, result: Result, problem: Problem) -> bool:

@@ -17,8 +17,8 @@ from ._backus_gilbert import LocalAverage
 
 Function: TypeAlias = Callable[[Any], Any]
 
-_PANELS = 32  # to start with, so that a narrow kernel is not missed
-_RTOL = 1e-12  # a Gram matrix squares the condition number
+_PANELS = 32  # Integration starts with this many panels, so that a narrow kernel is not missed.
+_RTOL = 1e-12  # A Gram matrix squares the condition number.
 
 
 class ContinuousFredholm:
@@ -118,7 +118,7 @@ class ContinuousFredholm:
         from scipy.integrate import quad_vec
 
         start, *inner, end = self._edges
-        with np.errstate(all="ignore"):  # what is not finite gets a better message than NumPy's
+        with np.errstate(all="ignore"):  # What is not finite gets a better message than NumPy's.
             value, _, report = quad_vec(
                 lambda x: integrand(np.asarray(x)),
                 start,
@@ -128,7 +128,8 @@ class ContinuousFredholm:
                 limit=4000,
                 full_output=True,
             )
-        if not (np.isfinite(value).all() and report.status != 1):  # 1: out of subdivisions
+        # Status 1 means that the subdivisions ran out.
+        if not (np.isfinite(value).all() and report.status != 1):
             raise ValueError(
                 "An integral did not converge. Each kernel, and the model, must be finite and have "
                 "a square that can be integrated over the interval."

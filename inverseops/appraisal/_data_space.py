@@ -21,7 +21,7 @@ from ._diagonals import Estimate, Survey, row_products, spectral_diagonal
 from ._linearisation import Gaussian
 from ._posterior import Posterior
 
-_TRIANGLE_PAYS = 3000  # data; with more, a product with C for each is quicker
+_TRIANGLE_PAYS = 3000  # With more data than this, a product with C for each is quicker.
 
 
 class Kriging(Posterior):
@@ -68,7 +68,7 @@ class Kriging(Posterior):
         values = prior - self._explained(survey)
         if self._drift is not None:
             values += row_products(*self._drift)
-        if basis is not None:  # it only picks or scales cells
+        if basis is not None:  # The basis only picks or scales cells.
             values = np.abs(basis.matvec(np.ones(len(values))) * basis.matvec(values))
         return Estimate(values)
 

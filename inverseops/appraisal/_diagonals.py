@@ -19,10 +19,11 @@ from ..linalg._cg import column_dots
 from ..linalg._factorisation import reciprocal
 from ..linalg._sizes import batch_width
 
-_FEWEST_REPEATS = 8  # of each colour, for a scatter that means something
-_FEWEST_DRAWS = 40  # for the same
-_TYPICAL_SHARE = 0.5**0.5  # of the error of plain sampling, which no cell may exceed
-_MOST_COLOURS = 36  # cells of a colour are then six apart in an image
+_FEWEST_REPEATS = 8  # Each colour needs this many repeats for a scatter that means something.
+_FEWEST_DRAWS = 40  # Plain sampling needs this many draws for the same.
+# No cell may exceed the error of plain sampling, so a typical one aims at this share of it.
+_TYPICAL_SHARE = 0.5**0.5
+_MOST_COLOURS = 36  # Cells of one colour are then six apart in an image.
 
 
 class Estimate(NamedTuple):
@@ -143,7 +144,7 @@ def spectral_diagonal(spectrum: Array, basis: Basis, shape: Shape) -> Array:
     """The flat diagonal of Bᴴ diag(spectrum) B."""
     for axis in () if basis == "identity" else varying_axes(spectrum):
         mean = spectrum.mean(axis, keepdims=True)
-        if basis == "dct":  # a cosine's square is a constant plus a cosine of twice its frequency
+        if basis == "dct":  # A cosine's square is a constant plus a cosine of twice its frequency.
             n = shape[axis]
             phases = np.append(0, np.exp(-1j * np.pi * np.arange(1, n) / n))
             phases = phases.reshape(-1, *(1,) * (len(shape) - axis - 1))

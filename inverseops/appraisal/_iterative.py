@@ -24,12 +24,12 @@ from ._diagonals import Control, Estimate, Survey, row_products, spectral_diagon
 from ._linearisation import Gaussian
 from ._posterior import Posterior
 
-_TIGHT = 1e-12  # so that the operators are linear, and adjoint, to rounding
-_ROUGH = 3e-3  # far below the scatter of a few hundred probes
-_FOR_VARIANCES = 2e-2  # which feel only about the square of an error
-_FOR_DIRECTIONS = 0.1  # any will do, since the variance along them is then found exactly
-_FOR_DRAWS = 1e-5  # far below anything that a draw can show
-_CHEAP_DRAWS = 2  # for each of `samples`
+_TIGHT = 1e-12  # At this tolerance the operators are linear, and adjoint, to rounding.
+_ROUGH = 3e-3  # This is far below the scatter of a few hundred probes.
+_FOR_VARIANCES = 2e-2  # Variances feel only about the square of an error.
+_FOR_DIRECTIONS = 0.1  # Any direction will do, since the variance along it is then found exactly.
+_FOR_DRAWS = 1e-5  # This is far below anything that a draw can show.
+_CHEAP_DRAWS = 2  # This many cheap draws are made for each of `samples`.
 _METHOD = "conjugate gradients"
 
 

@@ -36,8 +36,9 @@ class Gaussian:
     W: Operator | None = None
     C: Operator | None = None
     basis: Operator | None = None
-    exact_fit: bool = False  # the limit in which the penalty's weight vanishes
-    fitted: tuple[Problem, float] | None = None  # the problem and mu, if they state just this
+    exact_fit: bool = False  # An exact fit is the limit in which the penalty's weight vanishes.
+    # This holds the problem and mu, if they state just this Gaussian.
+    fitted: tuple[Problem, float] | None = None
 
     def factorised(self) -> tuple[Factorisation, float]:
         """Factors, and the mu at which they are this one's. The fit may have made them already."""
@@ -82,9 +83,9 @@ class Linearisation:
     models: Coordinates
     data: Coordinates
     real_linear: bool
-    held: Array  # the cells that stay where they are
+    held: Array  # These cells stay where they are.
     prior_of_a_real_model: bool
-    full_weight: float  # of a datum that a robust misfit trusts
+    full_weight: float  # A datum that a robust misfit trusts has this weight.
 
     @property
     def share_of_a_part(self) -> tuple[float, float]:
@@ -110,7 +111,7 @@ def linearise(result: Result, problem: Problem) -> Linearisation:
         x = result.model if problem.reference is None else result.model - problem.reference
     mu = 1.0 if result._exact_fit or result.rank is not None else result.mu
     G, penalty = problem.forward.inner, [p.times(mu) for p in problem.penalty if mu > 0]
-    if is_complex(problem.forward) != is_complex(G):  # only its products showed that it is complex
+    if is_complex(problem.forward) != is_complex(G):  # Only its products showed that G is complex.
         G = problem.forward
     whitened = problem.whitening._push(np.asarray(result.residual))
     weighting, full = _misfit_weighting(problem, whitened, result._exact_fit)
@@ -195,7 +196,8 @@ def _holding(
     held: Array, basis: Operator | None, penalty: list[Piece], A: Operator
 ) -> tuple[Operator, list[Piece]]:
     """A basis and a penalty under which the ``held`` cells cannot move."""
-    if basis is not None:  # they are no subset of the unknowns, so a stiff penalty ties them down
+    # The cells are no subset of the unknowns, so a stiff penalty ties them down.
+    if basis is not None:
         tie = Sampling(held.shape, held) @ basis
         stiffness = _STIFF * max((A @ basis).norm(), 1.0) / (tie.norm() or 1.0)
         return Diagonal(~held) @ basis, [*penalty, Piece(L2(), stiffness**2, tie)]

@@ -19,7 +19,8 @@ class Posterior:
     Subclasses replace whatever their structure gives more cheaply.
     """
 
-    most_units = 2 * LONG  # for an exact diagonal; a complex entry may count as two
+    # An exact diagonal takes at most this many solves, and a complex entry may count as two.
+    most_units = 2 * LONG
 
     def __init__(self, method: str, gain: Operator, root: Operator) -> None:
         self.method, self.gain, self._root = method, gain, root

@@ -20,7 +20,7 @@ from ._spaces import RealMatrix
 
 
 class Quantity(NamedTuple):
-    side: Coordinates  # of its values
+    side: Coordinates  # These are the coordinates of its values.
     T: Operator | None = None
     matrix: Operator | None = None  # T, in the coordinates of the covariance
 
@@ -56,7 +56,7 @@ class Quantity(NamedTuple):
             raise ValueError(f"level must be between 0 and 1, such as 0.95; not {level!r}.")
         centre = model if self.T is None else np.reshape(self.T @ model, self.side.shape)
         half = (z := float(ndtri((1 + level) / 2))) * std
-        if is_complex(centre):  # the real and the imaginary part, each with half the variance
+        if is_complex(centre):  # The real and the imaginary part each have half the variance.
             half = half * (1 + 1j) / 2**0.5
         lower, upper = centre - half, centre + half
         if steps is not None and not is_complex(centre):
@@ -82,7 +82,7 @@ class Quantity(NamedTuple):
                 return -np.inf, np.inf
             rows = scipy.sparse.csr_array(self.T.to_dense())
         up, down = rows.multiply(rows > 0).tocsr(), rows.multiply(rows < 0).tocsr()
-        for part in (up, down):  # a stored zero times an infinite bound would be NaN
+        for part in (up, down):  # A stored zero times an infinite bound would be NaN.
             part.eliminate_zeros()
         lower, upper = (end.ravel() for end in ends)
         shape = self.side.shape

@@ -21,12 +21,12 @@ from ._linearisation import Gaussian
 from ._posterior import Factored, Posterior
 from ._transform import Diagonalised
 
-_VANISHING = 1e-4  # ‖W‖ / ‖A‖ that stands in for an exact fit
+_VANISHING = 1e-4  # This ratio ‖W‖ / ‖A‖ stands in for an exact fit.
 
 
 def posterior_of(gaussian: Gaussian) -> Posterior:
     rows, columns = gaussian.A.shape
-    if gaussian.C is not None:  # a root avoids a difference, and so keeps more digits
+    if gaussian.C is not None:  # A root avoids a difference, and so keeps more digits.
         own_root = any(hasattr(node, "_square_root") for node in gaussian.C._all_nodes())
         by_root = rows > min(columns, sizes.LONG) or (own_root and columns <= sizes.MODERATE)
         if by_root and (rooted := gaussian.with_square_root()) is not None:
@@ -92,6 +92,6 @@ def _filtered_spectrum(gaussian: Gaussian, factors: Transform, order: Array, f: 
     filters.flat[np.flatnonzero(kept)[order]] = f
     if (
         factors.basis == "dft" and gaussian.real
-    ):  # the cut may part a frequency from its mirror image
+    ):  # The cut may part a frequency from its mirror image.
         filters = (filters + np.roll(np.flip(filters, factors.axes), 1, factors.axes)) / 2
     return Diagonalised(gaussian, factors, filters * reciprocal(seen))

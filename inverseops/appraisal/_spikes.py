@@ -13,9 +13,10 @@ from ..objective._problem import Problem
 from ..operators._sampling import Sampling
 from ._diagonals import Survey
 
-_PROBES = 16  # each takes two small solves
-_MOST_STEPS = 200  # of one of those
-_NEGLIGIBLE = 1e-6  # of the largest spike: a zero that a solver reached only in the limit
+_PROBES = 16  # Each probe takes two small solves.
+_MOST_STEPS = 200  # Each of those solves takes at most this many steps.
+# Below this share of the largest spike, a value is a zero that a solver reached only in the limit.
+_NEGLIGIBLE = 1e-6
 
 
 def hidden_spikes(problem: Problem, x: Array, variance: float, survey: Survey) -> Array:

@@ -29,7 +29,7 @@ from ._priors import has_free_priors
 from ._search import prepare
 from ._solution import Fit, Solution, evaluate, unevaluated
 
-# Round by round: a share of rtol for the progress of the whole, and the steps that a column's test
+# Each round has a share of rtol for the whole batch's progress, and the steps that a column's test
 # may take. Those are dear beside the batched steps that make them needless.
 _ROUNDS = (0.01, 2), (1e-3, math.inf), (1e-4, math.inf)
 

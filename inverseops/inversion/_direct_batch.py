@@ -19,8 +19,8 @@ from ..solvers._optimality import examine_columns
 from ._batch import Shared
 from ._solution import Solution, evaluate
 
-_REFINEMENTS = 4  # at most; then the columns are solved in turn
-_RTOL = 1e-11  # so that the answers are those of direct solves, one by one
+_REFINEMENTS = 4  # After this many refinements, the columns are solved in turn.
+_RTOL = 1e-11  # At this tolerance, the answers are those of direct solves one by one.
 
 
 def at_once(shared: Shared, data: Any) -> tuple[Callable[[int], Solution], dict[str, Array]] | None:
@@ -52,7 +52,7 @@ def at_once(shared: Shared, data: Any) -> tuple[Callable[[int], Solution], dict[
         return None
 
     model = at_precision(x + offset, problem.precision)
-    if b is data:  # then the prediction and the residual are on hand
+    if b is data:  # The prediction and the residual are on hand already.
         predicted, residual = fitted, np.negative(residuals[0], out=residuals[0])
     else:
         residual = data - (predicted := problem.forward._push(model))

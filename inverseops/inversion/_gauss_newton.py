@@ -27,15 +27,19 @@ from ._schedule import Schedule
 from ._search import choose_then_minimise
 from ._solution import Fit, Solution, evaluate
 
-_STEPS = 200  # tens are usual
-_DAMPED_STEPS = 1000  # the hardest of the classic curve fits take several hundred
-_OTHER_RTOL = 1e-4  # a few times what a linear solve attains on terms that are not quadratic
-_ROUGH_RTOL = 1e-3  # for the linear problem of an early step
-_EARLY = 0.05  # of J: while steps shed more, the next linearisation will differ anyway
-_POLISH = 1e-5  # of rtol: the model's error is the root of J's, so a smooth fit goes on to this
-_CORNER_POLISH = 0.2  # the same where F has corners, which most fits reach in a step or two
-_POLISHING_STEPS = 10  # the most that are spent on either
-_PATIENCE = 4  # steps that together shed less than that: on a corner, more will not help
+_STEPS = 200  # Tens of steps are usual.
+_DAMPED_STEPS = 1000  # The hardest of the classic curve fits take several hundred steps.
+# This is a few times what a linear solve attains on terms that are not quadratic.
+_OTHER_RTOL = 1e-4
+_ROUGH_RTOL = 1e-3  # The linear problem of an early step is solved to this rtol.
+# While steps reduce J by more than this share, the next linearisation will differ anyway.
+_EARLY = 0.05
+# The model's error is the root of J's, so a smooth fit goes on to this share of rtol.
+_POLISH = 1e-5
+_CORNER_POLISH = 0.2  # Where F has corners, a fit goes on to this share, which takes a step or two.
+_POLISHING_STEPS = 10  # At most this many steps are spent on either.
+# If this many steps together gain less than that, the fit is on a corner and more will not help.
+_PATIENCE = 4
 
 
 def gauss_newton(fit: Fit, stated: Statement, control: Control) -> Solution:
@@ -65,7 +69,7 @@ class _Iteration:
 
     def run(self, advance: Any) -> Status:
         schedule, early, polished = self._schedule, True, 0
-        sheds: list[float] = []  # the share of J that each step took off
+        sheds: list[float] = []  # This holds the share of J that each step took off.
         while True:
             line, final_mu = self._solve_here(early)
             self._history = self._history or [line.objective]

@@ -14,8 +14,8 @@ from ..nonlinear._operator import Local
 from ..objective._pieces import value_at
 from ._solution import Solution
 
-_SLOPE_STEP = 1e-3  # of a step: short beside its curvature, and long beside rounding
-_ULPS = 8  # the rounding that a forward model of a few operations gathers
+_SLOPE_STEP = 1e-3  # This share of a step is short beside its curvature, and long beside rounding.
+_ULPS = 8  # A forward model of a few operations gathers this much rounding.
 
 
 class Point(NamedTuple):
@@ -79,7 +79,7 @@ class Line:
         return self.misfit(predicted) + (mu and mu * self.penalty(model, share))
 
     def misfit(self, predicted: Array) -> float:
-        with np.errstate(over="ignore", invalid="ignore"):  # a wild trial is simply refused
+        with np.errstate(over="ignore", invalid="ignore"):  # A wild trial is simply refused.
             return float(
                 self._problem.misfit_of(self._problem.whitening._push(self._d - predicted))
             )

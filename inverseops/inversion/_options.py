@@ -79,7 +79,7 @@ _DESCRIPTION = """
 
 """
 
-# What people who come from other libraries write.
+# People who come from other libraries write these keywords.
 _KNOWN_AS = {
     "mu": "damp damping eps epsr epsrs lam lambda_ lamda alpha",
     "max_iterations": "niter iter_lim maxiter max_iter iterations nouter",

@@ -101,13 +101,13 @@ class Result:
     local: bool = False
     noise: float | None = None
     prior: Any = None
-    # For the appraisal.
+    # The appraisal reads the fields below.
     _noise: Noise | None = None
     _problem: Problem | None = field(default=None)
     _x: Array | None = field(default=None)
     _exact_fit: bool = False
-    _scale: float | None = None  # the one mu of `_problem`, where mu is a dict
-    # If a rule chose mu: the objective's signature, and whether the noise was left to the data.
+    _scale: float | None = None  # This is the one mu of `_problem`, where mu is a dict.
+    # If a rule chose mu, this holds the objective's signature and whether the noise was fitted.
     _resumable: tuple[list[float], bool] | None = None
     _blocks: tuple[dict[Any, Shape], dict[Any, float]] = field(default_factory=lambda: ({}, {}))
     _columns: Sequence[Result] | None = None

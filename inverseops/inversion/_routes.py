@@ -15,15 +15,21 @@ from ..solvers._driver import Control
 from ..solvers._iterate import Iterate, Stage
 from ..solvers._separable import is_separable
 
-# The iterations that cost about as much as a factorisation of each effort. Waiting so long for
+# These iterations cost about as much as a factorisation of each size. Waiting so long for
 # one at most doubles the time, whichever way turns out to be the better.
 _BEFORE_MODERATE, _BEFORE_LONG = 300, 3000
-_BEFORE_COLUMNS = 200, 1500  # each costs a product, and fewer are needed as time goes on
-_GRAM_SPEED = 16  # columns of the Gram of a stored matrix, in the time of one iteration
-_NESTED_STEPS = 2000  # then ADMM takes over, since cells that no datum sees move slowly in FISTA
-_BEFORE_LONG_STEPS = 600  # of ADMM, each an inner solve, before it is given the dearest factors
-_LOW_RANK = 32  # up to which the active set is as quick as a working set, and keeps more digits
-_BEFORE_NEWTON = {QUICK: 200, MODERATE: 2000, LONG: 10_000, 0: math.inf}  # it takes dozens of them
+# FISTA takes this many iterations before the working set is tried. Each of its columns costs a
+# product, and the support shrinks as FISTA runs.
+_BEFORE_COLUMNS = 200, 1500
+_GRAM_SPEED = 16  # This many columns of a stored matrix's Gram take the time of one iteration.
+# ADMM takes over after this many steps, since cells that no datum sees move slowly in FISTA.
+_NESTED_STEPS = 2000
+# ADMM takes this many steps, each an inner solve, before it is given the dearest factors.
+_BEFORE_LONG_STEPS = 600
+# Up to this rank the active set is as quick as a working set, and keeps more digits.
+_LOW_RANK = 32
+# Newton's method takes dozens of factorisations, so it waits this many iterations.
+_BEFORE_NEWTON = {QUICK: 200, MODERATE: 2000, LONG: 10_000, 0: math.inf}
 
 
 Route: TypeAlias = Callable[[Problem, float, Control], list[Stage]]
@@ -107,7 +113,7 @@ def best_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
 def _iterative_route(problem: Problem, mu: float, control: Control, start: Iterate) -> list[Stage]:
     """For a convex problem: a first-order method, and then those that need factors."""
     pieces = problem.pieces(mu)
-    stiff = problem.system(problem.misfit).stiff  # which slows every first-order method
+    stiff = problem.system(problem.misfit).stiff  # A stiff misfit slows every first-order method.
     later, rtol = newton_stages(0.1 if stiff else 1.0), control.tolerance(problem, mu)
     cornerless = all(piece.loss._power != 1 and piece.loss._radial for piece in pieces)
     if cornerless and not (problem.constrained or problem.exact_fit):
@@ -125,7 +131,7 @@ def _iterative_route(problem: Problem, mu: float, control: Control, start: Itera
         return [Stage(nested), Stage(methods.by_admm, _NESTED_STEPS), *later]
 
     fista = Stage(partial(methods.by_fista, scaled=True))
-    wait = _BEFORE_MODERATE * (3 if problem.size <= MODERATE else 1)  # small steps are quick
+    wait = _BEFORE_MODERATE * (3 if problem.size <= MODERATE else 1)  # Small steps are quick.
     admm = Stage(partial(methods.by_admm, if_factored=True), 0 if resumed else wait)
 
     def on_its_support(problem: Problem, mu: float, start: Iterate) -> list[Stage] | None:

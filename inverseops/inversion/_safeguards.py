@@ -11,11 +11,13 @@ from ..nonlinear._operator import Local
 from ._line import Line, Point
 from ._solution import Solution
 
-_ENOUGH = 1e-4  # of the promised fall in J: Armijo's usual condition
-_POOR, _GOOD = 0.25, 0.75  # the same share, below and above which a step's length is changed
-_HALVINGS = 40  # after these, a step is lost in the rounding of the model
-_RADIUS_SLACK = 1.2  # a damped step need only be about as long as the radius
-_DAMPING_TRIALS = 8  # the secant method usually needs two
+# A step must achieve this share of its predicted reduction, which is Armijo's condition.
+_ENOUGH = 1e-4
+# Below the first share a step is shortened, and above the second it is lengthened.
+_POOR, _GOOD = 0.25, 0.75
+_HALVINGS = 40  # After this many halvings, a step is lost in the rounding of the model.
+_RADIUS_SLACK = 1.2  # A damped step need only be about as long as the radius.
+_DAMPING_TRIALS = 8  # The secant method usually needs two trials.
 
 Attempt = Callable[[Array], Local | None]  # It gives None where F is not defined.
 
@@ -25,7 +27,8 @@ Damped = Callable[[float], Solution]
 class Step(NamedTuple):
     point: Point
     objective: float
-    share: float  # of the way along the line, or NaN for a step that is not on it
+    # The step goes this share of the way along the line. It is NaN if it leaves the line.
+    share: float
 
 
 def along(line: Line, attempt: Attempt, share: float) -> Step | None:
@@ -96,7 +99,7 @@ class TrustRegion:
         """``damped(λ)`` solves with λ‖D·step‖² added."""
         origin = line.model(0)
         full = length(D * line.step)
-        if math.isnan(self._radius):  # at first, no unknown should change by more than its size
+        if math.isnan(self._radius):  # At first, no unknown should change by more than its size.
             self._radius = max(length(D * origin), _POOR**5 * full) if origin.any() else full
         for _ in range(_HALVINGS):
             linear = line.linear

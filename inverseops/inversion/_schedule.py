@@ -11,9 +11,9 @@ from ..core._arrays import Array
 from ..tradeoff._curve import Tradeoff
 from ._solution import Solution
 
-_STAGE = 0.2  # of the misfit: what one linearisation is trusted to bring it down to
-_SETTLED = 0.02  # a change in log mu that would not move the model noticeably
-_RECONSIDER = 0.05  # of J: a step that sheds less has done its work at this mu
+_STAGE = 0.2  # One linearisation is trusted to bring the misfit down to this share.
+_SETTLED = 0.02  # This change in log mu would not move the model noticeably.
+_RECONSIDER = 0.05  # A step that reduces J by less than this share has done its work at this mu.
 
 
 class Schedule:
@@ -57,7 +57,7 @@ class Schedule:
             change = np.log(mu / self._held)
             if change @ self._last_change < 0:  # The rule's answers swing, so close in on them.
                 self._reach = min(self._reach, np.abs(self._last_change).max()) / 2
-            # The J that a change of mu could shed goes as its square.
+            # The J that a change of mu could gain goes as its square.
             self.settled = bool(self._reach < _SETTLED or change @ change < rtol)
             self._last_change = np.clip(change, -self._reach, self._reach)
             mu = np.where(self._last_change == change, mu, self._held * np.exp(self._last_change))

@@ -16,7 +16,8 @@ from ._options import Options, takes_options
 from ._pipeline import solve
 from ._result import Result
 
-Terms: TypeAlias = Term | Mapping[Any, Term] | Any  # or an operator of PyProximal's
+# A term may also be an operator of PyProximal's.
+Terms: TypeAlias = Term | Mapping[Any, Term] | Any
 Mu: TypeAlias = float | str | Mapping[Any, float | str] | ArrayLike | None
 
 _SQUARES, _SPARSE = L2(), L1()

@@ -200,7 +200,7 @@ def _by_rule(problem: Problem, rule: str, control: Control) -> tuple[Expansion, 
         found = choose_for_quadratic(path_of(problem, watched), rule)
     choice, family = found.choice, found.family
     expansion, count = family.expansion, 16
-    while expansion is None:  # find singular values until they are well past the Tikhonov cut
+    while expansion is None:  # Singular values are found until they are well past the Tikhonov cut.
         count *= 2
         expansion = leading_expansion(problem, count)
         if len(expansion.power) == count and expansion.power.min() > choice.mu / 10:

@@ -17,10 +17,10 @@ from ..core._operator import Operator
 from ..core._parts import Identity
 from ..core._vectors import add_into, dot, norm, update
 
-Weight: TypeAlias = float | Array  # one for a whole operator, or one for each of its rows
+Weight: TypeAlias = float | Array  # A weight applies to a whole operator, or to each of its rows.
 Map: TypeAlias = Callable[[Array], Array]
 
-_DISTINCT = 1e-8  # a smaller difference of squares is mostly rounding
+_DISTINCT = 1e-8  # A smaller difference of squares is mostly rounding.
 
 
 def cg(
@@ -66,10 +66,9 @@ def cgls(
             p = z
         else:
             update(p, gamma / previous, z, 1)
-        slope = (
-            gamma if p is z else dot(s, p)
-        )  # γ, but for rounding, which would make the steps diverge in the end
-        del s, z  # room for the operator
+        # The slope is γ but for rounding, which would make the steps diverge in the end.
+        slope = gamma if p is z else dot(s, p)
+        del s, z  # This frees memory for the operator.
         q = A.forward(p)
         curvature = A.total(q, p)
         if not (gamma > 0 and curvature > 0):

@@ -7,7 +7,7 @@ from numpy.polynomial import Chebyshev
 from ..core._arrays import Array
 from ..core._operator import Operator
 
-_HEADROOM = 1.02  # the norm is estimated from below, and the series diverges outside its interval
+_HEADROOM = 1.02  # The norm is estimated from below, and the series diverges outside its interval.
 
 
 class Polynomial(Operator):

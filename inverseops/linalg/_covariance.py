@@ -17,11 +17,12 @@ from ._cg import cg
 from ._chebyshev import Polynomial
 
 PRIOR = "The covariance of the Prior"
-NEGATIVE = 1e-6  # of the largest eigenvalue: more than single precision's rounding explains
-_ASYMMETRY = 1e-4  # likewise, for the two sides of ⟨y, C x⟩ = ⟨C y, x⟩
-_CURVATURE_STEPS = 20  # enough to meet a negative eigenvalue that stands apart
-_ROOT_DEGREE = 300  # near zero, the square of this series errs by 1e-6 of the norm of C
-_HIGHEST_DEGREE = 4096  # reaches a condition number of about 1e5
+NEGATIVE = 1e-6  # Rounding cannot explain a negative eigenvalue of this share of the largest.
+_ASYMMETRY = 1e-4  # Rounding cannot explain this relative gap between ⟨y, C x⟩ and ⟨C y, x⟩.
+_CURVATURE_STEPS = 20  # These steps are enough to meet a negative eigenvalue that stands apart.
+# Near zero, the square of a series of this degree errs by 1e-6 of the norm of C.
+_ROOT_DEGREE = 300
+_HIGHEST_DEGREE = 4096  # A series of this degree reaches a condition number of about 1e5.
 
 
 def require_covariance(C: Operator, name: str) -> None:

@@ -30,17 +30,18 @@ from ._sizes import EPSILON, ROUNDING
 from ._transform import Transform
 from ._triangular import Triangular
 
-_WIDTH = 512  # columns: enough for BLAS to reach its speed
-_ENTRIES_PER_CELL = 12  # of a covariance, that cost as much as one cell of a product with it
+_WIDTH = 512  # BLAS reaches its full speed on this many columns.
+# This many entries of a covariance cost as much as one cell of a product with it.
+_ENTRIES_PER_CELL = 12
 
 
 class DataSpectrum(NamedTuple):
     """K diagonalised, apart from the data that the penalty's null space can fit."""
 
-    gains: Array  # the eigenvalues of A · free · Aᴴ that are not zero
-    U0: Array  # their eigenvectors
+    gains: Array  # These are the eigenvalues of A · free · Aᴴ that are not zero.
+    U0: Array  # These are their eigenvectors.
     coupling: Array  # U0ᴴ K
-    power: Array  # the eigenvalues of K on the other data, descending
+    power: Array  # These are the eigenvalues of K on the other data, descending.
     U: Array
 
 
@@ -80,7 +81,7 @@ class DataSpace(Factorisation):
             return self._through(self.C)
         require_room(self._data.size, self._data.size)
         rows, cells = self.local.rows, self.local.cells
-        width = max(self._data.size, _WIDTH)  # so that no part of A C outgrows K
+        width = max(self._data.size, _WIDTH)  # No part of A C may outgrow K.
         parts = (slice(start, start + width) for start in range(0, len(cells), width))
         shares = (
             rows[:, part] @ np.hstack([*self.local.covariances(cells[part])]).conj().T
@@ -118,7 +119,7 @@ class DataSpace(Factorisation):
     def spectrum(self) -> DataSpectrum:
         K, U0, gains = self.K, np.zeros((self._data.size, 0)), np.zeros(0)
         trace = np.trace(K).real
-        if self.free is not None:  # it is fitted first, and projected out of the rest
+        if self.free is not None:  # The free part is fitted first, and projected out of the rest.
             gains, U0 = scipy.linalg.eigh(self._through(self.free))
             rounding = 5 * ROUNDING * EPSILON
             seen = gains > rounding * max(gains[-1], rounding * trace / self.C.norm())
@@ -151,10 +152,10 @@ class DataSpace(Factorisation):
 class Local(NamedTuple):
     """An A whose data see so few cells that A C is quicker from the covariance function."""
 
-    rows: Any  # sparse: A's columns for those cells
+    rows: Any  # These are A's columns for those cells, as a sparse matrix.
     cells: Array
     C: Any
-    factor: float  # on C
+    factor: float  # This multiplies C.
 
     @classmethod
     def of(cls, A: Operator, C: Operator) -> Local | None:

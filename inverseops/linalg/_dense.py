@@ -22,15 +22,16 @@ from ._factorisation import Expansion, Factorisation, System, reciprocal, stack
 from ._lanczos import leading_triplets
 from ._triangular import SURE_GRAM, Triangular, divide, rank_tolerance
 
-_REFINEMENTS = 3  # each gains four digits or more
-_SEEN, _LOST = 1e-15, 1e-12  # the rounding in the eigenvalues of a Gram, and in a share of one
-_THIN = 20  # columns for each entry of a row, from which a sparse Gram is the quicker
+_REFINEMENTS = 3  # Each refinement gains four digits or more.
+# The first is the rounding in a Gram's eigenvalues, and the second that in a share of one.
+_SEEN, _LOST = 1e-15, 1e-12
+_THIN = 20  # With this many columns for each entry of a row, a sparse Gram is quicker.
 
 
 def thin_svd(A: Array) -> tuple[Array, Array, Array]:
     try:
         return scipy.linalg.svd(A, full_matrices=False)
-    except np.linalg.LinAlgError:  # the quick algorithm can fail on clustered singular values
+    except np.linalg.LinAlgError:  # The quick algorithm can fail on clustered singular values.
         return scipy.linalg.svd(A, full_matrices=False, lapack_driver="gesvd")
 
 
@@ -40,7 +41,7 @@ class Dense(Factorisation):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         rows, columns = sum(side.size for side in self.images), self.unknowns.size
-        self._stored = rows * columns <= sizes.MOST_ENTRIES  # or else only Grams are
+        self._stored = rows * columns <= sizes.MOST_ENTRIES  # Otherwise only the Grams are stored.
         self.direct = self._stored
         self.entries = (2 * rows * self._stored + 3 * columns) * columns
         self._last: tuple[Any, Triangular] | None = None
@@ -116,7 +117,8 @@ class Dense(Factorisation):
         weights, b = self.system.at(mu), self.right_side(b)
         X, blocks = self.factor(weights), [self._matrix(index) for index in range(len(weights))]
         if X.rcond < SURE_GRAM and sizes.is_small(len(b), self.unknowns.size, sizes.QUICK):
-            blocks = [M.astype(np.result_type(M.dtype, np.longdouble)) for M in blocks]  # if any
+            # Residuals take extended precision where the machine has it.
+            blocks = [M.astype(np.result_type(M.dtype, np.longdouble)) for M in blocks]
         roots, ends = np.sqrt(weights), np.cumsum([side.size for side in self.images])  # type: ignore[arg-type]
         x: Any = None
         for _ in range(1 + (1 if X.rcond >= SURE_GRAM else _REFINEMENTS)):
@@ -138,7 +140,7 @@ class Dense(Factorisation):
         """X with X Xᴴ = H⁺, and A X if it is on hand."""
         factor = self.factor(self.system.at(mu))
         X = factor.lift(np.eye(len(factor.R)))
-        X = X if factor.Q is not None else X[:, X.any(axis=0)]  # for columns of zeros
+        X = X if factor.Q is not None else X[:, X.any(axis=0)]  # Columns of zeros are dropped.
         if factor.Q is not None:
             return X, factor.Q[: self.system.A.shape[0]]
         BX = self.stacked(self.system.at(mu)) @ X if self._stored else None

@@ -28,7 +28,7 @@ class System:
     blocks: tuple[Block, ...]
     weights: tuple[float, ...]
     count: int
-    dtype: np.dtype[Any]  # of x, in double precision
+    dtype: np.dtype[Any]  # This is the type of x, in double precision.
     covariance: Operator | None = None
 
     def at(self, mu: float) -> list[Weight]:
@@ -76,11 +76,12 @@ class Expansion:
     """
 
     name: str
-    power: Array  # sᵢ² > 0, infinite where the penalty does not see xᵢ
-    coefficients: Array  # ⟨uᵢ, b⟩
-    outside: float  # the part of ‖b‖² that no model can fit
-    combine: Callable[[Array], Array]  # c ↦ Σ cᵢ xᵢ
-    multiplicity: float = 1.0  # how many data a direction stands for: ½ for half a complex one
+    power: Array  # This is sᵢ² > 0, which is infinite where the penalty does not see xᵢ.
+    coefficients: Array  # These are ⟨uᵢ, b⟩.
+    outside: float  # No model can fit this part of ‖b‖².
+    combine: Callable[[Array], Array]  # This maps c to Σ cᵢ xᵢ.
+    # A direction stands for this many data, which is ½ for half of a complex one.
+    multiplicity: float = 1.0
 
     def tikhonov(self, mu: float) -> Array:
         return 1 / (1 + mu / self.power)
@@ -96,10 +97,10 @@ class Factorisation:
     """The base knows nothing: its inverse is the identity."""
 
     name = ""
-    direct = False  # it has `solve`
-    exact = False  # `inverse` is H⁺, not merely a preconditioner
-    entries = 0  # in the arrays that it holds
-    effort = 0.0  # that it was first made with
+    direct = False  # A direct factorisation has `solve`.
+    exact = False  # If it is exact, `inverse` is H⁺ and not merely a preconditioner.
+    entries = 0  # Its arrays hold this many entries.
+    effort = 0.0  # It was first made under this limit.
 
     def __init__(self, system: System) -> None:
         self.system = system

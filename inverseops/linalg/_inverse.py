@@ -56,7 +56,8 @@ class PseudoInverse(Operator):
         rounding = 4 * A._roundoff * self._memoised("norm", lambda: two_norm(A, rtol=1e-2))
 
         def solve(b: Array) -> Array:
-            noise = rounding**2 * column_dots(b, b)  # in Aᴴb, where no x can fit it
+            # This is the rounding in Aᴴb, which no x can fit.
+            noise = rounding**2 * column_dots(b, b)
             return _solve(A.gram, A.rmatmat(b), None, self._rtol, noise)
 
         return _in_batches(solve, batch, self.dtype)

@@ -26,9 +26,9 @@ from ._sizes import EPSILON, ROUNDING, batch_width
 from ._transform import at_best_precision, summed_spectra
 from ._triangular import Triangular
 
-_SPECTRUM_BINS = 64  # few enough to average the probes, and enough to follow a ramp
-_PROBED_ENTRIES = 120_000  # probes × unknowns, which leaves every bin enough to average
-_SINGLE_HOLDS = 1e4  # the condition number up to which a preconditioner may round to single
+_SPECTRUM_BINS = 64  # The bins are few enough to average the probes, and enough to follow a ramp.
+_PROBED_ENTRIES = 120_000  # With probes × unknowns at this, every bin has enough to average.
+_SINGLE_HOLDS = 1e4  # Up to this condition number, a preconditioner may round to single precision.
 
 
 class Krylov(Factorisation):
@@ -147,7 +147,7 @@ def _with_rows(M: Map, V: Array, roots: Array, unknowns: Coordinates) -> Map:
     K = np.hstack([V @ flat_M(V[i : i + width].conj().T) for i in range(0, len(V), width)])
     factor = Triangular.by_cholesky(K, pivoted=True)
     assert factor is not None
-    T = factor.lift(np.eye(len(factor.R)))  # the rows of TᴴV are orthonormal under M
+    T = factor.lift(np.eye(len(factor.R)))  # The rows of TᴴV are orthonormal under M.
     if not T.size:
         return M
     core = Triangular.by_qr(np.vstack([roots[:, None] * K @ T, np.eye(T.shape[1])]), EPSILON)
@@ -157,7 +157,7 @@ def _with_rows(M: Map, V: Array, roots: Array, unknowns: Coordinates) -> Map:
         flat = unknowns.flatten(g)
         u = flat_M(flat)
         left = c = T.conj().T @ (V @ u)
-        if stiff:  # the difference below would cancel, so the rows' span is projected out first
+        if stiff:  # The difference below would cancel, so the rows' span is projected out first.
             u = flat_M(flat - back(T @ c))
             left = T.conj().T @ (V @ u)
         return unknowns.restore(u - flat_M(back(T @ (left - core.lift(core.project(c))))), g.dtype)

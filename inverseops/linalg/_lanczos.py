@@ -22,8 +22,8 @@ from ..core._vectors import dot, norm, update
 from ._coordinates import Coordinates
 from ._sizes import EPSILON, ROUNDING
 
-MOST_STEPS = 2000  # beyond this, diagonalising the coefficients costs more than the products
-_STEPS_PER_CHECK = 4  # a single step can gain nothing and yet not be the last
+MOST_STEPS = 2000  # Beyond this, diagonalising the coefficients costs more than the products.
+_STEPS_PER_CHECK = 4  # A single step can gain nothing and yet not be the last.
 
 
 def golub_kahan(

@@ -21,8 +21,8 @@ from ._select import Workspace
 from ._sizes import EPSILON, FREE, MODERATE, ROUNDING
 from ._triangular import echelon, least_norm_inverse
 
-_VANISHED = 1e-4  # a random vector has a part of about 1 along any null vector
-_MOST_DIMENSIONS = 32  # that are found one by one, at a solve each
+_VANISHED = 1e-4  # A random vector has a part of about 1 along any null vector.
+_MOST_DIMENSIONS = 32  # Up to this many null vectors are found one by one, at a solve each.
 
 
 def least_norm(
@@ -37,7 +37,7 @@ def least_norm(
     scale = np.broadcast_to(equilibrated(diagonal) ** -0.5 * (diagonal > 0), x.shape)
     M = workspace.factorise(system, "solve", FREE).inverse(weights)
 
-    # A small null space: solving B n = 0 from a random n leaves a random vector of it.
+    # For a small null space, solving B n = 0 from a random n leaves a random vector of it.
     unknowns, rng = Coordinates(x.shape, x.dtype, x.dtype.kind == "c"), as_generator(None)
     basis, units = np.zeros((0, unknowns.size)), np.where(scale > 0, scale, np.inf)
     while max(len(basis), x.size - B.shape[0]) <= _MOST_DIMENSIONS:
@@ -54,7 +54,7 @@ def least_norm(
         else:
             return x
 
-    # A large one: x's part in it is what Bᴴy cannot fit.
+    # For a large one, x's part in it is what Bᴴy cannot fit.
     adjoint = workspace.system([B.H], [1.0], 1, np.result_type(B._push(x), x))
     M, n = workspace.factorise(adjoint, "solve", MODERATE).inverse([1.0]), -x
     y = np.zeros(B.data_shape, adjoint.dtype)

@@ -18,13 +18,14 @@ from ..core._parts import Diagonal, Reshape
 from . import _sizes as sizes
 from ._cg import Weight
 
-# The ratio of squared lengths from which rows or columns are in different units. Below it, an
+# From this ratio of squared lengths, rows or columns are in different units. Below it, an
 # iteration copes, and probes could not tell anyway.
 UNEVEN = 1e3
-ZERO = (sizes.ROUNDING * sizes.EPSILON) ** 2  # of a spectrum's largest value
-_PROBES = 12  # give each length to a factor of two or so
-_SCREENING_PROBES = 2  # are enough to show a length that is decades out
-_MOST_HEAVY_ROWS = 200  # each costs a product to find, and a stored vector
+# A value below this share of a spectrum's largest is zero.
+ZERO = (sizes.ROUNDING * sizes.EPSILON) ** 2
+_PROBES = 12  # These probes give each length to a factor of two or so.
+_SCREENING_PROBES = 2  # These probes are enough to show a length that is decades out.
+_MOST_HEAVY_ROWS = 200  # Each heavy row costs a product to find, and a stored vector.
 
 
 class Block:
@@ -47,7 +48,8 @@ class Block:
 
         def cleaned() -> Array | None:
             power = self.operator._gram_spectrum(basis)
-            if power is None or basis == "identity":  # there the values are given, not computed
+            # In the identity basis the values are given, and not computed.
+            if power is None or basis == "identity":
                 return power
             return power if power.min() > (zero := ZERO * power.max()) else power * (power > zero)
 

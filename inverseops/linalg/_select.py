@@ -19,12 +19,15 @@ from ._scaling import Block
 from ._sparse import Sparse
 from ._transform import Transform
 
-# What it is for: solves with one weight a block; with one weight a row; a rule; error bars.
+# Factors serve solves with one weight a block, solves with one a row, a rule, or error bars.
 Purpose = Literal["solve", "reweight", "spectrum", "covariance"]
 
-_LOCAL_ALLOWANCE = 1.6  # on the effort, where the matrix in data space costs no products
-_FEW_DATA = 10  # unknowns for each datum, from which the data's rows are worth inverting exactly
-_PRODUCT_COST = 25  # operations for each unknown in a product, in units of a factorisation's
+# The size limit grows by this where the matrix in data space costs no products.
+_LOCAL_ALLOWANCE = 1.6
+# From this many unknowns for each datum, the data's rows are worth inverting exactly.
+_FEW_DATA = 10
+# A product costs as much as this many of a factorisation's operations, for each unknown.
+_PRODUCT_COST = 25
 
 
 class Workspace:
@@ -93,7 +96,8 @@ class Workspace:
         if purpose != "reweight" and (transform := once(Transform.of)):
             return transform
 
-        if purpose == "spectrum":  # an SVD needs no rows for damping; a generalised one, more
+        # An SVD needs no rows for the damping, and a generalised one needs more.
+        if purpose == "spectrum":
             height = data if damped(system) else height + unknowns
         # With the time for it, Grams will do where the matrix itself would not fit.
         small = sizes.is_small(height, unknowns, effort) or unknowns <= effort >= sizes.LONG

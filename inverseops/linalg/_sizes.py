@@ -4,17 +4,19 @@ import numpy as np
 
 from ..core._explicit import ENTRIES_PER_BATCH
 
-# An effort is the side of the largest square matrix that may be factored.
-FREE = 1  # only what structure gives, or what is already made
-QUICK = 400  # milliseconds: worth it whenever it could help
-MODERATE = 1700  # about a second: worth it for a matrix on hand, or once iterating proves slow
-LONG = 5000  # up to a minute: the last resort of a solve, and the price of exact error bars
+# A `max_factor_size` is the side of the largest square matrix that may be factored.
+FREE = 1  # This allows only what structure gives, or what is already made.
+QUICK = 400  # This takes milliseconds, so it is worth it whenever it could help.
+# This takes about a second, which pays for a stored matrix or once iterating proves slow.
+MODERATE = 1700
+# This takes up to a minute. It is a solve's last resort, and the price of exact error bars.
+LONG = 5000
 
-MOST_ENTRIES = 5e7  # of any dense array that is built in order to factor it: 400 MB
-KEPT_ENTRIES = 1e7  # of the factors that a result holds on to for its appraisal: 80 MB
+MOST_ENTRIES = 5e7  # No dense array that is built to be factored has more entries (400 MB).
+KEPT_ENTRIES = 1e7  # A result keeps factors of up to this many entries (80 MB) for its appraisal.
 
 EPSILON = float(np.finfo(float).eps)
-ROUNDING = 100  # times a machine epsilon: what the many steps of a product or a solve can gather
+ROUNDING = 100  # The many steps of a product or a solve can gather this many machine epsilons.
 
 
 def is_small(rows: int, columns: int, effort: float) -> bool:

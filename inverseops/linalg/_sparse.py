@@ -18,9 +18,9 @@ from ._factorisation import System, reciprocal
 from ._krylov import Krylov
 from ._scaling import Block, typical
 
-_RIDGE = 1e-13  # on a unit diagonal: just enough to factor a singular H
+_RIDGE = 1e-13  # On a unit diagonal, this is just enough to factor a singular H.
 _SAMPLED_ROWS = 64
-_FILL = 2  # a sparse factor costs about what a dense one does of this many times its bandwidth
+_FILL = 2  # A sparse factor costs about what a dense one of this many times its bandwidth does.
 
 
 class Sparse(Krylov):
@@ -79,7 +79,7 @@ class Sparse(Krylov):
         def inverse(g: Array) -> Array:
             y = self.unknowns.flatten(g)
             y = solve(along_rows(scale, y) * y)
-            if singular:  # the ridge turns rounding into long steps along the null space
+            if singular:  # The ridge turns rounding into long steps along the null space.
                 y = solve(H @ y)
             return self.unknowns.restore(along_rows(scale, y) * y, g.dtype)
 

@@ -18,8 +18,8 @@ from ._factorisation import Expansion, Factorisation, System, reciprocal
 from ._scaling import ZERO
 
 _FAINTEST = 1e-22  # Aᴴb holds each coefficient times s, so those below this s² keep too few digits
-_SINGLE_PAYS = 50_000  # unknowns
-_ROUGHLY = 1e6  # the condition number up to which single precision gives a norm to a few percent
+_SINGLE_PAYS = 50_000  # Single precision pays from this many unknowns.
+_ROUGHLY = 1e6  # Up to this condition number, single precision gives a norm to a few percent.
 
 
 class Transform(Factorisation):
@@ -105,9 +105,9 @@ def at_best_precision(M: Multiplier, condition: float) -> Map:
 class Floor(NamedTuple):
     """A B that H is no less than."""
 
-    least: float  # its least eigenvalue
+    least: float  # This is its least eigenvalue.
     inverse: Map
-    even: bool  # that is its only one
+    even: bool  # It is even if it has no other eigenvalue.
 
 
 def floor_of(system: System, weights: Sequence[Weight], with_data: bool) -> Floor | None:

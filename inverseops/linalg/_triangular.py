@@ -18,8 +18,8 @@ from ..core._arrays import Array, along_rows
 from ._factorisation import reciprocal
 from ._sizes import EPSILON
 
-SURE_GRAM = 1e-4  # the reciprocal condition down to which Cholesky's factor is good to 1e-12
-_WORST_GRAM = 1e-12  # the reciprocal condition at which Cholesky still leaves four digits
+SURE_GRAM = 1e-4  # Down to this reciprocal condition, Cholesky's factor is good to 1e-12.
+_WORST_GRAM = 1e-12  # At this reciprocal condition, Cholesky still leaves four digits.
 
 
 class Triangular:
@@ -30,7 +30,7 @@ class Triangular:
     """
 
     Q: Array | None = None  # B X, where the factorisation gave it
-    rcond = 0.0  # of the scaled Gram, where it was estimated
+    rcond = 0.0  # This is the reciprocal condition of the scaled Gram, where it was estimated.
 
     def __init__(self, R: Array, order: Array, scale: Array, rounding: float = 0.0) -> None:
         """(B · scale)[:, order] = Q R, where R has a row for each independent column."""
@@ -169,6 +169,6 @@ def scales(lengths: Array) -> Array:
 
 def divide(R: Array, c: Array, trans: int) -> Array:
     """R⁻¹c, or R⁻ᴴc with ``trans`` = 2."""
-    if c.ndim == 1 and c.size:  # for one vector, BLAS has far less overhead
+    if c.ndim == 1 and c.size:  # For one vector, BLAS has far less overhead.
         return scipy.linalg.get_blas_funcs("trsv", (R, c))(R, c, trans=trans)
     return scipy.linalg.solve_triangular(R, c, trans, check_finite=False)

@@ -162,7 +162,7 @@ class _Derivative(Operator, native=False):
 
 
 class _Differentiable(NonlinearOperator):
-    _known_derivative = False  # a stopped gradient or a custom rule can make it wrong
+    _known_derivative = False  # A stopped gradient or a custom rule can make the derivative wrong.
 
     def __init__(self, f: _Function) -> None:
         self._declare(f.model_shape, f.data_shape, f.name)
@@ -187,7 +187,7 @@ def _derived(
         return _Differentiable(function)
     _require_linear(function)
     G = _Derivative(function)
-    G._products()  # so that a function that cannot be differentiated is refused now
+    G._products()  # This refuses at once a function that cannot be differentiated.
     return G
 
 

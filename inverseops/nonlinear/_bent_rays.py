@@ -21,9 +21,10 @@ from ._operator import Local, NonlinearOperator, require_real
 
 T = TypeVar("T")
 
-_WORK_PER_CORNER = 200  # simple array operations to settle one
-_BYTES_PER_CORNER = 52  # on a tape: a pointer, and four entries of a column and a value
-_BATCH = 16  # models at a time, so that a tape's slots stay in the cache
+_WORK_PER_CORNER = 200  # It takes this many simple array operations to settle a corner.
+# A tape holds a pointer for each corner, and four entries of a column and a value.
+_BYTES_PER_CORNER = 52
+_BATCH = 16  # With this many models at a time, a tape's slots stay in the cache.
 
 
 class BentRays(NonlinearOperator):
@@ -155,10 +156,10 @@ class BentRays(NonlinearOperator):
         self._sources, self._receivers = (np.array(p).reshape(-1, grid.ndim) for p in pairs)
         distinct, which = np.unique(self._sources, axis=0, return_inverse=True)
         corners = np.prod(np.add(grid.shape, 2), dtype=float)
-        if corners >= 2**28:  # a tape counts its entries in 32 bits
+        if corners >= 2**28:  # A tape counts its entries in 32 bits.
             raise ValueError(f"BentRays takes fewer than 2²⁸ cells, not {grid.size:,}.")
         require_memory(
-            2 * _BYTES_PER_CORNER * corners * len(distinct),  # a fit holds two sets of tapes
+            2 * _BYTES_PER_CORNER * corners * len(distinct),  # A fit holds two sets of tapes.
             f"BentRays with {len(distinct):,} sources",
             "Use fewer cells, or swap sources and receivers if the receivers are fewer.",
         )
@@ -177,7 +178,7 @@ class BentRays(NonlinearOperator):
                 f"Slowness must be positive, and has {describe_entries(m <= 0, 'zero or negative')}"
                 ". To keep it so in a fit, solve for its log with BentRays(...) @ Exp(grid.shape)."
             )
-        return m.astype(float) / m.max()  # rays do not depend on its units
+        return m.astype(float) / m.max()  # Rays do not depend on the units of the model.
 
     def _each(self, task: Callable[[Shot], T]) -> list[T]:
         work = _WORK_PER_CORNER * self.grid.size * len(self._shots)

@@ -72,6 +72,6 @@ class Logistic(_Entrywise):
 
         require_real(m, self)
         rising, falling, span = expit(m), expit(-m), self._upper - self._lower
-        # Measured from the nearer limit, so that rounding never carries it past either.
+        # The value is measured from the nearer limit, so that rounding never passes either.
         values = np.where(m < 0, self._lower + span * rising, self._upper - span * falling)
         return Local(at_precision(values, m.dtype), lambda: Diagonal(span * rising * falling))

@@ -10,14 +10,15 @@ import scipy.sparse
 from ..core._arrays import Array
 from ..operators._grid import Grid
 
-_SLIVER = 1e-6  # of a cell's width: a source this near to a grid line is taken to be on it
+# A source within this share of a cell's width from a grid line is taken to be on it.
+_SLIVER = 1e-6
 
 
 class Tape(NamedTuple):
     """Times at the receivers, as a linear function of slowness; see `_marching_kernel`."""
 
     rows: tuple[Array, Array, Array]
-    reading: scipy.sparse.csr_array  # from the slots to the receivers
+    reading: scipy.sparse.csr_array  # This maps the slots to the receivers.
 
     def forward(self, models: Array) -> Array:
         from . import _marching_kernel as kernel

@@ -19,11 +19,11 @@ import numpy as np
 from ..core._arrays import Array
 from ..core._compiled import compiled
 
-_UNSEEN, _SETTLED = -1, -2  # in place of a position in the heap
-_TIE = 1e-13  # slownesses this close share a step along their common face
-_FLAT = 1e-15  # of a time: a Newton step that would gain less ends the search
-_NEWTON_STEPS = 40  # four or five are usual; slivers of cells take more
-_PATH_STEP = 0.5  # of a cell's width
+_UNSEEN, _SETTLED = -1, -2  # These stand in place of a position in the heap.
+_TIE = 1e-13  # Slownesses this close share a step along their common face.
+_FLAT = 1e-15  # A Newton step that would gain less than this share of the time ends the search.
+_NEWTON_STEPS = 40  # Four or five steps are usual, and slivers of cells take more.
+_PATH_STEP = 0.5  # A path advances by this share of a cell's width.
 
 
 @compiled
@@ -84,7 +84,7 @@ def _least_time(x: Any, a: Any, e: Any, f: Any, tau: Any, s: float, best: float)
         r, d = math.sqrt(_dot(y, y)), math.sqrt(_dot(z, z))
         slowness = tau[0] + u * tau[1] + v * tau[2]
         time = r * slowness + s * d
-        if time > previous * (1 + _FLAT):  # the step went too far
+        if time > previous * (1 + _FLAT):  # The step went too far.
             du, dv = du / 2, dv / 2
             u, v = u - du, v - dv
             continue
@@ -96,12 +96,12 @@ def _least_time(x: Any, a: Any, e: Any, f: Any, tau: Any, s: float, best: float)
             _dot(z, f) * per_d,
         )
         gu, gv = slowness * re + r * tau[1] + s * de, slowness * rf + r * tau[2] + s * df
-        if time - gu * u - gv * v + min(0.0, gu, gv) >= best:  # the tangent is a lower bound
+        if time - gu * u - gv * v + min(0.0, gu, gv) >= best:  # The tangent is a lower bound.
             break
         p, q = abs(slowness) * per_r, s * per_d
         huu, hvv = p * (ee - re * re) + q * (ee - de * de), p * (ff - rf * rf) + q * (ff - df * df)
         huv = p * (ef - re * rf) + q * (ef - de * df)
-        # The curvature that τ's slope adds, unless that makes the problem concave.
+        # τ's slope adds this curvature, unless that makes the problem concave.
         fuu, fvv = huu + 2 * re * tau[1], hvv + 2 * rf * tau[2]
         fuv = huv + re * tau[2] + rf * tau[1]
         if fuu > 0 and (edge or fuu * fvv > fuv * fuv):
@@ -118,7 +118,7 @@ def _least_time(x: Any, a: Any, e: Any, f: Any, tau: Any, s: float, best: float)
                 return time, u, v, r, d
             break
         u, v = u + du, v + dv
-        if min(u, v, 1 - u - v) < -1:  # a neighbouring simplex holds the minimum
+        if min(u, v, 1 - u - v) < -1:  # A neighbouring simplex holds the minimum.
             break
     return math.inf, 0.0, 0.0, 0.0, 0.0
 
@@ -166,7 +166,7 @@ def march(axes: Any, slowness: Array, source: int, wanted: Array, stencil: Any) 
         a = X[ai], Y[aj], Z[ak]
         ra = math.sqrt(_dot(a, a))
         tau[node] = T[node] / ra if ra else 0.0
-        for n in range(len(steps)):  # the neighbours that reach this corner by step n
+        for n in range(len(steps)):  # A neighbour reaches this corner by step n.
             i, j, k = ai - steps[n, 0], aj - steps[n, 1], ak - steps[n, 2]
             if not (0 <= i < X.size and 0 <= j < ny and 0 <= k < nz):
                 continue
@@ -329,7 +329,7 @@ def _look(axes: Any, front: Any, point: Array) -> Any:
             continue
         x, y, total = _position(axes, node), np.zeros(3), 0.0
         for n in range(3):
-            if parents[node, n] >= 0:  # a weight times r is in proportion to a barycentric one
+            if parents[node, n] >= 0:  # A weight times r is in proportion to a barycentric weight.
                 a = _position(axes, parents[node, n])
                 part = weights[node, n] * (math.sqrt(_dot(a, a)) or 1.0)
                 y, total = y + part * a, total + part
@@ -353,7 +353,7 @@ def trace(axes: Any, front: Any, receiver: Array) -> Array:
         seen = _look(axes, front, ahead)
         if seen[0] < time * (1 - _TIE) and len(points) < T.size:
             point, (time, step, corner) = ahead, seen
-        else:  # where fronts meet their directions cancel, but earlier corners always lead home
+        else:  # Where fronts meet their directions cancel, but earlier corners always lead home.
             while T[corner] >= time * (1 - _TIE):
                 corner = parents[corner, 0] if parents[corner, 1] < 0 else parents[corner, 1]
             point, time = _position(axes, corner), T[corner]

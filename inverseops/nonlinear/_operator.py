@@ -35,7 +35,7 @@ class Local(NamedTuple):
 
     data: Array
     jacobian: Callable[[], Operator]
-    epsilon: float = DOUBLE_EPSILON  # of the coarsest step that made the data
+    epsilon: float = DOUBLE_EPSILON  # This is the epsilon of the coarsest step that made the data.
 
 
 class NonlinearOperator:
@@ -63,12 +63,13 @@ class NonlinearOperator:
     (array([ 9., 16.]), array([6., 8.]))
     """
 
-    __array_ufunc__ = None  # makes NumPy scalars and arrays defer to the methods below
+    __array_ufunc__ = None  # This makes NumPy scalars and arrays defer to the methods below.
 
     _operands: tuple[NonlinearOperator, ...] = ()
     _known_derivative = True  # False where a user's code gives it
-    _rtol: float | None = None  # the default, where corners in F keep a fit from doing better
-    _complex_model = False  # whether a real start stands for a complex model
+    # This is the default where corners in F keep a fit from doing better.
+    _rtol: float | None = None
+    _complex_model = False  # If this is true, a real start stands for a complex model.
 
     def __init__(
         self,

@@ -12,13 +12,16 @@ from ..core._operator import Operator
 from ..core._probing import DOUBLE_EPSILON, SINGLE_EPSILON
 from ..linalg._sizes import ROUNDING
 
-_STEPS = 10.0 ** -np.arange(2, 15)  # relative to each unknown; an unknown of 0 may need the least
-_FEW_UNKNOWNS = 24  # up to here each is moved alone, so that a large effect cannot hide a small one
-_DIRECTIONS = 3  # otherwise: one with a single sign, and two that vary at random
-_SHRINKS = 0.5  # from one step to the next, a tenth as long; a true slope would not change
-_PARALLEL = 0.01  # the misfit under which two changes count as multiples of each other
+# The steps are relative to each unknown, and an unknown of 0 may need the least.
+_STEPS = 10.0 ** -np.arange(2, 15)
+# This few unknowns are moved one by one, so that a large effect cannot hide a small one.
+_FEW_UNKNOWNS = 24
+_DIRECTIONS = 3  # More are moved in one direction with a single sign, and two that vary at random.
+# A false slope shrinks by this when the step is a tenth as long. A true one does not change.
+_SHRINKS = 0.5
+_PARALLEL = 0.01  # Under this misfit, two changes count as multiples of each other.
 
-# The data at a model, or None where the forward model has none.
+# This gives the data at a model, or None where the forward model has none.
 Forward = Callable[[Array], Array | None]
 
 
@@ -116,7 +119,8 @@ def _best_agreement(
         if closest is None or noise <= tolerance * size:
             shrinking = closest is not None and length(quotients[0]) < _SHRINKS * length(closest)
             closest = quotients[0]
-        if best <= tolerance / 100 or noise > tolerance * size:  # a smaller step tells no more
+        # A smaller step would tell no more.
+        if best <= tolerance / 100 or noise > tolerance * size:
             break
     # Beside a slope of zero any quotient is large, but it shrinks with the step.
     return 0.0 if shrinking and not claimed.any() else best, closest

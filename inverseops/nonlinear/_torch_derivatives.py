@@ -29,7 +29,7 @@ class Derivatives:
         """The derivative at m and its adjoint. Each takes an array, and whether it is a batch."""
         with _recording():
             x = torch.tensor(m, requires_grad=True)
-            y = self._call(x.clone())  # so that f may work in place
+            y = self._call(x.clone())  # The copy lets f work in place.
         if not y.requires_grad:
             raise ValueError(
                 "PyTorch cannot differentiate f: its result is cut off from its argument. Keep to "
@@ -73,5 +73,5 @@ def _backward(output: Any, leaf: Any, seed: Array, batch: bool) -> Array:
         return pulled(seed)
     try:
         return np.moveaxis(pulled(np.moveaxis(seed, -1, 0), batched=True), 0, -1)
-    except RuntimeError:  # some operation in f has no rule for batches
+    except RuntimeError:  # Some operation in f has no rule for batches.
         return one_at_a_time(pulled, seed)

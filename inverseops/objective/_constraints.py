@@ -22,7 +22,7 @@ from ..linalg._sizes import KEPT_ENTRIES
 from ._inputs import on_shapes, read_bounds
 from ._pieces import Box
 
-_FEASIBILITY_SECONDS = 5.0  # after which the solver itself is left to find out
+_FEASIBILITY_SECONDS = 5.0  # After this long, the solver itself is left to find out.
 _DROPPED = 1e-8  # HiGHS takes entries near this size for zero.
 _PROBES = 12  # These give the length of a row to a factor of two or so.
 

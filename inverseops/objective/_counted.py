@@ -34,7 +34,7 @@ class Counted(Composite):
         counted = cls(G, earlier._tally if earlier else None)
         if G._trusted:
             return counted
-        if hasattr(G, "_examine_remotely"):  # its data may be too large for this process
+        if hasattr(G, "_examine_remotely"):  # Its data may be too large for this process.
             epsilon, dtype = G._examine_remotely(check_adjoint)
         else:
             if check_adjoint:
@@ -83,7 +83,8 @@ class Counted(Composite):
 
     def _gram_spectrum(self, basis: Basis) -> Array | None:
         G = self.inner
-        if G._trusted and G.shape[1] <= ENTRIES_PER_BATCH:  # kept for the next data set
+        # The answer is kept for the next data set.
+        if G._trusted and G.shape[1] <= ENTRIES_PER_BATCH:
             return G._memoised(("spectrum", basis), lambda: G._gram_spectrum(basis))
         return G._gram_spectrum(basis)
 

@@ -67,7 +67,7 @@ class Lp(Loss):
             linear, power = np.exp(log_t - log_a), np.exp(log_slope + (p - 1) * log_t - log_a)
             change = (linear + power - 1) / (linear + (p - 1) * power)
             log_t -= change
-            if change.max() < 1e-7:  # the error left is about its square
+            if change.max() < 1e-7:  # The error that is left is about the square of the change.
                 break
         return np.exp(log_t).astype(a.dtype)
 

@@ -19,7 +19,8 @@ from ._terms import Loss
 # The deviance is infinite below zero, which iterates approach from either side. There it is taken
 # to be finite and steep, so that J can be followed, and so that the test of optimality objects.
 _LEAST_SHARE, _STEEP = 1e-12, 20.0
-_FEWEST_EXPECTED = 0.05  # of the mean count or of 1: a prediction of zero is no certainty
+# A prediction of zero is no certainty, so it counts as this share of the mean count or of 1.
+_FEWEST_EXPECTED = 0.05
 
 
 class Poisson(Loss):

@@ -29,7 +29,8 @@ from ._losses import L2
 from ._pieces import Box, Equality, Piece, stacked
 from ._remote import RemoteData
 
-_DOMINANT = 0.99  # the share of the data's energy from which a constant model is their baseline
+# A constant model that explains this share of the data's energy is their baseline.
+_DOMINANT = 0.99
 
 
 @dataclass(frozen=True)
@@ -37,17 +38,17 @@ class Problem:
     """J(x) = Σ misfit + mu · Σ penalty, or + mu · xᴴC⁻¹x where C is ``covariance``."""
 
     forward: Counted
-    data: Any  # None when `remote` holds them
+    data: Any  # This is None when `remote` holds the data.
     whitening: Operator
     errors_known: bool
-    shape: Shape  # of x
-    dtype: np.dtype[Any]  # of x, which may be wider than that of the model
-    precision: np.dtype[Any]  # of the model
+    shape: Shape  # This is the shape of x.
+    dtype: np.dtype[Any]  # This is the type of x, which may be wider than that of the model.
+    precision: np.dtype[Any]  # This is the precision of the model.
     misfit: tuple[Piece, ...]
     penalty: tuple[Piece, ...]
     misfit_terms: tuple[Piece, ...]  # These act on (G m − d) / sigma, and not on x.
     reference: Array | None = None
-    bounds: Box | None = None  # on the model
+    bounds: Box | None = None  # These bound the model, and not x.
     constraints: tuple[Limits, ...] = ()
     covariance: Operator | None = None
     basis: Operator | None = None
@@ -103,7 +104,7 @@ class Problem:
     def system(self, pieces: Sequence[Piece], weighted: bool = True) -> System:
         """The squares of these pieces, the first of which are the misfit's."""
         operators = [piece.operator for piece in pieces]
-        if self.remote is not None:  # only the Gram is at hand, so the scales stand in for A
+        if self.remote is not None:  # Only the Gram is at hand, so the scales stand in for A.
             operators[0] = self._remote_scales
         weights = [piece.weight if weighted else 1.0 for piece in pieces]
         return self.workspace.system(operators, weights, len(self.misfit), self.dtype)

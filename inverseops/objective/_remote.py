@@ -19,7 +19,7 @@ class RemoteData(Protocol):
     Below, A = G / sigma and b = d / sigma.
     """
 
-    dtype: np.dtype[Any]  # of d
+    dtype: np.dtype[Any]  # This is the type of d.
     gram: Operator  # AᴴA
 
     def misfit(self, model: Array) -> tuple[float, Array]:

@@ -21,8 +21,9 @@ from ..core._arrays import Array
 from ..linalg._sizes import EPSILON, ROUNDING
 from ..linalg._triangular import divide, scales, sorted_qr
 
-_FEW = 32  # unknowns, which take less time than importing SciPy's routine does
-_MOST_STEPS = 10  # for each unknown; one or two are usual, and only rounding can make it cycle
+_FEW = 32  # This few unknowns take less time than importing SciPy's routine does.
+# One or two steps for each unknown are usual, and only rounding can make it cycle.
+_MOST_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def active_set(A: Array, b: Array, l1: Array, lower: Array, upper: Array, x: Arr
             c = r @ free.Q + divide(free.R, (l1 * sign)[free.columns], 2)
             if not move(free.columns.copy(), -divide(free.R, c, 0), 1):
                 break
-        r -= free.Q @ c  # free of the rounding that a very precise datum would leave
+        r -= free.Q @ c  # This removes the rounding that a very precise datum would leave.
         barred &= x[j] == before
         barred[j] = x[j] == before
     return x * scale

@@ -22,14 +22,15 @@ from ._anderson import Anderson
 from ._iterate import Iterate
 from ._splits import Split, snapped, start_splits
 
-_INNER_STEPS = 30  # at most, for an x-step without exact factors
-_SECOND_STEP_PAYS = 0.2  # if it gains this share of what the first did
-_REFRESH_EVERY = 50  # iterations, to shed the rounding that updates gather in the residuals
-_LARGEST_ACCELERATED = (
-    50_000  # entries of z; beyond it, Anderson's history costs more than it saves
-)
-_FIRST_PERIOD, _PERIOD_GROWTH = 3, 1.25  # ρ holds for ever longer, so that ADMM can converge
-_LAGGING = 0.01  # the share of all slack from which a split's ρ may rise, which slows the others
+_INNER_STEPS = 30  # An x-step without exact factors takes at most this many steps.
+_SECOND_STEP_PAYS = 0.2  # A second step pays if it gains this share of what the first did.
+_REFRESH_EVERY = 50  # The residuals are recomputed this often, since their updates gather rounding.
+# With more entries of z than this, Anderson's history costs more than it saves.
+_LARGEST_ACCELERATED = 50_000
+# ρ is held for ever longer periods, so that ADMM can converge.
+_FIRST_PERIOD, _PERIOD_GROWTH = 3, 1.25
+# A split's ρ may rise, which slows the others, once it has this share of all the slack.
+_LAGGING = 0.01
 
 
 def admm(pieces: Sequence[Piece], start: Iterate, factors: Factorisation) -> Iterator[Iterate]:
@@ -38,7 +39,7 @@ def admm(pieces: Sequence[Piece], start: Iterate, factors: Factorisation) -> Ite
     yield Iterate(x, value_of(pieces, r), state=start.state)
 
     splits = start_splits(pieces, factors.system, r, x, start.state)
-    if start.state is None and start.multipliers is not None:  # from another method
+    if start.state is None and start.multipliers is not None:  # The start came from another method.
         for split, y in zip(splits, start.multipliers(), strict=False):
             split.adopt(y)
     r = [v for piece, v in zip(pieces, r, strict=True) if piece.quadratic]
@@ -53,7 +54,7 @@ def admm(pieces: Sequence[Piece], start: Iterate, factors: Factorisation) -> Ite
                 [piece.operator for piece in (*squares, *(split.piece for split in splits))],
                 [piece.weight for piece in squares] + [split.rho / 2 for split in splits],
             )
-        accuracy = 50 / (100 + iteration)  # of the x-steps, whose errors must die away
+        accuracy = 50 / (100 + iteration)  # The errors of the x-steps must die away.
         steps = 1 if factors.exact else _INNER_STEPS
         for _ in range(int(period)):
             iteration += 1

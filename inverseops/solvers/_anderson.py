@@ -9,8 +9,8 @@ import numpy as np
 
 from ..core._arrays import Array
 
-_MEMORY = 12  # steps; more gains little, and makes the mixing ill-conditioned
-_RIDGE = 1e-9  # relative: keeps the mixing bounded when the steps line up
+_MEMORY = 12  # Remembering more steps gains little, and makes the mixing ill-conditioned.
+_RIDGE = 1e-9  # This relative ridge keeps the mixing bounded when the steps line up.
 
 
 class Anderson:

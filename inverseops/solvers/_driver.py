@@ -24,15 +24,17 @@ from ..objective._problem import Problem
 from ._iterate import Iterate, Method, Stage
 from ._optimality import examine
 
-MODEL_RTOL = 1e-6  # for a quadratic, in the model and in J
-_OBJECTIVE_RTOL = 2e-5  # otherwise, in J
-_EXACT_FIT_RTOL = 2e-6  # basis pursuit is expected to recover a model, not just a value
-_TRIAL_ITERATIONS = 2000  # a search for mu makes dozens of solves, and needs none of them exact
-_SEARCH_SHARE, _TRIAL_SHARE = 0.6, 0.2  # of the seconds that are left
-_WINDOW = 6  # progress is measured over the last 1/6 of a method's iterations
-_LONGEST_ITERATION = 10  # in steps: so that a method on exact factors has time to finish
-_STALL = 4  # machine epsilons of progress
-_FEWEST_TO_STALL = 20  # iterations: momentum and multipliers take a while to start moving
+MODEL_RTOL = 1e-6  # A quadratic is solved to this tolerance, in the model and in J.
+_OBJECTIVE_RTOL = 2e-5  # Any other problem is solved to this tolerance in J.
+_EXACT_FIT_RTOL = 2e-6  # Basis pursuit is expected to recover a model, and not just a value.
+_TRIAL_ITERATIONS = 2000  # A search for mu makes dozens of solves, and needs none of them exact.
+# A search, and a trial in it, may take these shares of the seconds that are left.
+_SEARCH_SHARE, _TRIAL_SHARE = 0.6, 0.2
+_WINDOW = 6  # Progress is measured over the last 1/6 of a method's iterations.
+# An iteration counts as at most this many steps, so that one on exact factors can finish.
+_LONGEST_ITERATION = 10
+_STALL = 4  # Progress of fewer machine epsilons than this is a stall.
+_FEWEST_TO_STALL = 20  # Momentum and multipliers take this many iterations to start moving.
 
 
 class Status(enum.Enum):
@@ -85,7 +87,7 @@ class Cut(Exception):
         self.status = status
 
 
-# Told of each step of a search, with a way to get mu and x if it has them. It may raise `Cut`.
+# A watch is told of each step of a search, and how to get mu and x. It may raise `Cut`.
 Watch: TypeAlias = Callable[..., Any]
 
 
@@ -99,7 +101,7 @@ class Outcome:
     last: Iterate
     status: Status = Status.INTERRUPTED
     history: list[float] = field(default_factory=list)
-    error: float = math.inf  # relative, and at least this, if the last iterate was tested
+    error: float = math.inf  # If the last iterate was tested, its relative error is at least this.
     rtol: float = 0.0
 
     @property
@@ -183,7 +185,8 @@ def drive(stages: Sequence[Stage], outcome: Outcome, control: Control) -> None:
     """Run the stages from the outcome's iterate, and keep the outcome up to date."""
     with progress_bar("", control.progress) as advance:
         outcome.status = _Run(control, outcome, advance).through(list(stages))
-    outcome.last = outcome.last._replace(next_move=None)  # it holds the method's vectors
+    # `next_move` holds on to the method's vectors.
+    outcome.last = outcome.last._replace(next_move=None)
 
 
 class _Run:
@@ -217,7 +220,8 @@ class _Run:
             if not ended:
                 continue
             running, status = None, ended
-            if status is Status.NOT_FINITE and single:  # its units overflowed
+            # The problem's units overflowed single precision.
+            if status is Status.NOT_FINITE and single:
                 outcome.history.pop()
                 outcome.last, status = self._first, Status.STALLED
             out_of_patience = status is Status.MAX_ITERATIONS and self._steps_left() is None
@@ -292,7 +296,7 @@ class _Run:
                 moved, final = outcome.last._replace(x=least), True
                 verdict = examine(problem, outcome.mu, moved, outcome.rtol, work, final)
         outcome.error = verdict.error
-        if outcome.last.direct:  # whose J was left for the test to find
+        if outcome.last.direct:  # A direct iterate leaves its J for the test to find.
             outcome.history[-1] = verdict.iterate.objective
         if verdict.passed:
             outcome.last, outcome.history[-1] = verdict.iterate, verdict.iterate.objective

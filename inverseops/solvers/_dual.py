@@ -24,7 +24,8 @@ from ..objective._pieces import Box, Piece
 from ..operators._gradient import Gradient
 
 _WARM_MOMENTUM = 3.0  # FISTA's first t; the dual is already under way
-_SINGLE, _RANGE = 3e-8, 1e8  # the rounding of single precision, and the sizes that are safe in it
+# The first is the rounding of single precision, and the second the largest size that is safe in it.
+_SINGLE, _RANGE = 3e-8, 1e8
 
 
 def differences_in(piece: Piece) -> Gradient | None:

@@ -11,7 +11,7 @@ from ..core._arrays import Array
 from ..core._compiled import compiled_reordering
 from ..operators._gradient_kernel import run_from
 
-_BLOCK = 1024  # cells, so that each loop finds them in the nearest cache
+_BLOCK = 1024  # Each loop finds this many cells in the nearest cache.
 
 
 @compiled_reordering
@@ -30,7 +30,7 @@ def sweep(
     for left in range(start, stop, block):
         right, last = min(left + block, stop), min(min(left + block, stop) + reach, z.shape[1])
         cells, first = range(np.uint64(right - left)), np.uint64(left)
-        for c in range(len(z)):  # the cells that lay ahead of the last block begin this one
+        for c in range(len(z)):  # The cells that lay ahead of the last block begin this one.
             for j in range(np.uint64(done - left)):
                 u[c, j] = u[c, np.uint64(block) + j]
         _fill_model(u, z, box, p, old, strides, pulls, mix, left, done, last)

@@ -17,7 +17,7 @@ from ._iterate import Iterate
 from ._separable import Separable, is_separable
 from ._variation import Variation
 
-# Factors on the Lipschitz estimate L: each iteration until a step first proves too long, each
+# These scale the Lipschitz estimate L: each iteration until a step first proves too long, each
 # iteration after that, and on the curvature that a failed step met.
 _FIRST_DECAY, _LATER_DECAY, _BACKTRACK = 0.9, 0.98, 1.25
 

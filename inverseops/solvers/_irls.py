@@ -15,9 +15,11 @@ from ..objective._pieces import Piece, value_of
 from ._iterate import Iterate
 from ._reweighting import Reweighting
 
-_INNER_STEPS = 500  # at most in a pass
-_LOOSEST = 0.05  # of a pass's gain, that it may leave; less as the floors sink and weights stiffen
-_BACKTRACK, _MOST_BACKTRACKS = 0.7, 60  # the factor on a step; 60 of them reach 1e-9
+_INNER_STEPS = 500  # A pass takes at most this many steps.
+# A pass may leave this share of its gain, and less as the floors sink and the weights stiffen.
+_LOOSEST = 0.05
+# Each backtrack shortens the step by this factor, and 60 of them reach 1e-9.
+_BACKTRACK, _MOST_BACKTRACKS = 0.7, 60
 
 
 def irls(

@@ -11,18 +11,22 @@ from ..objective._problem import Problem
 class Iterate(NamedTuple):
     """What an algorithm yields, first for its start and then after each iteration."""
 
-    x: Array  # the algorithm may go on to change it
+    x: Array  # The algorithm may go on to change this array.
     objective: float = math.nan
-    moved: float | None = None  # for a quadratic, ‖last step‖ / ‖x‖
-    # Estimates of the slope of each piece that is not a square; under a Prior, the y of x = C Aᴴy.
+    moved: float | None = None  # For a quadratic, this is ‖last step‖ / ‖x‖.
+    # These estimate the slope of each piece that is no square, or a Prior's y in x = C Aᴴy.
     multipliers: Callable[[], Sequence[Array | None]] | None = None
-    state: Any = None  # what a later run needs, beyond x, to go on from here
-    warm: Any = None  # the same, for a method without splits: a dual variable, or some columns
-    penalty: float | None = None  # if it is known; a Prior's cannot be had from x
-    next_move: Callable[[], float] | None = None  # a guess at the next `moved`, for a product
-    travel: Callable[[], float] = float  # how far its penalty's residual has lately moved, relative
-    steadier: "Iterate | None" = None  # what to test in its place
-    direct: bool = False  # from a stable factorisation, so as near as rounding allows
+    state: Any = None  # A later run needs this, beyond x, to go on from here.
+    warm: Any = None  # A method without splits keeps its dual variable or its columns here instead.
+    # This is None if it is unknown. A Prior's value cannot be had from x.
+    penalty: float | None = None
+    # This guesses the next `moved`, at the cost of a product.
+    next_move: Callable[[], float] | None = None
+    # This gives the relative distance that the penalty's residual has lately moved.
+    travel: Callable[[], float] = float
+    steadier: "Iterate | None" = None  # If this is set, it is tested in the iterate's place.
+    # A direct iterate comes from a stable factorisation, so it is as near as rounding allows.
+    direct: bool = False
 
 
 class Method(NamedTuple):
@@ -30,10 +34,11 @@ class Method(NamedTuple):
 
     name: str
     iterates: Iterator[Iterate]
-    limit: int = 1  # on its iterations, unless the user sets one
-    leaves_range: bool = False  # its steps may have a part that no term of J sees
-    cost: float = 1  # of an iteration, in steps of conjugate gradients
-    tentative: bool = False  # unless it ends on a direct iterate, it hands over untested
+    limit: int = 1  # This limits its iterations, unless the user sets a limit.
+    leaves_range: bool = False  # Its steps may have a part that no term of J sees.
+    cost: float = 1  # An iteration costs this many steps of conjugate gradients.
+    # A tentative stage hands over untested, unless it ends on a direct iterate.
+    tentative: bool = False
 
 
 class Stage(NamedTuple):

@@ -15,7 +15,7 @@ from ..linalg._sizes import ROUNDING
 from ..objective._pieces import Piece, gradient_of, residuals_at, summed, value_of
 from ._iterate import Iterate
 
-_IDLE_STEPS = 3  # that gain only rounding: one or two are common just before a flat direction
+_IDLE_STEPS = 3  # One or two steps that gain only rounding are common just before a flat direction.
 
 
 def squares_of(pieces: Sequence[Piece], x: Array) -> tuple[Squares, list[Array]]:

@@ -34,10 +34,11 @@ from ._separable import Separable, is_separable
 from ._variation import Variation, denoising
 from ._working_set import Columns, working_set
 
-# Default limits, by the cost of an iteration: a few products, an inner solve, several of those.
+# The default limit depends on an iteration's cost: a few products, an inner solve, or several.
 _STEPS, _PASSES, _NEWTON_PASSES, _ROUNDS = 50_000, 5000, 60, 25
-_STEPS_PER_ROOT = 7  # of the condition number, for six digits
-_LOCAL_SPEED = 8  # columns of K from the covariance function, factored, in the time of one product
+_STEPS_PER_ROOT = 7  # Six digits take this many steps for each root of the condition number.
+# This many columns of K are made from the covariance function and factored in one product's time.
+_LOCAL_SPEED = 8
 
 
 def by_cgls(problem: Problem, mu: float, start: Iterate, M: Map | None = None) -> Method:
@@ -232,7 +233,7 @@ def by_active_set(problem: Problem, mu: float, start: Iterate) -> Method | None:
     def solve() -> Iterate:
         factors, b = Dense(problem.system(squares)), problem.least_squares()[1]
         _, l1, lower, upper = Separable(rest, problem.dtype).arrays(problem.shape)
-        if not l1.any():  # bounds that never bind must not change which minimum is found
+        if not l1.any():  # Bounds that never bind must not change which minimum is found.
             x = factors.solve(b, 1.0)
             if ((lower <= x.ravel()) & (x.ravel() <= upper)).all():
                 return Iterate(x, 0.0)
@@ -252,7 +253,8 @@ def by_working_set(problem: Problem, mu: float, start: Iterate, rtol: float) -> 
     l2, l1, *box = Separable([*filter(is_separable, pieces)], x.dtype).arrays(x.shape)
     A, h = stacked(squares), Segments(l1 / 2, *box)
     most = int(min(sizes.MODERATE, sizes.MOST_ENTRIES / A.shape[0]))
-    if not problem.stored:  # then the products may be far cheaper than a Gram
+    # The products of an operator that is not stored may be far cheaper than a Gram.
+    if not problem.stored:
         most = min(most, int((2 * sizes.MODERATE**3 / A.shape[0]) ** 0.5))
     if np.count_nonzero(~h.corners(np.clip(x.ravel(), *box))) >= most:
         return None

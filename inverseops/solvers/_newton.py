@@ -25,11 +25,15 @@ from ..objective._pieces import Piece, summed, value_at, value_of
 from ._iterate import Iterate
 from ._splits import snapped, start_splits
 
-_GROWTH, _MOST_GROWTH = 4.0, 1e6  # of ρ, each pass and in all; y = ρ (t − z) loses as many digits
-_NEWTON_STEPS, _QUICK_PASS = 30, 8  # at most in a pass; and at most for ρ to grow after it
-_CG_STEPS, _CG_GAIN = 200, 1e-6  # at most for one step; and the fall in γ that is enough
+# ρ grows by these factors, in a pass and in all. y = ρ (t − z) loses as many digits.
+_GROWTH, _MOST_GROWTH = 4.0, 1e6
+# A pass takes at most the first number of steps, and ρ grows after one within the second.
+_NEWTON_STEPS, _QUICK_PASS = 30, 8
+# A Newton step takes at most this many CG steps, and ends once γ has fallen by this factor.
+_CG_STEPS, _CG_GAIN = 200, 1e-6
 _INEXACTNESS = 0.01  # Rockafellar's rule: a pass may err by this share of what it changes
-_LEAST_CURVATURE = 1e-6  # of a straight piece's secant, so that the Hessian can be inverted
+# A straight piece is lent this share of its secant, so that the Hessian can be inverted.
+_LEAST_CURVATURE = 1e-6
 
 
 def newton(pieces: Sequence[Piece], start: Iterate, factors: Factorisation) -> Iterator[Iterate]:
@@ -37,7 +41,8 @@ def newton(pieces: Sequence[Piece], start: Iterate, factors: Factorisation) -> I
     r = [piece.residual(x) for piece in pieces]
     yield Iterate(x, value_of(pieces, r), state=start.state)
 
-    splits = start_splits(pieces, factors.system, r, x, None)  # with a ρ that suits x as it is now
+    # The splits get a ρ that suits x as it is now.
+    splits = start_splits(pieces, factors.system, r, x, None)
     for split, earlier in zip(splits, start.state or (), strict=False):
         split.u = earlier.multiplier() * (split.piece.weight / earlier.piece.weight) / split.rho
     following = iter(splits)

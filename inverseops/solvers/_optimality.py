@@ -35,23 +35,24 @@ from ._decrement import Decrement
 from ._iterate import Iterate
 from ._separable import Separable, is_separable
 
-# As multiples of a residual's size. With few data or unknowns, the reach spans every model of that
-# size. Otherwise the test's steps grow with it; and by convexity, an error from farther away
-# exceeds rtol only in proportion. Sparse models have long valleys, along which neighbours trade
-# their values, and few free unknowns to make the steps hard.
+# These are multiples of a residual's size. With few data or unknowns, the reach spans every model
+# of that size. Otherwise the test's steps grow with it; and by convexity, an error from farther
+# away exceeds rtol only in proportion. Sparse models have long valleys, along which neighbours
+# trade their values, and few free unknowns to make the steps hard.
 _FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.15, 0.04
-_STILL_TO_GO = 3  # times the way that a model has lately come, if that is farther
-_ROUNDS = 4  # of letting unknowns off their corners
-_HELD = 1e20  # times an unknown's own curvature: enough to keep it still
+_STILL_TO_GO = 3  # A model may still have to go this many times as far as it has lately come.
+_ROUNDS = 4  # Unknowns are let off their corners in at most this many rounds.
+_HELD = 1e20  # This multiple of an unknown's own curvature keeps it still.
 _COARSEST = 1e-4  # Rounding aside, a constraint is never held closer than this share of its size.
-_FEASIBLE = 0.01  # of rtol, for a constraint: J feels its violation times a large multiplier
+# A constraint is met to this share of rtol, since J feels its violation times a large multiplier.
+_FEASIBLE = 0.01
 
 
 class Verdict(NamedTuple):
     passed: bool
-    error: float  # relative; after a failure it may be only a lower bound
-    iterate: Iterate  # after a pass, improved by the step that the test found
-    cost: float = 0  # in steps of conjugate gradients
+    error: float  # This is relative. After a failure it may be only a lower bound.
+    iterate: Iterate  # After a pass, this is improved by the step that the test found.
+    cost: float = 0  # The test took this many steps of conjugate gradients.
 
 
 def examine(
@@ -197,7 +198,8 @@ class _Examination:
         weights = weights[:count]
         stiffness = 2 * equilibrated(problem.system(pieces, False).diagonal([*weights, 0.0]))
         z = h.prox(x - g / stiffness, 1 / stiffness)
-        z = np.where(h.corners(z) & ~h.corners(x), z, x)  # those all but on one
+        # Unknowns that are nearly on a corner are put on it.
+        z = np.where(h.corners(z) & ~h.corners(x), z, x)
         held, y = h.corners(z), h.subgradient(z, -g)[0]
         gap = slack + h.value(x) - h.value(z) - dot(y, x - z)
         step = None
@@ -223,9 +225,8 @@ class _Examination:
         )
         if passed and better is not None and unconstrained and self.problem.covariance is None:
             value = value_at(self.pieces, better)
-            zeroed = any(
-                type(p.operator) is Grouping for p in self.pieces
-            )  # the step would undo it
+            # The step would undo a group's exact zeros.
+            zeroed = any(type(p.operator) is Grouping for p in self.pieces)
             if (value < self.value and not zeroed) or self.allowance.judges_model:
                 iterate = iterate._replace(x=better, objective=value, penalty=None)
         return Verdict(passed, error, iterate, self.decrement.cost)

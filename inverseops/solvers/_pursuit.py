@@ -23,8 +23,8 @@ from ..objective._pieces import Piece, residuals_at
 from ._iterate import Iterate
 from ._reweighting import Reweighting
 
-_INNER_STEPS = 300  # at most in a pass
-_QUICK, _THOROUGH = 0.3, 0.003  # the share of its gain that a pass may leave
+_INNER_STEPS = 300  # A pass takes at most this many steps.
+_QUICK, _THOROUGH = 0.3, 0.003  # A quick and a thorough pass may leave these shares of their gain.
 
 
 def pursuit(
@@ -67,7 +67,7 @@ def basis_pursuit(misfit: Piece, penalty: Piece, x: Array, epsilon: float) -> It
         q = np.asarray(reweighting.weights([x])[0])
         # The least norm is the solution under any equal weights.
         x = x * (q.mean() / q) if dual is None else dual / q
-        M = partial(np.multiply, q.min() / q)  # any multiple will do, and this one stays in range
+        M = partial(np.multiply, q.min() / q)  # Any multiple will do, and this one stays in range.
         descend(cgls(A, x, [misfit.residual(x)], M), _INNER_STEPS, _THOROUGH)
         dual = q * x
         reweighting.record(value := penalty.value(x))

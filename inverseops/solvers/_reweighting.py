@@ -14,9 +14,10 @@ from ..core._arrays import Array
 from ..linalg._cg import Weight
 from ..objective._pieces import Piece
 
-_MOST_MOMENTUM, _MOST_GROWTH = 0.95, 4  # the second is of a magnitude, for its momentum
-_FASTEST_SINKING = 10  # of the floors' effect on J, in one pass
-_WARM_DISTORTION = 1e-2  # a start is taken to be about this near
+# Momentum is limited to the first, and may grow a magnitude by the second.
+_MOST_MOMENTUM, _MOST_GROWTH = 0.95, 4
+_FASTEST_SINKING = 10  # The floors' effect on J falls by at most this factor in one pass.
+_WARM_DISTORTION = 1e-2  # A start is taken to be about this near to the minimum.
 _LIMITS = {code: (float(np.finfo(code).eps), float(np.finfo(code).tiny)) for code in "fd"}
 
 
@@ -25,7 +26,8 @@ class Reweighting:
 
     def __init__(self, pieces: Sequence[Piece], value: float, epsilon: float, warm: bool) -> None:
         self._pieces, self._value, self._epsilon = pieces, value, epsilon
-        self.distortion = _WARM_DISTORTION if warm else 1.0  # the share of J that floors may change
+        # The floors may change this share of J.
+        self.distortion = _WARM_DISTORTION if warm else 1.0
         self._passes = self._gains_in_a_row = 0
         self._magnitudes: list[Any] = [None] * len(pieces)
         self._data = [

@@ -21,9 +21,9 @@ def is_separable(piece: Piece) -> bool:
 
 class Step(NamedTuple):
     new: Array
-    value: float  # of h
-    length: float  # ‖new − y‖², in the metric
-    uphill: bool  # the momentum that carried x to y is working against the descent
+    value: float  # This is the value of h.
+    length: float  # This is ‖new − y‖², in the metric.
+    uphill: bool  # If this is true, the momentum that carried x to y works against the descent.
 
 
 class Separable:
@@ -117,7 +117,7 @@ class Separable:
         if not self._bounded and not self._has_l2:
             return s, 0.0
         pull = shrink(s * u, self._l1)
-        pull[unbounded] = 0  # what the scaling left there is rounding
+        pull[unbounded] = 0  # What the scaling left there is rounding.
         with np.errstate(divide="ignore"):
             best = np.divide(pull, 2 * self._l2, out=np.zeros_like(pull), where=pull != 0)
         best = self._clip(best)

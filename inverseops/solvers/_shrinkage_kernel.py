@@ -7,7 +7,7 @@ import numpy as np
 from ..core._arrays import Array
 from ..core._compiled import compiled_reordering
 
-_BLOCK = 512  # columns, so that both passes find them in cache
+_BLOCK = 512  # Both passes find this many columns in cache.
 
 
 @compiled_reordering

@@ -22,11 +22,15 @@ from ..operators._grouping import Grouping
 from ._least_squares import squares_of
 from ._separable import is_separable
 
-_RELAXATION = 1.8  # at the top of the range that Boyd et al. advise
-_LEAST_CHANGE, _MOST_CHANGE = 1.2, 5.0  # of ρ: less is not worth a new factor, more overshoots
-_DUAL_BIAS = 1.5  # measured: equal travel leaves ρ a little short on imaging problems
-_DENOISER_TUNINGS = 8  # a denoiser's fixed point moves with ρ, so then ρ must hold
-_BOUND_RHO, _EXACT_RHO = 0.1, 1000  # first values, relative to the curvature of the rest of J
+_RELAXATION = 1.8  # This is at the top of the range that Boyd et al. advise.
+# A smaller change of ρ is not worth a new factor, and a larger one overshoots.
+_LEAST_CHANGE, _MOST_CHANGE = 1.2, 5.0
+# Equal travel of the primal and the dual leaves ρ a little short on imaging problems.
+_DUAL_BIAS = 1.5
+# A denoiser's fixed point moves with ρ, so ρ is held after this many tunings.
+_DENOISER_TUNINGS = 8
+# These are the first values of ρ, relative to the curvature of the rest of J.
+_BOUND_RHO, _EXACT_RHO = 0.1, 1000
 
 
 class Split:
@@ -138,7 +142,8 @@ def start_splits(
         usual = 0.0
         if size and not piece.constraint:
             usual = piece.loss._usual_weight(fitted, size / v.size**0.5)
-        if not (usual or piece.loss._differentiable):  # then the data's curvature sets the step
+        # With no curvature of its own, a piece takes that of the data.
+        if not (usual or piece.loss._differentiable):
             size = norm(piece.operator._push(probe := rough if rough.any() else rough + 1))
             curvature = sum(
                 w * norm(p.change(probe)) ** 2

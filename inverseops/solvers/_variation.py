@@ -23,16 +23,18 @@ from ._dual import Dual, differences_in
 from ._iterate import Iterate
 from ._separable import Separable, Step, is_separable
 
-# In one proximal step; the next goes on from there. With fewer than are ample, the error of a step
+# These are the sweeps of one proximal step. With fewer than are ample, the error of a step
 # is noise that keeps the test of optimality from passing, even if it is negligible in J.
 _AMPLE_SWEEPS, _MOST_SWEEPS = 24, 100
-_NEGLIGIBLE = 0.5  # of the error that J may have
-_MEASURES = 4  # of the gap, each time that the sweeps double: one costs as much as a sweep
+_NEGLIGIBLE = 0.5  # A proximal step may err by this share of the error that J may have.
+# The gap is measured this often each time that the sweeps double, at the cost of a sweep.
+_MEASURES = 4
 # A long run circles the minimum, with a gradient far larger than its error warrants. The mean over
 # about the last tenth of its iterations has lost that, and passes the test much sooner.
 _BEFORE_AVERAGING, _WINDOW = 400, 10
-_TRAIL_GROWTH = 1.15  # between three earlier models, of which the oldest is 30% of the run behind
-_DENOISING_SWEEPS = 12  # that count as one iteration
+# Three earlier models are kept at this ratio of ages, so the oldest is 30% of the run behind.
+_TRAIL_GROWTH = 1.15
+_DENOISING_SWEEPS = 12  # This many sweeps count as one iteration.
 
 
 class Variation:

@@ -27,14 +27,16 @@ from ..linalg._triangular import cholesky, divide
 from ._active_set import Segments, non_negative
 from ._iterate import Iterate
 
-_FEWEST_JOINING = 200  # in a round; or half as many as are free already
-_COMPILING_PAYS = 10**6  # entries of A
-_SWEEPS, _MOST_BURSTS = 5, 100  # of coordinate descent: between looks at its progress; in a round
-_HALVING = 8  # bursts in which its gains must halve, or else Newton's method is the quicker
-_ROUGH = 0.01  # of a round's gain, which it may leave while many wait to join
-_MOST_STEPS = 12  # of Newton's method in a round
-_MOST_SETBACKS = 4  # rounds in which that was not enough
-_RIDGE = 1e-12  # of the diagonal: enough to factor a singular Gram
+# A round admits this many unknowns, or half as many as are free already if that is more.
+_FEWEST_JOINING = 200
+_COMPILING_PAYS = 10**6  # Compiling pays from this many entries of A.
+# Coordinate descent runs in bursts of this many sweeps, and a round has at most this many bursts.
+_SWEEPS, _MOST_BURSTS = 5, 100
+_HALVING = 8  # Its gains must halve in this many bursts, or else Newton's method is quicker.
+_ROUGH = 0.01  # A round may leave this share of its gain while many unknowns wait to join.
+_MOST_STEPS = 12  # A round takes at most this many steps of Newton's method.
+_MOST_SETBACKS = 4  # The method gives up after this many rounds in which those were not enough.
+_RIDGE = 1e-12  # This share of the diagonal is enough to factor a singular Gram.
 
 
 def working_set(
@@ -44,7 +46,7 @@ def working_set(
     A, shape, x = held.A, x.shape, np.clip(x.ravel(), h.lower, h.upper)
     r, solved = A._push(x.reshape(shape)).ravel() - b if x.any() else -b, False
     setbacks = 0
-    excused = rtol / 4 * h.l1  # slopes that leave a duality gap within rtol
+    excused = rtol / 4 * h.l1  # Slopes this small leave a duality gap within rtol.
     while True:
         g = A._pull(r.reshape(A.data_shape)).ravel() + l2 * x
         value = dot(r, r) + dot(x, l2 * x) + 2 * h.value(x)
@@ -52,7 +54,7 @@ def working_set(
         pull[held.members] = 0
         waiting = np.flatnonzero(pull > excused)
         done = solved and not waiting.size
-        if done and not h.l1.any():  # if no bound matters, the least of many minima is wanted
+        if done and not h.l1.any():  # If no bound matters, the least of many minima is wanted.
             squares = EPSILON**0.5 * held.gram.diagonal() * (value + EPSILON * dot(b, b))
             if not np.any(g[held.members] ** 2 > squares):
                 return
@@ -147,7 +149,7 @@ class _Quadratic(NamedTuple):
                 solved = gain <= negligible or (level and not slopes[h.corners(x)].any())
                 if solved or rough:
                     return x, solved
-            elif not (ways := ways[1:]):  # the first fails on columns that are nearly alike
+            elif not (ways := ways[1:]):  # The first way fails on columns that are nearly alike.
                 break
         return x, False
 
@@ -175,7 +177,7 @@ def _one_by_one(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array:
         return x + np.nan
     found = non_negative(R * units, R @ (x - end) - divide(R, g, 2))
     z = x + np.nan if found is None else end + units * found
-    if (beyond := (z < low) | (z > high)).any():  # then it stops at the first far end
+    if (beyond := (z < low) | (z > high)).any():  # The step stops at the first limit that it meets.
         allowed = np.clip(z, low, high)
         shares = np.divide(allowed - x, z - x, out=np.full(len(x), np.inf), where=beyond)
         z = np.clip(x + shares.min() * (z - x), low, high)

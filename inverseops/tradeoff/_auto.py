@@ -32,16 +32,19 @@ from ._spectrum import Measure, Spectrum
 
 # At 1 the model's coefficients are all of one size, and above it they fall off with s.
 _DECAYS = np.array([1, 1.25, 1.5, 2, 2.5, 3])
-_LOG_ODDS_FOR_SIGMA = 4.0  # the evidence it takes to believe in other noise than sigma states
-_MISJUDGED = 9.0  # in variance: people know sigma to a factor of two, or three at the worst
-_FAR_ABOVE = 30  # in s², from mu: where the signal should dwarf the noise
+# It takes this much evidence to believe in other noise than sigma states.
+_LOG_ODDS_FOR_SIGMA = 4.0
+# This is a ratio of variances, since people know sigma to a factor of three at the worst.
+_MISJUDGED = 9.0
+_FAR_ABOVE = 30  # Where s² is this many times mu, the signal should dwarf the noise.
 _NOISE_FREE = 1e-14
-_MOST_GROWTH = 5.0  # of the penalty
+_MOST_GROWTH = 5.0  # The penalty may grow by this factor.
 _UNLIKELY = 1e-4
-_DOUBTFUL = 1.08  # the expected error over the least possible, from which mu is poorly determined
-_ENOUGH_RESIDUALS = 5  # to show a noise level
+# mu is poorly determined if the expected error is this many times the least possible.
+_DOUBTFUL = 1.08
+_ENOUGH_RESIDUALS = 5  # It takes this many residuals to show a noise level.
 
-Amplification = Callable[[float, float], float]  # see `Family.amplification`
+Amplification = Callable[[float, float], float]  # `Family.amplification` has this type.
 
 
 def auto(spectrum: Spectrum, errors_known: bool, amplification: Amplification) -> Choice:
@@ -96,7 +99,7 @@ def _closer_fit(spectrum: Spectrum, mu: float, chi2: float, amplification: Ampli
     mus = mu * np.logspace(0, -6, 61)
     lowest = mus[coarse.penalty(mus) <= min(chi2**0.5, _MOST_GROWTH) * coarse.penalty(mu)][-1]
     nearest = discrepancy(spectrum)
-    harmless = 3 * max(chi2**0.5, 2)  # the worse sigma would have to be, the less that is likely
+    harmless = 3 * max(chi2**0.5, 2)  # The worse sigma would have to be, the less likely that is.
     if nearest.mu < lowest and (
         amplification(mu, nearest.mu) <= harmless
         or (nearest.trouble is None and _has_quiet_band(coarse, mu))
@@ -149,7 +152,7 @@ def _least_expected_error(spectrum: Spectrum, errors_known: bool) -> Choice:
     belief = np.exp((deviance.min() - deviance) / 2)
     likely = belief > 1e-4
 
-    # Under each hypothesis: the distance to its Wiener solution, plus what even that cannot know.
+    # A hypothesis's error is the distance to its Wiener solution, plus what that cannot know.
     wiener, factors = 1 - noise_share[likely], 1 - energy.rejected(mus)
     amplitudes = energy.weight / energy.power
     distance = factors**2 @ amplitudes - 2 * (wiener * amplitudes) @ factors.T

@@ -23,14 +23,16 @@ from ._rules import Choice, Trouble, discrepancy, gcv, lcurve, least_chi2
 from ._spectrum import Spectrum
 from ._subspace import SubspaceFamily
 
-_SETTLED, _MISFIT_SETTLED = 0.02, 0.005  # relative changes that would not move mu noticeably
-_CORNER_WIDTH = 30  # in mu, from the corner of an L-curve to its steep leg
-_MOST_PROBES = 12  # each costs as much as the data do
-_PROBED_FREEDOM = 400  # probes × degrees of freedom, for a trace that is good to about 7%
-_CORRELATIONS = (0.4, 0.7, 0.85, 0.95)  # tried in turn, for as long as each is likelier
+# Relative changes of these sizes would not move mu noticeably.
+_SETTLED, _MISFIT_SETTLED = 0.02, 0.005
+_CORNER_WIDTH = 30  # The steep leg of an L-curve lies this factor in mu below its corner.
+_MOST_PROBES = 12  # Each probe costs as much as the data do.
+_PROBED_FREEDOM = 400  # With probes × degrees of freedom at this, a trace is good to about 7%.
+# These are tried in turn, for as long as each is likelier than the last.
+_CORRELATIONS = (0.4, 0.7, 0.85, 0.95)
 _LOG_ODDS_FOR_WHITE = 3.0
-_FOR_A_RESIDUAL = 1e-2  # the rtol at which it shows its correlation
-_WORTH_TESTING = 1.5  # standard deviations of a correlation; its likelihood then decides
+_FOR_A_RESIDUAL = 1e-2  # A residual shows its correlation at this rtol.
+_WORTH_TESTING = 1.5  # A correlation of this many standard deviations is put to the likelihood.
 
 
 def unwatched(*step: Any) -> None:
@@ -41,7 +43,7 @@ class Search(NamedTuple):
     choice: Choice
     spectrum: Spectrum
     family: Family
-    x: Array | None = None  # a rough solution, if one had to be made
+    x: Array | None = None  # This is a rough solution, if one had to be made.
 
     def curve(self, rule: str) -> Tradeoff:
         """Five points a decade around the choice; a Krylov space knows little far below it."""
@@ -95,8 +97,9 @@ def _allowing_for_correlation(path: Path, white: Search, rng: np.random.Generato
         found = search(decorrelated, "auto", copy.deepcopy(rng), path.watch)
         deviance = found.choice.deviance + noise.log_determinant(problem)
         if found.choice.trouble is Trouble.OUT_OF_REACH and choice.trouble is None:
-            break  # sigma vouches for the white account
-        if suspect and found.choice.trouble is None:  # and here for the correlated one
+            break  # White noise agrees with sigma and correlated noise does not, so white is kept.
+        # Here it is correlated noise that agrees with sigma.
+        if suspect and found.choice.trouble is None:
             deviance -= 2 * _LOG_ODDS_FOR_WHITE
         if deviance < least:
             # Strongly correlated noise can pass for the signal itself, so each step must earn it.
@@ -110,7 +113,7 @@ def _allowing_for_correlation(path: Path, white: Search, rng: np.random.Generato
     believed, decorrelated, correlation = likeliest
     assert believed.noise is not None
     mu = path.nearest_to(path.of(decorrelated).solve(believed.mu, ROUGH / 10).last.x, choice.mu)
-    if problem.errors_known:  # field errors follow no simple law, so sigma is the safer guide
+    if problem.errors_known:  # Field errors follow no simple law, so sigma is the safer guide.
         mu = max(mu, discrepancy(spectrum, least_chi2(spectrum.size)).mu)
     noise = believed.noise._replace(correlation=correlation, axes=axes)
     if problem.errors_known:
@@ -165,7 +168,7 @@ def settle(family: Family, rule: Rule, watch: Watch = unwatched) -> Search:
         spectrum = family.spectrum()
         if rule.name == "discrepancy" or spectrum.energy.finite().weight.any():
             choice = rule.apply(family, spectrum)
-        else:  # every mu gives the same model
+        else:  # Every mu gives the same model.
             choice = Choice(spectrum.candidates()[-1], Trouble.LARGEST)
         try:
             watch(choice.mu, partial(family.solution, choice.mu))
@@ -199,7 +202,7 @@ def _agree(earlier: Spectrum, later: Spectrum, choice: Choice, rule: str) -> boo
         if choice.trouble is Trouble.OUT_OF_REACH:
             return _stays_unfitted(earlier, later, mu)
         return change(lambda spectrum: spectrum.misfit(mu)) < 2e-5
-    if rule == "lcurve":  # a corner is only known once the steep leg below it is
+    if rule == "lcurve":  # A corner is only known once the steep leg below it is.
         below = mu / _CORNER_WIDTH
         steep = choice.trouble is None and later.misfit(below) > below * later.penalty(below)
         return change(lambda spectrum: spectrum.penalty(below / 10)) < (1e-3 if steep else 1e-9)
@@ -207,9 +210,8 @@ def _agree(earlier: Spectrum, later: Spectrum, choice: Choice, rule: str) -> boo
         return False
     # Where the data are precise, the misfit goes on falling long after the model seems settled.
     fall = abs(earlier.misfit(mu) - later.misfit(mu))
-    believed = (
-        choice.noise is not None and choice.noise.variance == 1
-    )  # then a χ² near 0 is no news
+    # While sigma is believed, a χ² near 0 is no news.
+    believed = choice.noise is not None and choice.noise.variance == 1
     if fall > _MISFIT_SETTLED * (later.misfit(mu) + _SETTLED * mu * later.penalty(mu) + believed):
         return False
     if choice.lowest_examined < mu and not _stays_unfitted(earlier, later, choice.lowest_examined):

@@ -13,10 +13,11 @@ from ..solvers._driver import Outcome
 from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point
 from ._rules import Choice, Trouble, vertex
 
-_FOLDS = 5  # the usual balance of bias against cost
-_HELD_OUT_ENOUGH = 1500  # data; more would not change the choice
-_RISEN, _LEVEL, _PLUNGED = 1.1, 1e-3, 0.5  # of the score: a clear rise, no change, a steep fall
-_CERTAIN = 3.0  # standard errors, from which a smaller rise is clear too
+_FOLDS = 5  # Five folds are the usual balance of bias against cost.
+_HELD_OUT_ENOUGH = 1500  # Holding out more data than this would not change the choice.
+# These changes of the score are a clear rise, no change and a steep fall.
+_RISEN, _LEVEL, _PLUNGED = 1.1, 1e-3, 0.5
+_CERTAIN = 3.0  # A smaller rise is clear too, if it is this many standard errors.
 
 
 class _Folds:
@@ -128,7 +129,7 @@ def cross_validation(path: Path, first: float, cautious: bool, least_chi2: float
         trouble = Trouble.LARGEST
     elif best == lowest or score(best) <= 1e-8 * max(first_score, score(highest)):
         trouble = Trouble.SMALLEST
-    if not path.points:  # the trade-off curve; a cautious choice is refined, which adds to it
+    if not path.points:  # This draws the trade-off curve. Refining a cautious choice adds to it.
         path.visit(first * STRIDE**chosen, ROUGH, folds.nearest(chosen))
         for step in () if cautious else range(highest, lowest - 1, -1):
             path.at(first * STRIDE**step, ROUGH)

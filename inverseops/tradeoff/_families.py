@@ -14,14 +14,15 @@ from ..linalg._select import Purpose
 from ..objective._problem import Problem
 from ._spectrum import Measure, Spectrum
 
-_HASTE = 24  # products for each root of the contrast; a stored matrix costs about one a column
+# A search takes this many products for each root of the contrast, and a stored matrix one a column.
+_HASTE = 24
 
 
 class Family:
     """A spectrum that can be made more accurate near a given mu."""
 
     expansion: Expansion | None = None
-    exhausted = False  # it has taken all the steps that it may
+    exhausted = False  # An exhausted family has taken all the steps that it may.
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._products_before = problem, problem.forward.products
@@ -36,7 +37,8 @@ class Family:
         slow = spent > cost or _HASTE * min(spent, contrast**0.5) > cost
         if self.expansion or not (slow and problem.stored):
             return self
-        purpose: Purpose = "covariance" if 2 * rows < columns else "solve"  # by the shorter side
+        # The shorter side is factored.
+        purpose: Purpose = "covariance" if 2 * rows < columns else "solve"
         factors, b = problem.factorise(purpose, sizes.LONG), problem.least_squares()[1]
         found = factors.rough_expansion(b) if isinstance(factors, Dense) else factors.expansion(b)
         return self if found is None else ExactFamily(problem, found)
@@ -54,7 +56,7 @@ class Family:
     def amplification(self, mu: float, lower: float) -> float:
         """How much more model each unit of data costs in going down to ``lower`` than at ``mu``."""
         x, closer = self.solution(mu), self.solution(lower)
-        if x is None or closer is None:  # then the penalty stands in for the model's norm
+        if x is None or closer is None:  # The penalty has to stand in for the model's norm.
             power, weight = self.spectrum().energy.finite()
             x, closer = (np.sqrt(weight * power) / (power + damping) for damping in (mu, lower))
             predictions = [np.sqrt(power) * model for model in (x, closer - x)]

@@ -21,7 +21,8 @@ class GolubKahanFamily(Family):
         A, self._b = problem.least_squares()
         self._A = A / (sum(piece.weight for piece in problem.penalty) or 1.0) ** 0.5
         self._rng, self._steps = rng, 0
-        self._runs = [self._run(self._b)]  # on the data, then on each probe
+        # The first run is on the data, and the others are on probes.
+        self._runs = [self._run(self._b)]
 
     def grow(self, mu: float | None, probes: int) -> None:
         while len(self._runs) <= probes:

@@ -23,14 +23,14 @@ from ._path import descend
 from ._rules import least
 from ._spectrum import Spectrum
 
-EXACT_DATA = 3000  # beyond, the likelihood is estimated by stochastic Lanczos quadrature
+EXACT_DATA = 3000  # With more data, the likelihood is estimated by stochastic Lanczos quadrature.
 _SMOOTHNESSES = (0.5, 1.5, 2.5)
 # Too smooth a prior gives error bars that are far too small, and too rough a one costs little.
-_ODDS_FOR_ROUGH = 2.0  # in deviance
-_UNDECIDED = 1.0  # in deviance: one standard deviation
-_LONGEST = 4  # times the size of the grid; beyond, only std² / length^2ν has any effect
+_ODDS_FOR_ROUGH = 2.0  # The rougher prior is favoured by this much deviance.
+_UNDECIDED = 1.0  # This much deviance is one standard deviation.
+_LONGEST = 4  # Beyond this many times the size of the grid, only std² / length^2ν has any effect.
 _PROBES, _SETTLED = 4, 0.2
-_STEADY = 0.99  # room for rounding, in a quantity that cannot fall
+_STEADY = 0.99  # This leaves room for rounding in a quantity that cannot fall.
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class FittedPrior:
 class Fit(NamedTuple):
     deviance: float
     prior: FittedPrior
-    variance: float  # of the noise, in units of sigma²
-    loose: tuple[str, ...]  # what the data do not pin down
+    variance: float  # This is the variance of the noise, in units of sigma².
+    loose: tuple[str, ...]  # The data do not pin down these parameters.
 
 
 def fit_matern(
@@ -124,7 +124,7 @@ class _Likelihood:
         require_size(self._term._covariance, self._problem.shape, PRIOR, "the model")
         C = on_shapes(self._term._correlation(length, nu), self._problem.shape, self._problem.shape)
         problem = replace(self._problem, covariance=C, workspace=Workspace())
-        # The same probes at every length, so that their errors cancel in a comparison.
+        # Every length has the same probes, so that their errors cancel in a comparison.
         families = [
             family_of(problem.with_data(side), np.random.default_rng(self._seed), EXACT_DATA)
             for side in self._sides

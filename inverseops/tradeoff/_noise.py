@@ -18,15 +18,16 @@ from ..objective._inputs import on_shapes
 from ..objective._problem import Problem
 
 _FEWEST_RESIDUALS = 9
-_NEGLIGIBLE = 0.08  # an excess of correlation that would not move mu, however certain
+_NEGLIGIBLE = 0.08  # This much excess correlation would not move mu, however certain it is.
 
 
 class Noise(NamedTuple):
     """Variances are in units of sigma², or of d² if there is no sigma."""
 
-    variance: float = 1.0  # to work with: 1 for as long as sigma is believed
-    shown: float = 1.0  # by the data alone
-    correlation: float = 0.0  # between neighbours along each of ``axes``
+    # This is the variance to work with, which is 1 for as long as sigma is believed.
+    variance: float = 1.0
+    shown: float = 1.0  # The data alone show this variance.
+    correlation: float = 0.0  # Neighbours along each of ``axes`` have this correlation.
     axes: tuple[int, ...] = ()
 
     def level(self, problem: Problem) -> float:

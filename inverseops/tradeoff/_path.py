@@ -19,14 +19,14 @@ from ..solvers._splits import rough_fit
 from ._curve import Tradeoff, curve_of
 from ._rules import vertex
 
-# Solves a problem at mu, from an outcome at a nearby mu, to a tolerance.
+# A trial solves a problem at mu, from an outcome at a nearby mu, to a tolerance.
 Trial: TypeAlias = Callable[[Problem, float, Outcome | None, float], Outcome]
 
-ROUGH = 1e-3  # the rtol of a trial solve
-STRIDE, MOST_STRIDES = 2.5, 24  # the ratio of one mu to the next, and how far a search goes
-_NO_EFFECT = 1e-4  # of the misfit: a penalty this small no longer shapes the model
-_LEAST_NOISE = 1e-3  # of the data's energy, for a first guess that a few steps cannot better
-_NEIGHBOURS_KEPT = 3  # solves to start from; each is a few vectors
+ROUGH = 1e-3  # A trial solve has this rtol.
+STRIDE, MOST_STRIDES = 2.5, 24  # A search moves mu by this ratio, at most this many times.
+_NO_EFFECT = 1e-4  # A penalty below this share of the misfit no longer shapes the model.
+_LEAST_NOISE = 1e-3  # A first guess takes at least this share of the data's energy to be noise.
+_NEIGHBOURS_KEPT = 3  # This many solves are kept to start from, at a few vectors each.
 
 
 class Point(NamedTuple):
@@ -34,7 +34,7 @@ class Point(NamedTuple):
     misfit: float
     penalty: float
     chi2: float
-    inlier_chi2: float  # what the discrepancy principle looks at
+    inlier_chi2: float  # The discrepancy principle looks at this.
 
     @property
     def weighted_penalty(self) -> float:
@@ -52,7 +52,7 @@ class Path:
     def __init__(self, problem: Problem, solver: Trial, watch: Watch, rng: Generator) -> None:
         self.problem, self.solver, self.watch, self.rng = problem, solver, watch, rng
         self.points: dict[float, Point] = {}
-        self.best_guess = math.nan  # should the search be cut short
+        self.best_guess = math.nan  # This is used if the search is cut short.
         self._recent: list[Outcome] = []
 
     def of(self, problem: Problem) -> Path:

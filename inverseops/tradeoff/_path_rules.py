@@ -19,10 +19,10 @@ from ._risk import least_risk
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
 from ._thinning import by_thinning
 
-_LONG_STRIDE = 5.0  # toward χ² = 1, which changes smoothly with mu
-# The rtol of the solves and the tolerance on χ²: where solves are cheap, and where they are not.
+_LONG_STRIDE = 5.0  # χ² changes smoothly with mu, so strides toward χ² = 1 can be long.
+# Each pair is the solves' rtol and the tolerance on χ², for cheap solves and for dear ones.
 _EXACTLY, _NEARLY = (1e-5, 5e-4), (3e-4, 5e-3)
-_HEAD_START = 15.0  # solves are cheap above the best mu and dear below it, so a search starts high
+_HEAD_START = 15.0  # Solves are cheap above the best mu and dear below it, so a search starts high.
 
 
 def choose_on_path(path: Path, rule: str) -> tuple[Choice, Tradeoff | None]:
@@ -34,7 +34,7 @@ def choose_on_path(path: Path, rule: str) -> tuple[Choice, Tradeoff | None]:
     try:
         choice = _choose(path, rule)
         choice.report(rule, path.at(choice.mu, ROUGH).chi2)
-        for stride in (STRIDE, 1 / STRIDE) * (len(path.points) == 1):  # enough for a curve
+        for stride in (STRIDE, 1 / STRIDE) * (len(path.points) == 1):  # A curve needs three points.
             path.at(stride * choice.mu, ROUGH)
     except Cut as error:
         choice = Choice(_best_so_far(path), cut=error.status)

@@ -17,22 +17,25 @@ from ._noise import Noise, correlated_axes, lagged
 from ._path import ROUGH, Path, descend
 from ._rules import Choice, Trouble, is_overstated
 
-_NUDGE = 0.7  # of the noise: large enough to stand clear of the error of a rough solve
+_NUDGE = 0.7  # A nudge of this share of the noise stands clear of the error of a rough solve.
 # The model suffers from overfitting long before the prediction does (Kim and Gu, 2004).
 _CAUTION = 1.4
-_ENOUGH_DATA, _MOST_NUDGES = 600, 4  # data × nudges
-_FEW_RESIDUALS = 20  # too few to show the noise
-_CERTAIN = 4.0  # standard deviations, for a correlation that no likelihood can confirm
-_LEVEL = 0.1  # a gain in risk, in variances of one datum, that is not worth another solve
-_ROUGHNESS = 1e-3  # the same for each datum: what rough solves cannot resolve
-_UNDECIDED, _DIFFERENT = 2.0, 0.15  # a risk that noise could undo; a change in the model
+# Nudges are added until data × nudges reaches the first, or they number the second.
+_ENOUGH_DATA, _MOST_NUDGES = 600, 4
+_FEW_RESIDUALS = 20  # This many residuals are too few to show the noise.
+# No likelihood can confirm a correlation here, so it must be this many standard deviations.
+_CERTAIN = 4.0
+_LEVEL = 0.1  # A gain in risk of this many variances of one datum is not worth another solve.
+_ROUGHNESS = 1e-3  # Rough solves cannot resolve a gain of this much for each datum.
+# Noise could undo the first as a gain in risk, and the second is a real change in the model.
+_UNDECIDED, _DIFFERENT = 2.0, 0.15
 
 
 class _Fit(NamedTuple):
     x: Array
     residual: Array
-    responses: list[tuple[Array, Array]]  # each nudge, and what the fit leaves of it
-    spare: float  # the number of data, less the degrees of freedom
+    responses: list[tuple[Array, Array]]  # These are each nudge, and what the fit leaves of it.
+    spare: float  # This is the number of data, less the degrees of freedom.
 
     @property
     def variance(self) -> float:

@@ -51,11 +51,12 @@ class Trouble(enum.Enum):
 class Choice(NamedTuple):
     mu: float
     trouble: Trouble | None = None
-    lowest_examined: float = math.inf  # a smaller mu that the verdict rests on
+    lowest_examined: float = math.inf  # The verdict also rests on this smaller mu.
     noise: Noise | None = None
-    deviance: float = math.inf  # of the likeliest account of the data
-    doubtful: bool = False  # another mu, with a very different model, may well be the right one
-    cut: Status | None = None  # why the search ended early
+    deviance: float = math.inf  # This is the deviance of the likeliest account of the data.
+    # If this is true, another mu with a very different model may well be the right one.
+    doubtful: bool = False
+    cut: Status | None = None  # This says why the search ended early, if it did.
 
     def report(self, rule: str, chi2: float) -> None:
         if self.trouble is not None:

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..core._arrays import Array
 
-_POINTS_PER_DECADE = 10  # of mu; the error changes by a percent or less between them
-_MOST_NODES = 1500  # beyond it, binning pays
-_BINS_PER_DECADE = 40  # moves no filter factor by more than 1.5%
+_POINTS_PER_DECADE = 10  # The error changes by a percent or less between neighbouring values of mu.
+_MOST_NODES = 1500  # Binning pays beyond this many nodes.
+_BINS_PER_DECADE = 40  # Bins this fine move no filter factor by more than 1.5%.
 
 
 class Measure(NamedTuple):
@@ -46,10 +46,10 @@ class Measure(NamedTuple):
 
 @dataclass(frozen=True)
 class Spectrum:
-    energy: Measure  # |⟨uᵢ, b⟩|²
-    counts: Measure | None  # how many directions there are; None if no rule has needed them
-    outside: float  # the part of ‖b‖² beyond every direction
-    size: int  # the number of data
+    energy: Measure  # This holds |⟨uᵢ, b⟩|².
+    counts: Measure | None  # This counts the directions. It is None if no rule has needed them.
+    outside: float  # This part of ‖b‖² lies beyond every direction.
+    size: int  # This is the number of data.
 
     def binned(self) -> Spectrum:
         counts = self.counts and self.counts.binned()

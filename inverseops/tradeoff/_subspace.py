@@ -16,14 +16,14 @@ from ..objective._problem import Problem
 from ._families import Family, pooled, random_signs
 from ._spectrum import Measure, Spectrum
 
-_BASIS_BYTES = 800e6  # so that a 512² search stays under a gigabyte
-# Fewer cannot hold the solutions near mu; more slow each step.
+_BASIS_BYTES = 800e6  # This keeps a 512² search under a gigabyte.
+# Fewer vectors cannot hold the solutions near mu, and more slow each step.
 _FEWEST_VECTORS, _MOST_VECTORS = 24, 400
-_MOST_STEPS = 4000  # then the search reports that it did not settle
-_RIDGE = 1e-15  # of the projected matrix: its rounding
-_LOST = 1e-12  # a share of a vector that is mostly rounding
-_LEAP = 30  # the most that mu may move between two growths
-_NEIGHBOURS = (1, 30, 0.3)  # multiples of mu that take turns, since a rule looks to both sides
+_MOST_STEPS = 4000  # After this many steps, the search reports that it did not settle.
+_RIDGE = 1e-15  # This share of the projected matrix is rounding.
+_LOST = 1e-12  # So small a share of a vector is mostly rounding.
+_LEAP = 30  # mu may move by at most this factor between two growths.
+_NEIGHBOURS = (1, 30, 0.3)  # These multiples of mu take turns, since a rule looks to both sides.
 
 
 class SubspaceFamily(Family):
@@ -31,7 +31,7 @@ class SubspaceFamily(Family):
         super().__init__(problem)
         self._rng = rng
         self._A, b = problem.least_squares()
-        self._b = at_precision(b, float)  # the misfit will be a difference of large numbers
+        self._b = at_precision(b, float)  # The misfit will be a difference of large numbers.
         self._dtype = dtype_at_precision(problem.dtype, float)
         self._data_gram, self._penalty_gram = self._A.gram, stacked(problem.penalty).gram
         self._factors = problem.factorise("solve", 0)
@@ -39,7 +39,7 @@ class SubspaceFamily(Family):
         length = problem.size * self._dtype.itemsize // 8
         room = int(min(max(_BASIS_BYTES / (16 * length), _FEWEST_VECTORS), _MOST_VECTORS))
         self._basis, self._products = np.empty((2, room, length))  # V and AᴴA V, by rows
-        self._grams = np.zeros((2, room, room))  # of A V and of W V
+        self._grams = np.zeros((2, room, room))  # These are the Grams of A V and of W V.
         self._sides = [self._flat(self._A._pull(self._b))]  # Aᴴb for the data, then the probes
         self._projections = np.zeros((1, room))
         self._size = self._steps = 0
@@ -116,7 +116,7 @@ class SubspaceFamily(Family):
         for _ in range(2):
             v -= (self._basis[:k] @ v) @ self._basis[:k]
             before, length = length, np.sqrt(v @ v)
-            if length > 0.01 * before:  # little cancelled, so one pass was enough
+            if length > 0.01 * before:  # Little cancelled, so one pass was enough.
                 break
         if not length > _LOST * first:
             return

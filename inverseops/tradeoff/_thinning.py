@@ -12,7 +12,7 @@ from ._rules import Choice, Trouble
 
 _FITTED_SHARE = 0.75
 _LEAP = 30.0
-_LEVEL = 1e-4  # of the score: a gain that is not worth another solve
+_LEVEL = 1e-4  # A smaller gain in the score is not worth another solve.
 
 
 def by_thinning(path: Path, first: float) -> Choice:
@@ -27,7 +27,8 @@ def by_thinning(path: Path, first: float) -> Choice:
     scores: dict[float, float] = {}
 
     def score(mu: float) -> float:
-        x = fitted.solve(mu / _FITTED_SHARE**0.5, ROUGH / 3).last.x  # for its greater noise
+        # The share is noisier than the whole.
+        x = fitted.solve(mu / _FITTED_SHARE**0.5, ROUGH / 3).last.x
         # The deviance alone is ruled by the dim parts of a scene, and squares by the bright.
         v = [piece.residual(x) for piece in judge.misfit]
         scores[mu] = float(np.log(value_of(judge.misfit, v) * value_of(squares, v) or 1e-300))

@@ -22,7 +22,8 @@ def choose_rank(
     penalty = np.append(0, np.cumsum(energy / power))
 
     trouble = tikhonov.trouble
-    rank = int(np.count_nonzero(power >= tikhonov.mu))  # where Tikhonov's factors pass one half
+    # The cut is where Tikhonov's filter factors pass one half.
+    rank = int(np.count_nonzero(power >= tikhonov.mu))
     if rule == "discrepancy" and trouble is not Trouble.OUT_OF_REACH:
         rank = min(int(np.count_nonzero(misfit > size)), len(power))
     elif rule == "gcv":

@@ -18,7 +18,8 @@ from ._path import Path, Trial
 from ._risk import least_risk
 from ._rules import Choice
 
-_MOST_SWEEPS, _SETTLED = 20, 0.03  # the latter in ln mu
+# Sweeps end at this count, or when no ln mu changes by more than this.
+_MOST_SWEEPS, _SETTLED = 20, 0.03
 
 Weights = dict[Any, float]
 
@@ -63,7 +64,7 @@ def _by_evidence(path: Path, weights: Weights, free: Sequence[Any]) -> Noise:
     """
     problem, rng = path.problem, path.rng
     seed, known = int(rng.integers(2**63)), 1.0 if problem.errors_known else None
-    for name in free:  # at first, each penalty is as stiff as the data are
+    for name in free:  # At first, each penalty is as stiff as the data are.
         own = _penalty_of(problem, name)
         x = rng.standard_normal(problem.shape).astype(problem.dtype)
         block: Any = own[0].block
