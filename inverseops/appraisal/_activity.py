@@ -15,7 +15,7 @@ from ..core._operator import Operator
 from ..core._parts import Diagonal
 from ..inversion._result import Result
 from ..linalg._factorisation import reciprocal
-from ..linalg._scaling import Block
+from ..linalg._scaling import RowBlock
 from ..objective._constraints import row_lengths
 from ..objective._losses import L2
 from ..objective._pieces import Piece, stacked
@@ -41,12 +41,12 @@ class Activity:
     def _curvatures(self) -> Array:
         """Roughly, one over the variance of each cell if all the others were known."""
         problem = self._problem
-        total = Block(self._A).heavy_rows[1].column_squares()
+        total = RowBlock(self._A).heavy_rows[1].column_squares()
         if problem.basis is None:
-            total = total + sum(Block(p.operator).column_squares(p.weight) for p in self._smooth)
+            total = total + sum(RowBlock(p.operator).column_squares(p.weight) for p in self._smooth)
         elif self._smooth:
             variances = probed_column_squares(problem.basis.H, _PROBES, as_generator(None))
-            precision = Block(stacked(self._smooth) @ problem.basis.H).column_squares()
+            precision = RowBlock(stacked(self._smooth) @ problem.basis.H).column_squares()
             total = total + precision * reciprocal(variances) ** 2
         return np.broadcast_to(total, self._result.model.shape)
 

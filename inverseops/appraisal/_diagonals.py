@@ -97,7 +97,7 @@ class Survey:
         errors = np.sqrt(np.maximum(squares / repeats - mean**2, 0) / (repeats - 1))
         return Estimate(row_products(images, leading) + mean, errors)
 
-    def sampled_variances(self, root: Operator, control: Control | None = None) -> Estimate:
+    def sampled_variances(self, root: Operator, control: ControlVariate | None = None) -> Estimate:
         """The diagonal of root @ rootᴴ, from the images z of white noise.
 
         The part of z that the control's y for the same noise explains has a known variance, so
@@ -122,7 +122,7 @@ class Survey:
         return Estimate(explained + rest, errors)
 
 
-class Control(NamedTuple):
+class ControlVariate(NamedTuple):
     """A cheap likeness y of a draw z: its root, E|y|², and Re E z ȳ."""
 
     root: Operator

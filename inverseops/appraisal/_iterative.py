@@ -15,12 +15,12 @@ from ..core._parts import Identity
 from ..core._stacks import VStack
 from ..linalg._factorisation import Factorisation
 from ..linalg._inverse import Inverse, PseudoInverse
-from ..linalg._krylov import Krylov
-from ..linalg._scaling import Block
+from ..linalg._preconditioner import Preconditioner
+from ..linalg._scaling import RowBlock
 from ..linalg._sizes import EPSILON, ROUNDING, batch_width
 from ..operators._gradient import Gradient
 from ._data_space import Kriging
-from ._diagonals import Control, Estimate, Survey, row_products, spectral_diagonal
+from ._diagonals import ControlVariate, Estimate, Survey, row_products, spectral_diagonal
 from ._linearisation import Gaussian
 from ._posterior import Posterior
 
@@ -77,11 +77,11 @@ class Iterative(Posterior):
         kept = power > 5 * ROUNDING * EPSILON * power[-1]
         return Q @ (V[:, kept] / np.sqrt(power[kept]))
 
-    def _control(self, X: Array, HX: Array, survey: Survey) -> Control | None:
+    def _control(self, X: Array, HX: Array, survey: Survey) -> ControlVariate | None:
         """A draw with the preconditioner M in the place of H⁻¹. Their covariance is M itself, less
         its part along X. The data's share of its variance is sampled, which needs no solves."""
         A, system = self._gaussian.A, self._factors.system
-        assert isinstance(self._factors, Krylov)
+        assert isinstance(self._factors, Preconditioner)
         M = self._factors.multiplier(system.blocks, system.at(self._mu))
         if self._gaussian.basis is not None or (power := self._W._gram_spectrum(M._basis)) is None:
             return None
@@ -91,7 +91,7 @@ class Iterative(Posterior):
         apart = replace(survey, seed=survey.seed + 1, samples=_CHEAP_DRAWS * survey.samples)
         sampled = apart.sampled_variances(M @ A.H)
         covariances = own - row_products(X, M.matmat(HX))
-        return Control(
+        return ControlVariate(
             M @ self._both.H, sampled._replace(values=sampled.values + known), covariances
         )
 
@@ -99,10 +99,15 @@ class Iterative(Posterior):
 def _guided(factors: Factorisation) -> Factorisation:
     """Hundreds of solves repay measuring the data's spectrum, even if the penalty has none."""
     system = factors.system
-    if type(factors) is not Krylov or factors.guide or factors.few_data or len(system.shape) < 2:
+    if (
+        type(factors) is not Preconditioner
+        or factors.guide
+        or factors.few_data
+        or len(system.shape) < 2
+    ):
         return factors
-    blocks = (*system.blocks, Block(Gradient(system.shape)))
-    return Krylov(replace(system, blocks=blocks, weights=(*system.weights, 0.0)))
+    blocks = (*system.blocks, RowBlock(Gradient(system.shape)))
+    return Preconditioner(replace(system, blocks=blocks, weights=(*system.weights, 0.0)))
 
 
 class Unpenalised(Posterior):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core._arrays import Array, at_precision, random_normal
 from ..core._vectors import norm
-from ..linalg._cg import Squares, cgls, descend
+from ..linalg._cg import Squares, cgls, run_cg
 from ..linalg._factorisation import reciprocal
 from ..objective._problem import Problem
 from ..operators._sampling import Sampling
@@ -35,7 +35,7 @@ def hidden_spikes(problem: Problem, x: Array, variance: float, survey: Survey) -
     def fitted(data: Array) -> tuple[Array, Array]:
         """The least-squares fit by the spikes that were found, and what it leaves."""
         amounts, r = np.zeros(support.model_shape, wide), [-data]
-        descend(cgls(columns, amounts, r, None), min(3 * amounts.size, _MOST_STEPS), 0.0)
+        run_cg(cgls(columns, amounts, r, None), min(3 * amounts.size, _MOST_STEPS), 0.0)
         return support._push(amounts), r[0]
 
     def mean_square(draw: Callable[[], Array]) -> Array:

@@ -12,7 +12,7 @@ from ..core._operator import Operator
 from ..core._shapes import shape_advice, shapes_meet
 from ..core._threads import limit_threads
 from ..core._vectors import dot
-from ..linalg._scaling import Block as Scales
+from ..linalg._scaling import RowBlock
 from ..objective._inputs import read_data, read_sigma
 from ._block import Block
 from ._cluster import blaming, send
@@ -127,7 +127,7 @@ def _column_squares(block: Block, part: Part) -> Array:
         part.weights if isinstance(part.weights, float) else part.weights.reshape(G.data_shape)
     )
     with blaming(block.name), limit_threads(1):
-        return np.broadcast_to(Scales(G).column_squares(weights), G.model_shape).flatten()
+        return np.broadcast_to(RowBlock(G).column_squares(weights), G.model_shape).flatten()
 
 
 def _slope_then_misfit(block: Block, part: Part, model: Array) -> Array:

@@ -58,8 +58,8 @@ def sharing_work(solver: Solver, batch: Statement, control: Control) -> Shared |
     lent = batch.earlier is not None and batch.mu is None
     mu = mu if isinstance(mu, float) and alike and not lent else None
     if control.allows_direct and problem.is_quadratic(1.0 if mu is None else mu):
-        effort = min(sizes.QUICK * batch.count ** (1 / 3), sizes.LONG)
-        factors = problem.factorise("spectrum" if mu is None else "solve", effort, mu != 0)
+        max_factor_size = min(sizes.QUICK * batch.count ** (1 / 3), sizes.LONG)
+        factors = problem.factorise("spectrum" if mu is None else "solve", max_factor_size, mu != 0)
     return Shared(solver, problem, control, first, mu, factors)
 
 

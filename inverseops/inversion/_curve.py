@@ -105,5 +105,5 @@ def tradeoff_curve(
 def _route(problem: Problem, mu: float, control: Control) -> list[Stage]:
     stages = best_route(problem, mu, control)
     if control.allows_direct and problem.is_quadratic() and not (mu and problem.covariance):
-        stages.insert(0, Stage(partial(methods.by_spectrum, effort=MODERATE)))
+        stages.insert(0, Stage(partial(methods.by_spectrum, max_factor_size=MODERATE)))
     return stages

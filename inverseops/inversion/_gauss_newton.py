@@ -69,20 +69,22 @@ class _Iteration:
 
     def run(self, advance: Any) -> Status:
         schedule, early, polished = self._schedule, True, 0
-        sheds: list[float] = []  # This holds the share of J that each step took off.
+        reductions: list[float] = []  # This holds the share of J that each step took off.
         while True:
             line, final_mu = self._solve_here(early)
             self._history = self._history or [line.objective]
             tolerance = self._tolerance(line) * abs(line.objective)
-            flat = line.promise <= tolerance + line.rounding
+            flat = line.predicted_reduction <= tolerance + line.rounding
             exact = not early or self._tolerance(line) > _ROUGH_RTOL
             solved = line.linear.outcome.status is Status.CONVERGED
             stationary = flat and final_mu and exact and solved
             polished += stationary
-            crawling = self._has_corners and len(sheds) >= _PATIENCE
-            crawling = crawling and sum(sheds[-_PATIENCE:]) < _CORNER_POLISH * self._tolerance(line)
+            crawling = self._has_corners and len(reductions) >= _PATIENCE
+            crawling = crawling and sum(reductions[-_PATIENCE:]) < _CORNER_POLISH * self._tolerance(
+                line
+            )
             if stationary and (
-                line.promise <= self._polish(line) * tolerance + line.rounding
+                line.predicted_reduction <= self._polish(line) * tolerance + line.rounding
                 or crawling
                 or polished > _POLISHING_STEPS
                 or len(self._history) > self._limit
@@ -97,12 +99,16 @@ class _Iteration:
             step = self._usable_step(line) if line.descent > line.rounding else None
             if step is None and final_mu and exact:
                 return self._finish(line) if stationary else Status.STALLED
-            shed = 0.0 if step is None else (line.objective - step.objective) / abs(line.objective)
-            early = shed > _EARLY
-            schedule.after_step(shed, line.misfit((step.point if step else self._here).local.data))
+            actual_reduction = (
+                0.0 if step is None else (line.objective - step.objective) / abs(line.objective)
+            )
+            early = actual_reduction > _EARLY
+            schedule.after_step(
+                actual_reduction, line.misfit((step.point if step else self._here).local.data)
+            )
             if step is not None:
                 advance(1, "gauss_newton")
-                sheds.append(shed)
+                reductions.append(actual_reduction)
                 if self._accept(step):
                     return Status.STOPPED
 
@@ -226,8 +232,8 @@ class _Iteration:
         if outcome.status in (Status.CONVERGED, Status.STOPPED):
             return None
         subject = f"gauss_newton {outcome.status.value} after {outcome.iterations:,} steps"
-        if line.promise > (rtol := self._tolerance(line)) * abs(line.objective) > 0:
-            share = line.promise / abs(line.objective)
+        if line.predicted_reduction > (rtol := self._tolerance(line)) * abs(line.objective) > 0:
+            share = line.predicted_reduction / abs(line.objective)
             subject += f", where J might fall by {share:.1e} of itself, against rtol={rtol:.1e}"
         if outcome.status is not Status.STALLED:
             return f"{subject}. Allow more, loosen rtol, or go on with start=result.model."

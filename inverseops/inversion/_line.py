@@ -31,8 +31,8 @@ class Line:
     objective : float
         J at the model.
     descent : float
-        How much of it the linear problem sheds along the step.
-    promise : float
+        How much of it the linear problem takes off along the step.
+    predicted_reduction : float
         The same, with any more that a Prior may hide. At a stationary point, none.
     rounding : float
         The least change in J that means anything.
@@ -49,7 +49,7 @@ class Line:
         self.start_misfit = self.misfit(here.local.data)
         self.objective = self.value(here.model, 0.0, here.local.data)
         self.descent = self.objective - linear.objective
-        self.promise = max(self.descent, hidden)
+        self.predicted_reduction = max(self.descent, hidden)
         self.rounding = self._rounding()
 
     @property

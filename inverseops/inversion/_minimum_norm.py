@@ -81,7 +81,7 @@ def _least_penalty(problem: Problem, control: Control) -> Outcome:
         if problem.covariance is None and all(piece.plain for piece in problem.penalty):
             return minimise(unpenalised, 0.0, best_route, control)
         direct = control.allows_direct and problem.expansion(MODERATE) is not None
-        stages = [Stage(partial(methods.by_spectrum, effort=MODERATE))] if direct else []
+        stages = [Stage(partial(methods.by_spectrum, max_factor_size=MODERATE))] if direct else []
         if problem.covariance is not None:
             stages += prior_route(problem, 0.0, control)
         if stages:
@@ -110,7 +110,10 @@ def _exact_fit_route(problem: Problem, mu: float, control: Control) -> list[Stag
     if not problem.constrained and methods.suits_pursuit(problem.penalty):
         return [Stage(methods.by_irls), *newton_stages()]
     if all(piece.quadratic for piece in problem.penalty):
-        return [Stage(partial(methods.by_newton, effort=effort)) for effort in (MODERATE, 0)]
+        return [
+            Stage(partial(methods.by_newton, max_factor_size=max_factor_size))
+            for max_factor_size in (MODERATE, 0)
+        ]
     return best_route(problem, mu, control)
 
 

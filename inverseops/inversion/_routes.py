@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from ..linalg._sizes import FREE, LONG, MODERATE, QUICK
 from ..objective._pieces import Piece
@@ -49,33 +49,35 @@ def descent_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
 
 
 def tikhonov_route(
-    problem: Problem, mu: float, control: Control, least_effort: float = FREE
+    problem: Problem, mu: float, control: Control, least_factor_size: float = FREE
 ) -> list[Stage]:
     """Factors at once where they are cheap; otherwise iterations, until factors would pay."""
     if problem.covariance is not None and mu > 0:
         return prior_route(problem, mu, control)
     if control.preconditioner is not None:
         return cgls_route(problem, mu, control)
-    effort = MODERATE if methods.is_explicit(problem) else least_effort
+    max_factor_size = MODERATE if methods.is_explicit(problem) else least_factor_size
     waits = {MODERATE: _BEFORE_MODERATE, LONG: _BEFORE_LONG}
     if problem.stored and control.allows_direct:
         waits = dict.fromkeys(waits, min(problem.forward.shape) // _GRAM_SPEED)
-    return [
-        *[Stage(partial(methods.by_factors, effort=effort))] * control.allows_direct,
-        Stage(methods.by_scaled_cgls),
-        *(Stage(partial(methods.by_factors, effort=e), after) for e, after in waits.items()),
-    ]
+    stages = [Stage(_by_factors(size), after) for size, after in waits.items()]
+    stages = [Stage(methods.by_scaled_cgls), *stages]
+    return [Stage(_by_factors(max_factor_size)), *stages] if control.allows_direct else stages
+
+
+def _by_factors(size: float) -> Any:
+    return partial(methods.by_factors, max_factor_size=size)
 
 
 def prior_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
-    def at(effort: float, after: float = math.inf) -> Stage:
-        return Stage(partial(methods.by_data_space, effort=effort), after)
+    def at(max_factor_size: float, after: float = math.inf) -> Stage:
+        return Stage(partial(methods.by_data_space, max_factor_size=max_factor_size), after)
 
     def by_forecast(problem: Problem, mu: float, start: Iterate) -> list[Stage]:
-        return [at(LONG)] * (control.allows_direct and methods.factors_pay(problem, mu)) + iterative
+        return [at(LONG), *iterative] if methods.factors_pay(problem, mu) else iterative
 
     iterative = [at(FREE), at(MODERATE, _BEFORE_MODERATE), at(LONG, _BEFORE_LONG)]
-    return [at(QUICK)] * control.allows_direct + [Stage(by_forecast)]
+    return [at(QUICK), Stage(by_forecast)] if control.allows_direct else iterative
 
 
 def fista_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
@@ -100,14 +102,12 @@ def best_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
     if problem.remote is not None or not (is_convex(pieces) or not problem.constrained):
         return [Stage(partial(methods.by_fista, scaled=True))]
     if not is_convex(pieces):
-        return [Stage(methods.by_irls), Stage(partial(methods.by_irls, effort=LONG))]
+        return [Stage(methods.by_irls), Stage(partial(methods.by_irls, max_factor_size=LONG))]
     exact = [Stage(methods.by_active_set)]
     if problem.stored and min(problem.forward.shape) > _LOW_RANK:
         exact.insert(0, Stage(partial(methods.by_working_set, rtol=control.tolerance(problem, mu))))
-    return [
-        *exact * control.allows_direct,
-        Stage(lambda problem, mu, start: _iterative_route(problem, mu, control, start)),
-    ]
+    iterative = Stage(lambda problem, mu, start: _iterative_route(problem, mu, control, start))
+    return [*exact, iterative] if control.allows_direct else [iterative]
 
 
 def _iterative_route(problem: Problem, mu: float, control: Control, start: Iterate) -> list[Stage]:
@@ -122,7 +122,7 @@ def _iterative_route(problem: Problem, mu: float, control: Control, start: Itera
     # FISTA is quick if the problem is well conditioned; ADMM's exact steps do not mind.
     resumed = start.state is not None
     if stiff or not suits_fista(problem, pieces):
-        dearer = partial(methods.by_admm, if_factored=True, effort=LONG)
+        dearer = partial(methods.by_admm, if_factored=True, max_factor_size=LONG)
         later = _in_order([Stage(dearer, _BEFORE_LONG_STEPS), *later])
         if stiff or resumed or not methods.suits_variation(problem, pieces):
             return [Stage(methods.by_admm), *later]
@@ -138,7 +138,7 @@ def _iterative_route(problem: Problem, mu: float, control: Control, start: Itera
         method = methods.by_working_set(problem, mu, start, rtol)
         return method and [Stage(lambda *_: method), fista, admm]
 
-    waits = _BEFORE_COLUMNS * (control.allows_direct and not problem.stored)
+    waits = _BEFORE_COLUMNS if control.allows_direct and not problem.stored else ()
     return [fista, *_in_order([*(Stage(on_its_support, after) for after in waits), admm, *later])]
 
 
@@ -149,7 +149,7 @@ def _in_order(stages: list[Stage]) -> list[Stage]:
 def newton_stages(patience: float = 1.0) -> list[Stage]:
     """With ever dearer factors, and at last with none."""
     return [
-        Stage(partial(methods.by_newton, effort=e), patience * after)
+        Stage(partial(methods.by_newton, max_factor_size=e), patience * after)
         for e, after in _BEFORE_NEWTON.items()
     ]
 

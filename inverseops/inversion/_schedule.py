@@ -64,15 +64,19 @@ class Schedule:
         self._held = mu
         return bool((mu != self._rules).any())
 
-    def after_step(self, shed: float, misfit: float) -> None:
-        """``shed`` is the share of J that went, and ``misfit`` is what is left."""
+    def after_step(self, actual_reduction: float, misfit: float) -> None:
+        """``actual_reduction`` is the share of J that went, and ``misfit`` is what is left."""
         if not self._free:
             return
         staging = bool((self._held > self._rules).any())
-        if staging and shed >= _RECONSIDER and (staged := self._next_stage(misfit)) is not None:
+        if (
+            staging
+            and actual_reduction >= _RECONSIDER
+            and (staged := self._next_stage(misfit)) is not None
+        ):
             self._held, self.asking = staged, False  # The last curve serves, and a rule is costly.
         else:
-            self.asking = not self.settled and (staging or shed < _RECONSIDER)
+            self.asking = not self.settled and (staging or actual_reduction < _RECONSIDER)
 
     def _next_stage(self, misfit: float) -> Array | None:
         """The mu that would take the misfit down one stage, if the rule's takes it further."""

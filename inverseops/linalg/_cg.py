@@ -80,7 +80,7 @@ def cgls(
         yield alpha * slope, alpha, p
 
 
-def descend(steps: Iterator[tuple[float, float, Array]], most: int, fraction: float) -> list[float]:
+def run_cg(steps: Iterator[tuple[float, float, Array]], most: int, fraction: float) -> list[float]:
     """An inner solve: it stops once as many steps again would add ``fraction`` to the gains."""
     gains, gained = [], 0.0
     for count, (gain, _, _) in enumerate(steps, 1):

@@ -72,8 +72,8 @@ class DataSpace(Factorisation):
         return matrix(self.system.A @ C @ self.system.A.H, self._data, self._data)
 
     @cached_property
-    def local(self) -> Local | None:
-        return None if self._data.pairs else Local.of(self.system.A, self.C)
+    def local(self) -> LocalRows | None:
+        return None if self._data.pairs else LocalRows.of(self.system.A, self.C)
 
     @cached_property
     def K(self) -> Array:
@@ -149,7 +149,7 @@ class DataSpace(Factorisation):
         return self._expanded(self.name, powers, np.hstack([U0, U]), b, combine)
 
 
-class Local(NamedTuple):
+class LocalRows(NamedTuple):
     """An A whose data see so few cells that A C is quicker from the covariance function."""
 
     rows: Any  # These are A's columns for those cells, as a sparse matrix.
@@ -158,7 +158,7 @@ class Local(NamedTuple):
     factor: float  # This multiplies C.
 
     @classmethod
-    def of(cls, A: Operator, C: Operator) -> Local | None:
+    def of(cls, A: Operator, C: Operator) -> LocalRows | None:
         factor = 1.0
         while isinstance(C, Scaled):
             factor, C = factor * C._factor.real, C._operands[0]

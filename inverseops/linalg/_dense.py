@@ -20,7 +20,7 @@ from ._cg import Map, Weight
 from ._coordinates import matrix
 from ._factorisation import Expansion, Factorisation, System, reciprocal, stack
 from ._lanczos import leading_triplets
-from ._triangular import SURE_GRAM, Triangular, divide, rank_tolerance
+from ._triangular import SURE_GRAM, Triangular, rank_tolerance, solve_triangular
 
 _REFINEMENTS = 3  # Each refinement gains four digits or more.
 # The first is the rounding in a Gram's eigenvalues, and the second that in a share of one.
@@ -148,7 +148,7 @@ class Dense(Factorisation):
             # A Gram loses half the digits; that of B X, which is near the identity, wins them back.
             B = stack(self.system.operators, self.system.at(mu))  # type: ignore[arg-type]
             gram = (B @ Matrix(X) if BX is None else Matrix(BX)).gram.to_dense()
-            correction = divide(scipy.linalg.cholesky(gram), np.eye(len(gram)), 0)
+            correction = solve_triangular(scipy.linalg.cholesky(gram), np.eye(len(gram)))
             X, BX = X @ correction, None if BX is None else BX @ correction
         return X, None if BX is None else BX[: self.system.A.shape[0]]
 

@@ -14,7 +14,7 @@ from ..core._operator import Operator
 from ..core._stacks import VStack, split_flat
 from ._cg import Map, Weight
 from ._coordinates import spaces
-from ._scaling import Block, diagonal_of
+from ._scaling import RowBlock, diagonal_of
 from ._sizes import MODERATE
 
 
@@ -25,7 +25,7 @@ class System:
     A ``covariance`` C stands in for the penalty, as WᴴW = C⁻¹.
     """
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[RowBlock, ...]
     weights: tuple[float, ...]
     count: int
     dtype: np.dtype[Any]  # This is the type of x, in double precision.
@@ -100,7 +100,7 @@ class Factorisation:
     direct = False  # A direct factorisation has `solve`.
     exact = False  # If it is exact, `inverse` is H⁺ and not merely a preconditioner.
     entries = 0  # Its arrays hold this many entries.
-    effort = 0.0  # It was first made under this limit.
+    max_factor_size = 0.0  # It was first made under this limit.
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -109,7 +109,7 @@ class Factorisation:
     @property
     def cost(self) -> float:
         """Of `inverse` at new weights, in steps of conjugate gradients: see `_routes`."""
-        return 300 * (self.effort / MODERATE) ** 2
+        return 300 * (self.max_factor_size / MODERATE) ** 2
 
     def inverse(self, weights: Sequence[Weight]) -> Map | None:
         """(Σ blockᴴ · weight · block)⁺, or something near it, on a model or a batch of them."""

@@ -28,7 +28,7 @@ _SCREENING_PROBES = 2  # These probes are enough to show a length that is decade
 _MOST_HEAVY_ROWS = 200  # Each heavy row costs a product to find, and a stored vector.
 
 
-class Block:
+class RowBlock:
     """One operator of a sum of squares. Whatever costs products is found once, on first use."""
 
     def __init__(self, operator: Operator) -> None:
@@ -73,14 +73,14 @@ class Block:
         return None if form is None else scipy.sparse.csr_array(form)
 
     @cached_property
-    def shaped(self) -> Block:
+    def shaped(self) -> RowBlock:
         """On the operator's own shape of model, where it was made to take a flat one."""
         *_, first = self.operator._all_nodes()
         inner = self.operator._inner if isinstance(self.operator, Scaled) else self.operator
         flattened = (
             type(first) is Reshape and isinstance(inner, Product) and inner._operands[-1] is first
         )
-        return Block(self.operator @ first.H) if flattened else self
+        return RowBlock(self.operator @ first.H) if flattened else self
 
     @cached_property
     def stationary(self) -> bool:
@@ -123,7 +123,7 @@ class Block:
         return _filled(_probed(Diagonal(np.broadcast_to(columns**-0.5, A.model_shape)) @ A.H))
 
     @cached_property
-    def heavy_rows(self) -> tuple[Array, Block]:
+    def heavy_rows(self) -> tuple[Array, RowBlock]:
         """For a few very precise data: the share of each row that is ordinary, and their block."""
         rows = np.asarray(self.row_squares)
         most = int(min(_MOST_HEAVY_ROWS, sizes.MOST_ENTRIES / self.operator.shape[1]))
@@ -131,10 +131,10 @@ class Block:
         if not heavy.any():
             return np.ones(()), self
         shares = np.where(heavy, typical(rows) / rows, 1.0)
-        return shares, Block(Diagonal(np.sqrt(shares)) @ self.operator)
+        return shares, RowBlock(Diagonal(np.sqrt(shares)) @ self.operator)
 
 
-def diagonal_of(blocks: Sequence[Block], weights: Sequence[Weight]) -> Array:
+def diagonal_of(blocks: Sequence[RowBlock], weights: Sequence[Weight]) -> Array:
     pairs = zip(blocks, weights, strict=True)
     return np.asarray(sum(block.column_squares(w) for block, w in pairs if np.any(w)), float)
 

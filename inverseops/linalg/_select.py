@@ -14,8 +14,8 @@ from . import _sizes as sizes
 from ._data_space import DataSpace
 from ._dense import Dense, damped
 from ._factorisation import Factorisation, System
-from ._krylov import Krylov
-from ._scaling import Block
+from ._preconditioner import Preconditioner
+from ._scaling import RowBlock
 from ._sparse import Sparse
 from ._transform import Transform
 
@@ -34,7 +34,7 @@ class Workspace:
     """What has been learnt about the operators of one problem. It is not pickled."""
 
     def __init__(self) -> None:
-        self._blocks: dict[Operator, Block] = {}
+        self._blocks: dict[Operator, RowBlock] = {}
         self._identities: dict[Shape, Operator] = {}
         self._made: dict[tuple[Any, ...], Any] = {}
 
@@ -53,7 +53,7 @@ class Workspace:
         dtype: Any,
         covariance: Operator | None = None,
     ) -> System:
-        blocks = tuple(self._blocks.setdefault(A, Block(A)) for A in operators)
+        blocks = tuple(self._blocks.setdefault(A, RowBlock(A)) for A in operators)
         return System(blocks, tuple(weights), count, dtype_at_precision(dtype, float), covariance)
 
     def trimmed(self) -> Workspace:
@@ -63,14 +63,17 @@ class Workspace:
         modest = sum(found.entries for found in made) <= sizes.KEPT_ENTRIES
         return self if direct and modest else Workspace()
 
-    def factorise(self, system: System, purpose: Purpose, effort: float) -> Factorisation:
-        """The best that is made already or that ``effort`` affords; with none, a rough one."""
+    def factorise(self, system: System, purpose: Purpose, max_factor_size: float) -> Factorisation:
+        """The best that is made already or is within the limit; with no limit, a rough one."""
+        limit = max_factor_size
 
         def once(make: Callable[..., Any], *arguments: Any) -> Any:
             if (key := (make, system, *arguments)) not in self._made:
                 self._made[key] = found = make(system, *arguments)
                 if isinstance(found, Dense | Sparse):
-                    found.effort = sizes.QUICK if quick else min(effort, max(height, unknowns))
+                    found.max_factor_size = (
+                        sizes.QUICK if quick else min(limit, max(height, unknowns))
+                    )
             return self._made[key]
 
         unknowns, rows = math.prod(system.shape), [A.shape[0] for A in system.operators]
@@ -79,20 +82,20 @@ class Workspace:
         height = max(data, unknowns) if system.penalised and purpose != "spectrum" else sum(rows)
         quick = sizes.is_small(height, unknowns, sizes.QUICK)
         spectral = purpose in ("spectrum", "covariance")
-        if not effort:
-            return once(Krylov)
+        if not limit:
+            return once(Preconditioner)
         for found in [found for key, found in self._made.items() if key[1] == system and found]:
             if isinstance(found, Dense) or (
                 isinstance(found, Sparse) and found.exact and not spectral
             ):
                 return found
         if system.covariance is not None:
-            found = once(DataSpace.of) if data <= effort * _LOCAL_ALLOWANCE else None
+            found = once(DataSpace.of) if data <= limit * _LOCAL_ALLOWANCE else None
             if found and (
-                data <= effort or (effort >= sizes.LONG and purpose == "solve" and found.local)
+                data <= limit or (limit >= sizes.LONG and purpose == "solve" and found.local)
             ):
                 return found
-            return once(Krylov)
+            return once(Preconditioner)
         if purpose != "reweight" and (transform := once(Transform.of)):
             return transform
 
@@ -100,26 +103,26 @@ class Workspace:
         if purpose == "spectrum":
             height = data if damped(system) else height + unknowns
         # With the time for it, Grams will do where the matrix itself would not fit.
-        small = sizes.is_small(height, unknowns, effort) or unknowns <= effort >= sizes.LONG
+        small = sizes.is_small(height, unknowns, limit) or unknowns <= limit >= sizes.LONG
         if not spectral:
-            if not quick and (sparse := once(Sparse.of, effort)):
+            if not quick and (sparse := once(Sparse.of, limit)):
                 return sparse
             if small:
                 return once(Dense)
-            few_data = _FEW_DATA * data <= unknowns and sizes.is_small(data, unknowns, effort)
+            few_data = _FEW_DATA * data <= unknowns and sizes.is_small(data, unknowns, limit)
             if few_data and system.penalised:
-                return once(Krylov, True)
+                return once(Preconditioner, True)
         else:
             # Data space squares the condition number, so it is for when it saves much.
             slow = purpose == "covariance" and unknowns > sizes.MODERATE and system.penalised
             saves = not small or (slow and not system.stiff)
-            cheap = data <= min(effort, unknowns) and data * unknowns <= effort**3 / _PRODUCT_COST
+            cheap = data <= min(limit, unknowns) and data * unknowns <= limit**3 / _PRODUCT_COST
             if saves and cheap and (found := once(DataSpace.of)):
                 return found
             if small:
                 return once(Dense)
-        krylov = once(Krylov)
+        rough = once(Preconditioner)
         coupled = any(block.diagonal is None for block in system.blocks[system.count :])
-        if coupled and (purpose == "reweight" or (purpose == "covariance" and not krylov.guide)):
-            return once(Sparse.of, min(effort, sizes.MODERATE), True) or krylov
-        return krylov
+        if coupled and (purpose == "reweight" or (purpose == "covariance" and not rough.guide)):
+            return once(Sparse.of, min(limit, sizes.MODERATE), True) or rough
+        return rough

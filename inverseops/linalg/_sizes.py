@@ -19,10 +19,13 @@ EPSILON = float(np.finfo(float).eps)
 ROUNDING = 100  # The many steps of a product or a solve can gather this many machine epsilons.
 
 
-def is_small(rows: int, columns: int, effort: float) -> bool:
-    """Whether a matrix fits in memory, and costs no more to factor than ``effort`` allows."""
+def is_small(rows: int, columns: int, max_factor_size: float) -> bool:
+    """Whether a matrix fits in memory, and costs no more to factor than a square of that side."""
     entries = rows * columns
-    return entries <= min(MOST_ENTRIES, 8 * effort**2) and entries * min(rows, columns) <= effort**3
+    return (
+        entries <= min(MOST_ENTRIES, 8 * max_factor_size**2)
+        and entries * min(rows, columns) <= max_factor_size**3
+    )
 
 
 def batch_width(length: int) -> int:

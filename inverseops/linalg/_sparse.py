@@ -15,15 +15,15 @@ from ..core._arrays import Array, along_rows, as_generator
 from . import _sizes as sizes
 from ._cg import Map, Weight
 from ._factorisation import System, reciprocal
-from ._krylov import Krylov
-from ._scaling import Block, typical
+from ._preconditioner import Preconditioner
+from ._scaling import RowBlock, typical
 
 _RIDGE = 1e-13  # On a unit diagonal, this is just enough to factor a singular H.
 _SAMPLED_ROWS = 64
 _FILL = 2  # A sparse factor costs about what a dense one of this many times its bandwidth does.
 
 
-class Sparse(Krylov):
+class Sparse(Preconditioner):
     """A block that is not sparse counts as its diagonal."""
 
     name = "sparse LU"
@@ -31,39 +31,39 @@ class Sparse(Krylov):
     def __init__(self, system: System, thin: Sequence[bool]) -> None:
         super().__init__(system)
         self._thin, self.exact = thin, all(thin)
-        self.entries = int(sizes.MOST_ENTRIES)  # SuperLU's factors are not ours to count
+        self.entries = int(sizes.MOST_ENTRIES)  # SuperLU's factors are not ours to count.
         self._last: tuple[Any, Map] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_last": None}
 
     @classmethod
-    def of(cls, system: System, effort: float, partly: bool = False) -> Sparse | None:
+    def of(cls, system: System, max_factor_size: float, partly: bool = False) -> Sparse | None:
         """``partly`` asks only that the penalty be sparse."""
         size = math.prod(system.shape)
-        if _FILL * size // max(system.shape) > effort or any(
+        if _FILL * size // max(system.shape) > max_factor_size or any(
             A.real_linear for A in system.operators
         ):
             return None
         thin = [
             not (partly and index < system.count and not block.stationary)
-            and _is_thin(block, effort)
+            and _is_thin(block, max_factor_size)
             for index, block in enumerate(system.blocks)
         ]
         if not all(thin[system.count * partly :]):
             return None
         forms = [b.sparse.astype(bool) for b, used in zip(system.blocks, thin, strict=True) if used]
-        width = _bandwidth(scipy.sparse.vstack(forms, format="csr"), effort / _FILL)
-        fits = _FILL * width <= effort and size * min(width, 100) <= 2 * sizes.MOST_ENTRIES
+        width = _bandwidth(scipy.sparse.vstack(forms, format="csr"), max_factor_size / _FILL)
+        fits = _FILL * width <= max_factor_size and size * min(width, 100) <= 2 * sizes.MOST_ENTRIES
         return cls(system, thin) if fits else None
 
-    def _light_inverse(self, blocks: list[Block], weights: list[Weight]) -> Map:
+    def _light_inverse(self, blocks: list[RowBlock], weights: list[Weight]) -> Map:
         key = tuple(weights) if all(isinstance(w, float) for w in weights) else object()
         if (last := self._last) is None or last[0] != key:
             self._last = last = key, self._factored(blocks, weights)
         return last[1]
 
-    def _factored(self, blocks: list[Block], weights: list[Weight]) -> Map:
+    def _factored(self, blocks: list[RowBlock], weights: list[Weight]) -> Map:
         shape = self.system.shape
         H: Any = 0
         for block, weight, thin in zip(blocks, weights, self._thin, strict=True):
@@ -105,11 +105,11 @@ def _factor(H: Any) -> tuple[Any, Array, Map, bool]:
     return H, scale, solve, bool(_RIDGE * np.linalg.norm(solve(probe.astype(H.dtype))) > 0.01)
 
 
-def _is_thin(block: Block, effort: float) -> bool:
+def _is_thin(block: RowBlock, max_factor_size: float) -> bool:
     """Whether its Gram is cheap to form, which takes the square of each row's length."""
     if block.sparse is None:
         return False
-    return np.square(np.diff(block.sparse.indptr), dtype=float).sum() <= 10 * effort**2
+    return np.square(np.diff(block.sparse.indptr), dtype=float).sum() <= 10 * max_factor_size**2
 
 
 def _bandwidth(B: Any, enough: float) -> int:

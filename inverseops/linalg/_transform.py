@@ -17,7 +17,8 @@ from ._cg import Map, Weight
 from ._factorisation import Expansion, Factorisation, System, reciprocal
 from ._scaling import ZERO
 
-_FAINTEST = 1e-22  # Aᴴb holds each coefficient times s, so those below this s² keep too few digits
+# Aᴴb holds each coefficient times s, so those below this s² keep too few digits.
+_FAINTEST = 1e-22
 _SINGLE_PAYS = 50_000  # Single precision pays from this many unknowns.
 _ROUGHLY = 1e6  # Up to this condition number, single precision gives a norm to a few percent.
 

@@ -44,7 +44,7 @@ class Triangular:
 
     def lift(self, c: Array) -> Array:
         """X c."""
-        y = divide(self.R, c, 0)
+        y = solve_triangular(self.R, c)
         if self._Z is not None:
             return self._Z @ y
         x = np.empty_like(y)
@@ -54,8 +54,8 @@ class Triangular:
     def project(self, g: Array) -> Array:
         """Xᴴg."""
         if self._Z is not None:
-            return divide(self.R, (g.conj().T @ self._Z).conj().T, 2)
-        return divide(self.R, (along_rows(self.scale, g) * g)[self._order], 2)
+            return solve_triangular(self.R, (g.conj().T @ self._Z).conj().T, adjoint=True)
+        return solve_triangular(self.R, (along_rows(self.scale, g) * g)[self._order], adjoint=True)
 
     def solve(self, g: Array) -> Array:
         """X Xᴴg. For many columns, one product with the inverse is several times as quick."""
@@ -139,8 +139,8 @@ def echelon(R: Array, rounding: float) -> Array:
     Left in, it would tie an unknown to others that it does not depend on, and the difference of
     their units would magnify the tie.
     """
-    inverse = divide(R[:, : len(R)], np.eye(len(R)), 0)
-    T = divide(R[:, : len(R)], R[:, len(R) :], 0)
+    inverse = solve_triangular(R[:, : len(R)], np.eye(len(R)))
+    T = solve_triangular(R[:, : len(R)], R[:, len(R) :])
     noise = np.minimum(rounding * np.linalg.norm(inverse, axis=1), rounding**0.5 / 100)
     return np.hstack([np.eye(len(R)), np.where(np.abs(T) > noise[:, None], T, 0)])
 
@@ -149,7 +149,7 @@ def least_norm_inverse(N: Array) -> Array:
     """N (NᴴN)⁻¹, for independent columns."""
     scale = scales(np.linalg.norm(N, axis=0))
     Q, R, order = sorted_qr(N * scale)
-    return divide(R, Q.conj().T, 0)[np.argsort(order)].conj().T * scale
+    return solve_triangular(R, Q.conj().T)[np.argsort(order)].conj().T * scale
 
 
 def sorted_qr(B: Array) -> tuple[Array, Array, Array]:
@@ -167,8 +167,8 @@ def scales(lengths: Array) -> Array:
     return np.ldexp(1.0, -np.frexp(lengths)[1])
 
 
-def divide(R: Array, c: Array, trans: int) -> Array:
-    """R⁻¹c, or R⁻ᴴc with ``trans`` = 2."""
+def solve_triangular(R: Array, c: Array, adjoint: bool = False) -> Array:
+    """R⁻¹c, or R⁻ᴴc."""
     if c.ndim == 1 and c.size:  # For one vector, BLAS has far less overhead.
-        return scipy.linalg.get_blas_funcs("trsv", (R, c))(R, c, trans=trans)
-    return scipy.linalg.solve_triangular(R, c, trans, check_finite=False)
+        return scipy.linalg.get_blas_funcs("trsv", (R, c))(R, c, trans=2 * adjoint)
+    return scipy.linalg.solve_triangular(R, c, 2 * adjoint, check_finite=False)

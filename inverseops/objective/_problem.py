@@ -109,19 +109,21 @@ class Problem:
         weights = [piece.weight if weighted else 1.0 for piece in pieces]
         return self.workspace.system(operators, weights, len(self.misfit), self.dtype)
 
-    def factorise(self, purpose: Purpose, effort: float, penalised: bool = True) -> Factorisation:
+    def factorise(
+        self, purpose: Purpose, max_factor_size: float, penalised: bool = True
+    ) -> Factorisation:
         """For a quadratic problem at any mu above zero, or without its penalty."""
         system = self.system(self.pieces(float(penalised)))
         if penalised and self.covariance is not None:
             system = replace(system, covariance=self.covariance)
-        return self.factors_of(system, purpose, effort)
+        return self.factors_of(system, purpose, max_factor_size)
 
-    def factors_of(self, system: System, purpose: Purpose, effort: float) -> Factorisation:
-        return self.workspace.factorise(system, purpose, effort * (self.remote is None))
+    def factors_of(self, system: System, purpose: Purpose, max_factor_size: float) -> Factorisation:
+        return self.workspace.factorise(system, purpose, max_factor_size * (self.remote is None))
 
-    def expansion(self, effort: float) -> Expansion | None:
+    def expansion(self, max_factor_size: float) -> Expansion | None:
         """An exact one, where structure or size allows."""
-        return self.factorise("spectrum", effort).expansion(self.least_squares()[1])
+        return self.factorise("spectrum", max_factor_size).expansion(self.least_squares()[1])
 
     @cached_property
     def _remote_scales(self) -> Operator:

@@ -19,7 +19,7 @@ _PANELS_ACROSS = 3
 _GAP = 0.25  # of a panel, left for its labels where no layout engine makes room
 
 
-class Block(NamedTuple):
+class Panel(NamedTuple):
     key: Any  # its name, or its position
     title: str
     shape: Shape
@@ -37,10 +37,10 @@ class Block(NamedTuple):
         return part.reshape(self.shape) if len(self.shape) <= 3 else part
 
 
-def blocks_of(result: Result | None, only: Any = None) -> list[Block]:
+def blocks_of(result: Result | None, only: Any = None) -> list[Panel]:
     """The blocks of the result's model, if it is stacked; or just the one called ``only``."""
     G = None if result is None or result._problem is None else result._problem.forward
-    blocks: list[Block] = []
+    blocks: list[Panel] = []
     if G is not None and (found := stack_along(G, "model")):
         (stack, side), names, start = found, found[0]._names, 0
         for position, part in enumerate(A if side == "model" else A.H for A in stack._operands):
@@ -48,7 +48,7 @@ def blocks_of(result: Result | None, only: Any = None) -> list[Block]:
             cells = slice(start, start := start + part.shape[1])
             title = str(key) if names else f"block {key}"
             grid = labelled_grid_of(part)
-            blocks.append(Block(key, title, part.model_shape, grid, cells, G.shape[1]))
+            blocks.append(Panel(key, title, part.model_shape, grid, cells, G.shape[1]))
     if only is None:
         return blocks if len(blocks) <= MOST_PANELS else []
     if chosen := [block for block in blocks if block.key == only]:

@@ -12,7 +12,7 @@ from ..appraisal._appraisal import Appraisal
 from ..core._arrays import Array, as_array, is_complex
 from ..inversion._result import Result
 from ..operators._grid import Grid
-from ._blocks import Block, blocks_of, divided
+from ._blocks import Panel, blocks_of, divided
 from ._canvas import View, axes_or_current, grid_of_result, refuse_batch
 
 _STDS_IN_95_PERCENT = 1.96
@@ -109,7 +109,7 @@ def on_panels(
     return panels[0]
 
 
-def _require_known(arrays: dict[str, Any], blocks: list[Block]) -> None:
+def _require_known(arrays: dict[str, Any], blocks: list[Panel]) -> None:
     keys = [block.key for block in blocks]
     for name, values in arrays.items():
         if isinstance(values, Mapping) and (unknown := [key for key in values if key not in keys]):

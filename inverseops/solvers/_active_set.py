@@ -19,7 +19,7 @@ import scipy.linalg
 
 from ..core._arrays import Array
 from ..linalg._sizes import EPSILON, ROUNDING
-from ..linalg._triangular import divide, scales, sorted_qr
+from ..linalg._triangular import scales, solve_triangular, sorted_qr
 
 _FEW = 32  # This few unknowns take less time than importing SciPy's routine does.
 # One or two steps for each unknown are usual, and only rounding can make it cycle.
@@ -27,15 +27,15 @@ _MOST_STEPS = 10
 
 
 @dataclass(frozen=True)
-class Segments:
+class Breakpoints:
     """h(x) = Σ l1 · |x| within the bounds, which is linear between its corners. All are flat."""
 
     l1: Array
     lower: Array
     upper: Array
 
-    def __getitem__(self, which: Array) -> Segments:
-        return Segments(self.l1[which], self.lower[which], self.upper[which])
+    def __getitem__(self, which: Array) -> Breakpoints:
+        return Breakpoints(self.l1[which], self.lower[which], self.upper[which])
 
     def value(self, x: Array) -> float:
         return float(self.l1 @ np.abs(x))
@@ -105,8 +105,8 @@ def active_set(A: Array, b: Array, l1: Array, lower: Array, upper: Array, x: Arr
                 break
         while True:
             r = A @ x - b
-            c = r @ free.Q + divide(free.R, (l1 * sign)[free.columns], 2)
-            if not move(free.columns.copy(), -divide(free.R, c, 0), 1):
+            c = r @ free.Q + solve_triangular(free.R, (l1 * sign)[free.columns], adjoint=True)
+            if not move(free.columns.copy(), -solve_triangular(free.R, c), 1):
                 break
         r -= free.Q @ c  # This removes the rounding that a very precise datum would leave.
         barred &= x[j] == before
@@ -138,7 +138,7 @@ class _FreeColumns:
         for _ in range(2):
             column, q = column + (c := q @ self.Q), q - self.Q @ c
         if (length := np.linalg.norm(q)) <= ROUNDING * EPSILON or count == len(q):
-            return divide(self.R, column, 0)
+            return solve_triangular(self.R, column)
         R = np.zeros((count + 1, count + 1), order="F")
         R[:count, :count], R[:count, count], R[count, count] = self.R, column, length
         self.Q, self.R = np.column_stack([self.Q, q / length]), R

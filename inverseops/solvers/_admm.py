@@ -15,7 +15,7 @@ import numpy as np
 
 from ..core._arrays import Array, is_complex
 from ..core._stacks import split_flat
-from ..linalg._cg import Squares, cgls, descend
+from ..linalg._cg import Squares, cgls, run_cg
 from ..linalg._factorisation import Factorisation
 from ..objective._pieces import Piece, value_of
 from ._anderson import Anderson
@@ -58,7 +58,7 @@ def admm(pieces: Sequence[Piece], start: Iterate, factors: Factorisation) -> Ite
         steps = 1 if factors.exact else _INNER_STEPS
         for _ in range(int(period)):
             iteration += 1
-            gains = descend(cgls(A, x, r + [split.shifted for split in splits], M), steps, accuracy)
+            gains = run_cg(cgls(A, x, r + [split.shifted for split in splits], M), steps, accuracy)
             if len(gains) == 2 and gains[1] < _SECOND_STEP_PAYS * accuracy * gains[0]:
                 steps = 1
             if iteration % _REFRESH_EVERY == 0:

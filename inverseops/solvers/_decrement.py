@@ -42,8 +42,8 @@ class Decrement:
         self._squares = problem.pieces(float(mu > 0)) if problem.is_quadratic(mu) else None
         budget = (1 + allowance.final) * (2 * work + _FEWEST_STEPS)
         affordable = rank <= budget  # A dense matrix costs a product for each row or column.
-        effort = sizes.MODERATE if allowance.final else sizes.QUICK
-        self._effort = effort if affordable and steps is None else sizes.FREE
+        max_factor_size = sizes.MODERATE if allowance.final else sizes.QUICK
+        self._effort = max_factor_size if affordable and steps is None else sizes.FREE
         self._steps, self.cost = int(min(budget, steps or budget)), 4.0
         # Conjugate gradients need no more steps than the rank, so few data are as good as factors.
         self.thorough = affordable and rank <= sizes.MODERATE

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..core._arrays import Array
-from ..linalg._cg import Squares, cgls, descend
+from ..linalg._cg import Squares, cgls, run_cg
 from ..linalg._factorisation import Factorisation
 from ..objective._pieces import Piece, value_of
 from ._iterate import Iterate
@@ -34,7 +34,7 @@ def irls(
     while True:
         weights, before = reweighting.weights(r), x.copy() if overshoots else None
         steps = cgls(Squares(operators, weights), x, r, factors.inverse(weights))
-        gains = descend(
+        gains = run_cg(
             steps, _INNER_STEPS, _LOOSEST if smooth else min(_LOOSEST, reweighting.distortion)
         )
         slopes = [

@@ -11,23 +11,23 @@ from ..core._arrays import Array, at_precision, is_complex
 from ..core._matrix import Matrix
 from ..linalg import _sizes as sizes
 from ..linalg._cg import Map
-from ..linalg._data_space import DataSpace, Local
+from ..linalg._data_space import DataSpace, LocalRows
 from ..linalg._dense import Dense
 from ..linalg._factorisation import Expansion, Factorisation, stack
-from ..linalg._krylov import Krylov
 from ..linalg._lanczos import golub_kahan, quadrature, two_norm
+from ..linalg._preconditioner import Preconditioner
 from ..linalg._scaling import UNEVEN, equilibrated, typical
 from ..linalg._select import Purpose
 from ..objective._pieces import Box, Piece, stacked
 from ..objective._problem import Problem
 from ..operators._sampling import Sampling
-from . import _least_squares as least_squares
-from ._active_set import Segments, active_set
+from ._active_set import Breakpoints, active_set
 from ._admm import admm
 from ._dual import differences_in
 from ._fista import fista
 from ._irls import irls
 from ._iterate import Iterate, Method
+from ._least_squares import conjugate_gradients, in_data_space, normal_equations, steepest_descent
 from ._newton import newton
 from ._pursuit import basis_pursuit, pursuit
 from ._separable import Separable, is_separable
@@ -42,18 +42,14 @@ _LOCAL_SPEED = 8
 
 
 def by_cgls(problem: Problem, mu: float, start: Iterate, M: Map | None = None) -> Method:
-    algorithm = (
-        least_squares.normal_equations if problem.remote else least_squares.conjugate_gradients
-    )
+    algorithm = normal_equations if problem.remote else conjugate_gradients
     iterates = algorithm(problem.pieces(mu), start.x.copy(), M, problem.epsilon)
     name = "cgls" if M is None else "preconditioned cgls"
     return Method(name, iterates, sizes.krylov_limit(min(problem.forward.shape)), M is not None)
 
 
 def by_descent(problem: Problem, mu: float, start: Iterate, M: Map | None = None) -> Method:
-    iterates = least_squares.steepest_descent(
-        problem.pieces(mu), start.x.copy(), M, problem.epsilon
-    )
+    iterates = steepest_descent(problem.pieces(mu), start.x.copy(), M, problem.epsilon)
     return Method("steepest descent", iterates, _STEPS, M is not None)
 
 
@@ -63,10 +59,12 @@ def by_scaled_cgls(problem: Problem, mu: float, start: Iterate) -> Method:
     return by_cgls(problem, mu, start, factors.inverse(factors.system.at(mu)))
 
 
-def by_factors(problem: Problem, mu: float, start: Iterate, effort: float) -> Method | None:
+def by_factors(
+    problem: Problem, mu: float, start: Iterate, max_factor_size: float
+) -> Method | None:
     """A direct solve, or else CGLS on factors that need refining."""
-    factors = problem.factorise("solve", effort, mu > 0)
-    if type(factors) is Krylov and not factors.few_data:
+    factors = problem.factorise("solve", max_factor_size, mu > 0)
+    if type(factors) is Preconditioner and not factors.few_data:
         return None
     if not factors.direct or (start.direct and problem is problem.in_double()):
         method = by_cgls(problem, mu, start, factors.inverse(factors.system.at(mu)))
@@ -75,36 +73,36 @@ def by_factors(problem: Problem, mu: float, start: Iterate, effort: float) -> Me
     return _direct(factors.name, problem, lambda: Iterate(factors.solve(b, mu), 0.0))
 
 
-def by_spectrum(problem: Problem, mu: float, start: Iterate, effort: float) -> Method | None:
+def by_spectrum(
+    problem: Problem, mu: float, start: Iterate, max_factor_size: float
+) -> Method | None:
     """By filter factors. At mu = 0 it gives the least penalty among the best fits."""
-    if (expansion := problem.expansion(effort)) is None:
+    if (expansion := problem.expansion(max_factor_size)) is None:
         return None
     return _direct(expansion.name, problem, lambda: filtered(expansion, expansion.tikhonov(mu)))
 
 
 def filtered(expansion: Expansion, filters: Array) -> Iterate:
-    return Iterate(
-        expansion.solution(filters), 0.0, penalty=expansion.penalty(filters), direct=True
-    )
+    x, penalty = expansion.solution(filters), expansion.penalty(filters)
+    return Iterate(x, 0.0, penalty=penalty, direct=True)
 
 
-def by_data_space(problem: Problem, mu: float, start: Iterate, effort: float) -> Method | None:
-    """CG, on exact factors if ``effort`` affords them, or else on the data's scales."""
+def by_data_space(
+    problem: Problem, mu: float, start: Iterate, max_factor_size: float
+) -> Method | None:
+    """CG, on exact factors if ``max_factor_size`` affords them, or else on the data's scales."""
     assert problem.covariance is not None
     A, b = problem.least_squares()
-    factors, M = problem.factorise("solve", effort), None
+    factors, M = problem.factorise("solve", max_factor_size), None
     if isinstance(factors, DataSpace):
         M = factors.data_inverse(mu)
-    elif effort > sizes.FREE:
+    elif max_factor_size > sizes.FREE:
         return None
     elif len(problem.misfit) == 1 and (shares := factors.system.blocks[0].heavy_rows[0]).ndim:
         M = at_precision(shares, b.dtype).__mul__
-    iterates = least_squares.in_data_space(A, b, problem.covariance, mu, start, M)
-    return Method(
-        "conjugate gradients in data space",
-        iterates,
-        sizes.krylov_limit(min(problem.forward.shape)),
-    )
+    iterates = in_data_space(A, b, problem.covariance, mu, start, M)
+    limit = sizes.krylov_limit(min(problem.forward.shape))
+    return Method("conjugate gradients in data space", iterates, limit)
 
 
 def factors_pay(problem: Problem, mu: float) -> bool:
@@ -112,7 +110,7 @@ def factors_pay(problem: Problem, mu: float) -> bool:
     assert problem.covariance is not None
     (A, b), C = problem.least_squares(), problem.covariance
     largest = quadrature([*itertools.islice(golub_kahan(A, b, C), 3)])[0].max(initial=0)
-    cost = b.size / (_LOCAL_SPEED if b.size <= 2 * sizes.LONG and Local.of(A, C) else 1)
+    cost = b.size / (_LOCAL_SPEED if b.size <= 2 * sizes.LONG and LocalRows.of(A, C) else 1)
     return bool(_STEPS_PER_ROOT**2 * largest > cost**2 * mu)
 
 
@@ -120,10 +118,10 @@ def by_fista(problem: Problem, mu: float, start: Iterate, scaled: bool = False) 
     pieces = problem.all_pieces(mu)
     f = [piece for piece in pieces if not is_separable(piece)]
     h = Separable([piece for piece in pieces if is_separable(piece)], start.x.dtype)
-    metric = equilibrated(_curvatures(problem, pieces)) if scaled and not problem.remote else 1.0
-    metric = (
-        1.0 if isinstance(metric, float) else at_precision(metric / metric.max(), problem.dtype)
+    metric: Any = (
+        equilibrated(_curvatures(problem, pieces)) if scaled and not problem.remote else 1.0
     )
+    metric = at_precision(metric / np.max(metric), problem.dtype) if np.ndim(metric) else 1.0
     return Method("fista", fista(f, h, start.x.copy(), problem.epsilon, metric), _STEPS, scaled)
 
 
@@ -155,9 +153,8 @@ def _block_metric(problem: Problem, smooth: Sequence[Piece], span: slice) -> Arr
     weights = [piece.weight * (piece.loss._curvature or 0) for piece in smooth]
     system, inside = problem.system(smooth, weighted=False), np.zeros(problem.shape, bool)
     inside[span] = True
-    greatest = (
-        two_norm(stack(system.operators, weights) @ Sampling(inside.shape, inside).H, 0.1) ** 2
-    )
+    within = stack(system.operators, weights) @ Sampling(inside.shape, inside).H
+    greatest = two_norm(within, 0.1) ** 2
     metric = np.where(inside, 0, system.diagonal(weights) / (greatest or 1.0))
     return at_precision(np.where(metric > 0, metric, 1.0), problem.dtype)
 
@@ -168,11 +165,13 @@ def _curvatures(problem: Problem, pieces: Sequence[Piece]) -> Array:
     return problem.system(pieces, weighted=False).diagonal(weights)
 
 
-def by_irls(problem: Problem, mu: float, start: Iterate, effort: float = sizes.QUICK) -> Method:
+def by_irls(
+    problem: Problem, mu: float, start: Iterate, max_factor_size: float = sizes.QUICK
+) -> Method:
     pieces, epsilon, x = problem.pieces(mu), problem.epsilon, start.x.copy()
 
     def general(x: Array) -> Iterator[Iterate]:
-        return irls(pieces, x, _factors(problem, pieces, "reweight", effort), epsilon)
+        return irls(pieces, x, _factors(problem, pieces, "reweight", max_factor_size), epsilon)
 
     misfit, penalty = pieces[: len(problem.misfit)], pieces[len(problem.misfit) :]
     if suits_pursuit(penalty) and (problem.exact_fit or all(p.quadratic for p in misfit)):
@@ -188,28 +187,28 @@ def by_admm(
     mu: float,
     start: Iterate,
     if_factored: bool = False,
-    effort: float = sizes.MODERATE,
+    max_factor_size: float = sizes.MODERATE,
 ) -> Method | None:
-    """A greater ``effort`` is only for where the usual one gave no factors."""
+    """A greater ``max_factor_size`` is only for where the usual one gave no factors."""
     pieces = problem.all_pieces(mu)
     factors = _factors(problem, pieces, "solve", sizes.MODERATE)
-    if effort > sizes.MODERATE:
+    if max_factor_size > sizes.MODERATE:
         if factors.exact:
             return None
-        factors = _factors(problem, pieces, "solve", effort)
+        factors = _factors(problem, pieces, "solve", max_factor_size)
     if if_factored and not (factors.exact or getattr(factors, "few_data", False)):
         return None
     return Method("admm", admm(pieces, start, factors), _STEPS)
 
 
-def by_newton(problem: Problem, mu: float, start: Iterate, effort: float) -> Method | None:
-    """With exact factors, if ``effort`` affords them; with no effort, by products alone."""
+def by_newton(problem: Problem, mu: float, start: Iterate, max_factor_size: float) -> Method | None:
+    """With exact factors, if ``max_factor_size`` affords them; at 0, by products alone."""
     problem = problem.in_double()
     pieces, start = problem.all_pieces(mu), start._replace(x=at_precision(start.x, float))
     if not all(piece.loss._differentiable for piece in pieces):
         return None
-    factors = _factors(problem, pieces, "reweight", effort)
-    if effort and not (factors.exact and factors.effort <= effort):
+    factors = _factors(problem, pieces, "reweight", max_factor_size)
+    if max_factor_size and not (factors.exact and factors.max_factor_size <= max_factor_size):
         return None
     return Method("semismooth Newton", newton(pieces, start, factors), _NEWTON_PASSES, cost=1000)
 
@@ -219,15 +218,10 @@ def by_active_set(problem: Problem, mu: float, start: Iterate) -> Method | None:
     squares = [piece for piece in problem.pieces(mu) if piece.quadratic]
     rest = [piece for piece in problem.all_pieces(mu) if not piece.quadratic]
     rows = sum(piece.operator.shape[0] for piece in squares)
-    if (
-        is_complex(problem)
-        or not all(map(is_separable, rest))
-        or min(rows, problem.size) > sizes.QUICK
-    ):
+    if is_complex(problem) or not all(map(is_separable, rest)):
         return None
-    if not sizes.is_small(
-        rows, problem.size, sizes.MODERATE if is_explicit(problem) else sizes.QUICK
-    ):
+    limit = sizes.MODERATE if is_explicit(problem) else sizes.QUICK
+    if min(rows, problem.size) > sizes.QUICK or not sizes.is_small(rows, problem.size, limit):
         return None
 
     def solve() -> Iterate:
@@ -251,7 +245,7 @@ def by_working_set(problem: Problem, mu: float, start: Iterate, rtol: float) -> 
     if is_complex(problem) or not all(p.quadratic and not is_complex(p.operator) for p in squares):
         return None
     l2, l1, *box = Separable([*filter(is_separable, pieces)], x.dtype).arrays(x.shape)
-    A, h = stacked(squares), Segments(l1 / 2, *box)
+    A, h = stacked(squares), Breakpoints(l1 / 2, *box)
     most = int(min(sizes.MODERATE, sizes.MOST_ENTRIES / A.shape[0]))
     # The products of an operator that is not stored may be far cheaper than a Gram.
     if not problem.stored:
@@ -291,9 +285,9 @@ def is_explicit(problem: Problem) -> bool:
 
 
 def _factors(
-    problem: Problem, pieces: Sequence[Piece], purpose: Purpose, effort: float
+    problem: Problem, pieces: Sequence[Piece], purpose: Purpose, max_factor_size: float
 ) -> Factorisation:
-    return problem.factors_of(problem.system(pieces, weighted=False), purpose, effort)
+    return problem.factors_of(problem.system(pieces, weighted=False), purpose, max_factor_size)
 
 
 def _direct(name: str, problem: Problem, solve: Callable[[], Iterate]) -> Method:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..core._arrays import Array
 from ..core._vectors import dot
-from ..linalg._cg import Squares, cgls, descend
+from ..linalg._cg import Squares, cgls, run_cg
 from ..linalg._sizes import ROUNDING
 from ..objective._pieces import Piece, residuals_at
 from ._iterate import Iterate
@@ -48,7 +48,7 @@ def pursuit(
         x = x.copy() if dual is None else M(dual)
         r = r if dual is None else misfit.residual(x)
         for fraction in _QUICK, _THOROUGH:
-            descend(cgls(A, x, [r], M), _INNER_STEPS, fraction)
+            run_cg(cgls(A, x, [r], M), _INNER_STEPS, fraction)
             dual = q * x  # Aᴴy
             if (fit := dot(r, r)) + dot(x, dual) <= to_beat:
                 break
@@ -68,7 +68,7 @@ def basis_pursuit(misfit: Piece, penalty: Piece, x: Array, epsilon: float) -> It
         # The least norm is the solution under any equal weights.
         x = x * (q.mean() / q) if dual is None else dual / q
         M = partial(np.multiply, q.min() / q)  # Any multiple will do, and this one stays in range.
-        descend(cgls(A, x, [misfit.residual(x)], M), _INNER_STEPS, _THOROUGH)
+        run_cg(cgls(A, x, [misfit.residual(x)], M), _INNER_STEPS, _THOROUGH)
         dual = q * x
         reweighting.record(value := penalty.value(x))
         yield Iterate(x, value, None, partial(_both_slopes, misfit, dual))
@@ -81,5 +81,5 @@ def _slopes(dual: Any) -> list[Array]:
 def _both_slopes(misfit: Piece, dual: Array) -> list[Array]:
     """The constraint's multiplier is −2y, for the y of Aᴴy = dual."""
     y = np.zeros_like(misfit.target)
-    descend(cgls(Squares([misfit.operator.H], [1.0]), y, [-dual]), _INNER_STEPS, _THOROUGH**4)
+    run_cg(cgls(Squares([misfit.operator.H], [1.0]), y, [-dual]), _INNER_STEPS, _THOROUGH**4)
     return [-2 * y, 2 * dual]

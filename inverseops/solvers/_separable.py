@@ -19,7 +19,7 @@ def is_separable(piece: Piece) -> bool:
     return piece.loss._power in (1, 2) and piece.diagonal is not None
 
 
-class Step(NamedTuple):
+class ProximalStep(NamedTuple):
     new: Array
     value: float  # This is the value of h.
     length: float  # This is ‖new − y‖², in the metric.
@@ -83,7 +83,9 @@ class Separable:
         parts = self._l2, self._l1, self._lower, self._upper
         return [np.broadcast_to(values, shape).ravel() for values in parts]
 
-    def step(self, y: Array, gradient: Array, size: float, x: Array, metric: Weight = 1.0) -> Step:
+    def step(
+        self, y: Array, gradient: Array, size: float, x: Array, metric: Weight = 1.0
+    ) -> ProximalStep:
         """The proximal gradient step from ``y``, which momentum reached from ``x``."""
         even = isinstance(metric, float)
         if self._uniform is None or not (even and suits_kernels(y, gradient, x)):
@@ -91,7 +93,9 @@ class Separable:
             new = self.prox(y - steps * gradient, steps)
             moved = new - y
             weighted = moved if even else metric * moved
-            return Step(new, self.value(new), dot(weighted, moved), dot(weighted, new - x) < 0)
+            return ProximalStep(
+                new, self.value(new), dot(weighted, moved), dot(weighted, new - x) < 0
+            )
         from ._shrinkage_kernel import proximal_step
 
         l1, l2, lower, upper = self._uniform
@@ -102,7 +106,7 @@ class Separable:
             lambda i, j: proximal_step(*(array[i:j] for array in flat), numbers), y.size, 2 * y.size
         )
         absolute, squares, length, turn = map(sum, zip(*sums, strict=True))
-        return Step(new, l1 * absolute + l2 * squares, length, turn < 0)
+        return ProximalStep(new, l1 * absolute + l2 * squares, length, turn < 0)
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         """The largest s ≤ 1 at which sup ⟨s u, x⟩ − h(x) is finite, and that supremum."""

@@ -14,7 +14,7 @@ import numpy as np
 from ..core._arrays import Array, at_precision, is_complex
 from ..core._threads import in_parallel
 from ..core._vectors import dot, norm, suits_kernels, update
-from ..linalg._cg import Weight, cgls, descend
+from ..linalg._cg import Weight, cgls, run_cg
 from ..linalg._factorisation import System
 from ..linalg._scaling import UNEVEN, equilibrated, typical
 from ..objective._pieces import Box, Equality, Piece, value_of
@@ -182,7 +182,7 @@ def rough_fit(pieces: Sequence[Piece], system: System, x: Array, steps: int) -> 
     metric = equilibrated(system.diagonal(weights))
     M = None if isinstance(metric, float) else lambda g: (g / metric).astype(g.dtype)
     A, r = squares_of(data, x)
-    descend(cgls(A, x, r, M), steps, 0.0)
+    run_cg(cgls(A, x, r, M), steps, 0.0)
     return x
 
 

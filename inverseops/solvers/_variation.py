@@ -21,7 +21,7 @@ from ..linalg._cg import Weight
 from ..objective._pieces import Box, Piece
 from ._dual import Dual, differences_in
 from ._iterate import Iterate
-from ._separable import Separable, Step, is_separable
+from ._separable import ProximalStep, Separable, is_separable
 
 # These are the sweeps of one proximal step. With fewer than are ample, the error of a step
 # is noise that keeps the test of optimality from passing, even if it is negligible in J.
@@ -74,7 +74,9 @@ class Variation:
         middle, last = self._objectives[len(self._objectives) // 2], self._objectives[-1]
         return min(self._rtol * last, abs(middle - last) or math.inf)
 
-    def step(self, y: Array, gradient: Array, size: float, x: Array, metric: Weight = 1.0) -> Step:
+    def step(
+        self, y: Array, gradient: Array, size: float, x: Array, metric: Weight = 1.0
+    ) -> ProximalStep:
         """The proximal gradient step from ``y``, to a gap that is no more than what it gains.
         The ``metric`` is 1 wherever TV acts."""
         due, whole = max(self._sweeps - self._sweeps // _MEASURES, 1), self._piece.block is None
@@ -96,7 +98,7 @@ class Variation:
                     break
                 due = min(due + due // _MEASURES + 1, _MOST_SWEEPS)
         self._sweeps = due
-        return Step(new, value, length, length + squared(new, x) < squared(y, x))
+        return ProximalStep(new, value, length, length + squared(new, x) < squared(y, x))
 
     def iterate(self, x: Array, objective: float, moved: float | None = None) -> Iterate:
         """Records J, and gives x its multiplier."""

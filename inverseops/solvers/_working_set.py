@@ -23,8 +23,8 @@ from ..core._explicit import columns_of
 from ..core._operator import Operator
 from ..core._vectors import dot
 from ..linalg._sizes import EPSILON
-from ..linalg._triangular import cholesky, divide
-from ._active_set import Segments, non_negative
+from ..linalg._triangular import cholesky, solve_triangular
+from ._active_set import Breakpoints, non_negative
 from ._iterate import Iterate
 
 # A round admits this many unknowns, or half as many as are free already if that is more.
@@ -40,7 +40,7 @@ _RIDGE = 1e-12  # This share of the diagonal is enough to factor a singular Gram
 
 
 def working_set(
-    held: Columns, b: Array, l2: Array, h: Segments, x: Array, most: int, rtol: float
+    held: Columns, b: Array, l2: Array, h: Breakpoints, x: Array, most: int, rtol: float
 ) -> Iterator[Iterate]:
     """Minimise ‖A x − b‖² + Σ l2 · x² + 2 h(x), or give up if it takes over ``most`` columns."""
     A, shape, x = held.A, x.shape, np.clip(x.ravel(), h.lower, h.upper)
@@ -68,7 +68,7 @@ def working_set(
         m, rough = held.members, waiting.size > count // 4 and x.size > count
         small, z, g = _Quadratic(held.gram, l2[m], h[m]), x[m], g[m]
         if compiled := math.prod(A.shape) >= _COMPILING_PAYS:
-            solved = small.descend(z, g, excused[m], rough)
+            solved = small.sweep(z, g, excused[m], rough)
         if not (compiled and (solved or rough)):
             z, solved = small.newton(z, g, rough, EPSILON * value)
         setbacks += not (solved or rough)
@@ -110,9 +110,9 @@ class _Quadratic(NamedTuple):
 
     gram: Array
     l2: Array
-    h: Segments
+    h: Breakpoints
 
-    def descend(self, x: Array, g: Array, excused: Array, rough: bool) -> bool:
+    def sweep(self, x: Array, g: Array, excused: Array, rough: bool) -> bool:
         """By coordinates, in place, while that is quick. Returns whether x is the best."""
         from ._coordinates_kernel import descend_coordinates
 
@@ -160,7 +160,7 @@ def _all_at_once(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array
     while free.size:
         if (R := cholesky(H)) is None:
             return x + np.nan
-        wanted = x[free] - divide(R, divide(R, g, 2), 0)
+        wanted = x[free] - solve_triangular(R, solve_triangular(R, g, adjoint=True))
         z[free] = np.clip(wanted, low[free], high[free])
         if (inside := z[free] == wanted).all():
             break
@@ -175,7 +175,7 @@ def _one_by_one(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array:
     units, end = np.where(rising, 1, -1) / np.sqrt(H.diagonal()), np.where(rising, low, high)
     if not np.isfinite(end).all() or (R := cholesky(H)) is None:
         return x + np.nan
-    found = non_negative(R * units, R @ (x - end) - divide(R, g, 2))
+    found = non_negative(R * units, R @ (x - end) - solve_triangular(R, g, adjoint=True))
     z = x + np.nan if found is None else end + units * found
     if (beyond := (z < low) | (z > high)).any():  # The step stops at the first limit that it meets.
         allowed = np.clip(z, low, high)

@@ -131,8 +131,10 @@ def _responses(
         yield probe, -probed.problem.misfit[0].residual(probed.solve(mu, _FOR_A_RESIDUAL).last.x)
 
 
-def family_of(problem: Problem, rng: np.random.Generator, effort: float = sizes.MODERATE) -> Family:
-    if (expansion := problem.expansion(effort)) is not None:
+def family_of(
+    problem: Problem, rng: np.random.Generator, max_factor_size: float = sizes.MODERATE
+) -> Family:
+    if (expansion := problem.expansion(max_factor_size)) is not None:
         return ExactFamily(problem, expansion)
     standard = all(piece.plain for piece in problem.penalty)
     return GolubKahanFamily(problem, rng) if standard else SubspaceFamily(problem, rng)

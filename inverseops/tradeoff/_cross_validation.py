@@ -10,7 +10,7 @@ from ..core._arrays import Array
 from ..objective._pieces import Piece
 from ..objective._problem import entries_of
 from ..solvers._driver import Outcome
-from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point
+from ._path import MOST_STRIDES, ROUGH, STRIDE, CurvePoint, Path
 from ._rules import Choice, Trouble, vertex
 
 _FOLDS = 5  # Five folds are the usual balance of bias against cost.
@@ -53,7 +53,7 @@ class _Folds:
             step -= 2
         return step, scores[0]
 
-    def point(self, step: int) -> Point:
+    def point(self, step: int) -> CurvePoint:
         """Of the first fold, which stands in for the whole where that would cost another solve."""
         self._of(0, step)
         return self._paths[0].points[self._first * STRIDE**step]

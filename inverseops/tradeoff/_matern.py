@@ -19,7 +19,7 @@ from ..objective._problem import Problem
 from ..solvers._driver import Cut, Watch
 from ._choice import family_of
 from ._evidence import deviance, unexplained
-from ._path import descend
+from ._path import nearest_minimum
 from ._rules import least
 from ._spectrum import Spectrum
 
@@ -111,7 +111,9 @@ class _Likelihood:
 
         length = first or math.sqrt(shortest * longest)
         for stride in (2.0, 1.2):
-            length = descend(lambda length: at(length).deviance, length, stride, _SETTLED / 10)
+            length = nearest_minimum(
+                lambda length: at(length).deviance, length, stride, _SETTLED / 10
+            )
         best = min(at(length), *fits.values(), key=lambda fit: fit.deviance)
         found = best.prior.length
         if found > longest / 16 or found < 16 * shortest:

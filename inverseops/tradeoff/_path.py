@@ -29,7 +29,7 @@ _LEAST_NOISE = 1e-3  # A first guess takes at least this share of the data's ene
 _NEIGHBOURS_KEPT = 3  # This many solves are kept to start from, at a few vectors each.
 
 
-class Point(NamedTuple):
+class CurvePoint(NamedTuple):
     mu: float
     misfit: float
     penalty: float
@@ -41,7 +41,7 @@ class Point(NamedTuple):
         """mu · penalty. It peaks in mid-path, and dies away toward both ends."""
         return self.mu * abs(self.penalty)
 
-    def is_top(self, below: Point) -> bool:
+    def is_top(self, below: CurvePoint) -> bool:
         """Whether a larger mu would change nothing, given a point at a smaller one."""
         return self.weighted_penalty <= min(below.weighted_penalty, _NO_EFFECT * self.misfit)
 
@@ -51,7 +51,7 @@ class Path:
 
     def __init__(self, problem: Problem, solver: Trial, watch: Watch, rng: Generator) -> None:
         self.problem, self.solver, self.watch, self.rng = problem, solver, watch, rng
-        self.points: dict[float, Point] = {}
+        self.points: dict[float, CurvePoint] = {}
         self.best_guess = math.nan  # This is used if the search is cut short.
         self._recent: list[Outcome] = []
 
@@ -75,7 +75,7 @@ class Path:
         self.points[mu] = measure(outcome, self.problem)._replace(mu=mu)
         return outcome
 
-    def at(self, mu: float, rtol: float) -> Point:
+    def at(self, mu: float, rtol: float) -> CurvePoint:
         if mu not in self.points:
             self.visit(mu, rtol)
         return self.points[mu]
@@ -86,7 +86,7 @@ class Path:
         def log_distance(mu: float) -> float:
             return math.log(squared_distance(self.solve(mu, ROUGH / 10).last.x, x) or 1e-300)
 
-        return descend(log_distance, first, level=ROUGH)
+        return nearest_minimum(log_distance, first, level=ROUGH)
 
     def first_mu(self) -> float:
         """Where the penalty of a rough fit weighs as much as the misfit that noise would leave."""
@@ -100,7 +100,7 @@ class Path:
         return noise / (abs(value_at(problem.penalty, rough)) or math.inf) or 1.0
 
 
-def descend(
+def nearest_minimum(
     score: Callable[[float], float], first: float, stride: float = STRIDE, level: float = 0.0
 ) -> float:
     """The nearest minimum: by strides, while they gain more than ``level``; then by a parabola."""
@@ -111,7 +111,7 @@ def descend(
     return first * stride ** (best + vertex(*(at(best + step) for step in (-1, 0, 1))))
 
 
-def measure(outcome: Outcome, problem: Problem) -> Point:
+def measure(outcome: Outcome, problem: Problem) -> CurvePoint:
     residual = problem.residual(outcome.last.x)
     inliers = squares = np.abs(problem.standardised(residual)).astype(float) ** 2
     if not all(piece.quadratic for piece in problem.misfit):
@@ -119,9 +119,9 @@ def measure(outcome: Outcome, problem: Problem) -> Point:
     misfit, penalty = problem.misfit_of(residual), outcome.penalty()
     if not all(piece.loss._valued for piece in problem.penalty):
         penalty = math.nan
-    return Point(outcome.mu, misfit, penalty, float(squares.mean()), float(inliers.mean()))
+    return CurvePoint(outcome.mu, misfit, penalty, float(squares.mean()), float(inliers.mean()))
 
 
-def as_tradeoff(problem: Problem, points: Sequence[Point], **choice: Any) -> Tradeoff:
+def as_tradeoff(problem: Problem, points: Sequence[CurvePoint], **choice: Any) -> Tradeoff:
     squares = all(piece.quadratic for piece in problem.penalty)
     return curve_of(*np.array(points).T[:4], squares=squares, **choice)

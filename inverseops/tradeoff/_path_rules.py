@@ -14,7 +14,7 @@ from ._choice import choose_for_quadratic
 from ._cross_validation import cross_validation
 from ._curve import Tradeoff
 from ._noise import Noise
-from ._path import MOST_STRIDES, ROUGH, STRIDE, Path, Point, as_tradeoff
+from ._path import MOST_STRIDES, ROUGH, STRIDE, CurvePoint, Path, as_tradeoff
 from ._risk import least_risk
 from ._rules import Choice, Trouble, chi2_spread, greatest_chi2
 from ._thinning import by_thinning
@@ -34,7 +34,8 @@ def choose_on_path(path: Path, rule: str) -> tuple[Choice, Tradeoff | None]:
     try:
         choice = _choose(path, rule)
         choice.report(rule, path.at(choice.mu, ROUGH).chi2)
-        for stride in (STRIDE, 1 / STRIDE) * (len(path.points) == 1):  # A curve needs three points.
+        # A curve needs three points.
+        for stride in (STRIDE, 1 / STRIDE) if len(path.points) == 1 else ():
             path.at(stride * choice.mu, ROUGH)
     except Cut as error:
         choice = Choice(_best_so_far(path), cut=error.status)
@@ -177,11 +178,11 @@ def _discrepancy(path: Path, target: float, first: float) -> Choice:
     return Choice(point.mu, Trouble.OUT_OF_REACH if descending else Trouble.ALREADY_FITS)
 
 
-def _crossing(path: Path, ratio: Callable[[Point], float], *ends: Point) -> float:
+def _crossing(path: Path, ratio: Callable[[CurvePoint], float], *ends: CurvePoint) -> float:
     """Where ``ratio`` is 1: regula falsi in log-log, with the Illinois rule for a stuck end."""
     rtol, close_enough = _EXACTLY if max(path.problem.forward.shape) <= 2 * LONG else _NEARLY
 
-    def place(point: Point) -> tuple[float, float]:
+    def place(point: CurvePoint) -> tuple[float, float]:
         return math.log(point.mu), math.log(max(ratio(point), 1e-3))
 
     (far, far_excess), (near, near_excess) = map(place, ends)

@@ -14,7 +14,7 @@ from ..core._vectors import dot
 from ..linalg._sizes import LONG
 from ._families import random_signs
 from ._noise import Noise, correlated_axes, lagged
-from ._path import ROUGH, Path, descend
+from ._path import ROUGH, Path, nearest_minimum
 from ._rules import Choice, Trouble, is_overstated
 
 _NUDGE = 0.7  # A nudge of this share of the noise stands clear of the error of a rough solve.
@@ -76,7 +76,7 @@ def least_risk(path: Path, first: float) -> Choice:
     near, variance, trouble = first, 1.0 if known else fits[first].variance, None
     level = max(_LEVEL, _ROUGHNESS * path.problem.data_size)
     for _ in range(5):
-        mu = descend(partial(fits.risk, variance), near, level=level)
+        mu = nearest_minimum(partial(fits.risk, variance), near, level=level)
         near = min(fits, key=lambda visited: abs(math.log(visited / mu)))
         fit = fits[near]
         if axes := correlated_axes(fit.residual, fit.spare, fit.responses, _CERTAIN):

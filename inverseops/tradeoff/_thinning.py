@@ -7,7 +7,7 @@ import numpy as np
 
 from ..linalg._sizes import ROUNDING
 from ..objective._pieces import value_of
-from ._path import ROUGH, Path, descend
+from ._path import ROUGH, Path, nearest_minimum
 from ._rules import Choice, Trouble
 
 _FITTED_SHARE = 0.75
@@ -35,11 +35,11 @@ def by_thinning(path: Path, first: float) -> Choice:
         path.best_guess = min(scores, key=scores.__getitem__)
         return scores[mu]
 
-    mu = descend(score, first, level=_LEVEL)
+    mu = nearest_minimum(score, first, level=_LEVEL)
     if max(scores.values()) - min(scores.values()) > _LEVEL:
         return Choice(mu)
     # It started where mu has no effect, which is so at both ends.
     for leap in _LEAP ** np.array([1.0, -1, 2, -2]):
         if score(first * leap) < scores[first] - _LEVEL:
-            return Choice(descend(score, first * leap, level=_LEVEL))
+            return Choice(nearest_minimum(score, first * leap, level=_LEVEL))
     return Choice(mu, Trouble.LARGEST if score(first * _LEAP**2) < scores[first] + _LEVEL else None)

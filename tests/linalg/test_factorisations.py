@@ -10,7 +10,7 @@ import inverseops as iv
 from inverseops.linalg import _sizes
 from inverseops.linalg._cg import Smoothing, cg
 from inverseops.linalg._dense import Dense
-from inverseops.linalg._krylov import Krylov
+from inverseops.linalg._preconditioner import Preconditioner
 from inverseops.linalg._select import Workspace
 from inverseops.linalg._sparse import Sparse
 from inverseops.linalg._transform import Transform, floor_of
@@ -21,7 +21,7 @@ KINDS = {
     "dense": Dense,
     "transform": Transform.of,
     "sparse": lambda system: Sparse.of(system, _sizes.QUICK),
-    "few data": lambda system: Krylov(system, few_data=True),
+    "few data": lambda system: Preconditioner(system, few_data=True),
 }
 
 
@@ -85,10 +85,10 @@ def test_the_fit_hands_its_factors_to_the_appraisal():
     assert error(std**2, np.linalg.inv(A.T @ A + 2 * np.eye(20)).diagonal()) < 1e-12
 
 
-def test_a_result_neither_pickles_nor_keeps_large_factors(monkeypatch):
+def test_a_result_neither_pickles_nor_keeps_large_factors(set_sizes):
     A, d = random_problem(300, 100)
     assert len(pickle.dumps(iv.invert(A, d, mu=1))) < 1.2 * A.nbytes
-    monkeypatch.setattr(_sizes, "KEPT_ENTRIES", 1000)
+    set_sizes(KEPT_ENTRIES=1000)
     assert not iv.invert(A, d, mu=1)._problem.workspace._blocks
 
 

@@ -21,7 +21,7 @@ from ..operators._sampling import Sampling
 from ._cg import Map, Weight
 from ._coordinates import Coordinates, matrix
 from ._factorisation import Factorisation, System, reciprocal
-from ._scaling import UNEVEN, Block, diagonal_of, equilibrated, is_even, typical
+from ._scaling import UNEVEN, RowBlock, diagonal_of, equilibrated, is_even, typical
 from ._sizes import EPSILON, ROUNDING, batch_width
 from ._transform import at_best_precision, summed_spectra
 from ._triangular import Triangular
@@ -31,7 +31,7 @@ _PROBED_ENTRIES = 120_000  # With probes × unknowns at this, every bin has enou
 _SINGLE_HOLDS = 1e4  # Up to this condition number, a preconditioner may round to single precision.
 
 
-class Krylov(Factorisation):
+class Preconditioner(Factorisation):
     """The heavy rows of A are inverted exactly, and the rest roughly."""
 
     name = "the data's rows"
@@ -55,7 +55,7 @@ class Krylov(Factorisation):
         return _with_rows(M, self._heavy_rows, np.sqrt(np.concatenate(left)), self.unknowns)
 
     @cached_property
-    def _parted(self) -> list[tuple[Array, Block]]:
+    def _parted(self) -> list[tuple[Array, RowBlock]]:
         blocks = self.system.blocks[: self.system.count]
         return [(np.zeros(()), block) if self.few_data else block.heavy_rows for block in blocks]
 
@@ -70,7 +70,7 @@ class Krylov(Factorisation):
                 rows.append(matrix(Sampling(side.shape, heavy) @ A, self.unknowns, picked))
         return np.ascontiguousarray(np.vstack(rows))
 
-    def _light_inverse(self, blocks: list[Block], weights: list[Weight]) -> Map | None:
+    def _light_inverse(self, blocks: list[RowBlock], weights: list[Weight]) -> Map | None:
         """The penalty's spectrum where it has one, and Jacobi's diagonal where that rules."""
         smooth = self.guide[2] if self.guide else []
         if not all(is_even(np.asarray(weights[index])) for index in smooth):
@@ -99,7 +99,7 @@ class Krylov(Factorisation):
         return lambda g: _scaled(root, M._matvec(_scaled(root, g))) + _scaled(jacobi, g)
 
     def multiplier(
-        self, blocks: Sequence[Block], weights: Sequence[Weight], damping: float = 0.0
+        self, blocks: Sequence[RowBlock], weights: Sequence[Weight], damping: float = 0.0
     ) -> Multiplier:
         """H⁻¹ as if every block were diagonal in the penalty's basis; without one, the identity."""
         shape, dtype = self.system.shape, self.system.dtype
@@ -165,7 +165,7 @@ def _with_rows(M: Map, V: Array, roots: Array, unknowns: Coordinates) -> Map:
     return inverse
 
 
-def _any_spectrum(block: Block, basis: Basis, guide: Array, dtype: Any) -> Array:
+def _any_spectrum(block: RowBlock, basis: Basis, guide: Array, dtype: Any) -> Array:
     """What the block declares, or its probed diagonal, averaged where ``guide`` is alike."""
 
     def probed() -> Array:
