@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pytest
@@ -21,6 +21,22 @@ def field_data() -> Path:
     if not folder.is_dir():
         pytest.skip("the field data are absent: point INVERSEOPS_DATA at their folder")
     return folder
+
+
+@pytest.fixture
+def set_sizes(monkeypatch: pytest.MonkeyPatch) -> Callable[..., None]:
+    """Changes names of `linalg._sizes`, there and in every module that imported them."""
+    from inverseops.linalg import _sizes
+
+    def change(**values: object) -> None:
+        modules = [module for name, module in sys.modules.items() if name.startswith("inverseops.")]
+        for name, value in values.items():
+            old = getattr(_sizes, name)
+            for module in modules:
+                if vars(module).get(name) is old:
+                    monkeypatch.setattr(module, name, value)
+
+    return change
 
 
 @pytest.fixture(autouse=True)

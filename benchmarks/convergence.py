@@ -10,6 +10,7 @@ from .measure import print_table, time_limit, verdict
 
 # The seeds that the code was developed on are below 10,000.
 FIRST_SEED, SECONDS = 100_000, 60
+LIMITED = 200
 COUNTS = {disguises.SMALL: 2200, disguises.MEDIUM: 120, disguises.LARGE: 30}
 OUTCOMES = "right", "says so", "out of time", "wrong"
 
@@ -37,6 +38,9 @@ def main() -> None:
         finishes = solver != "invert" or counts[0] >= 0.99 * sum(counts)
         rows.append([f"`{solver}`", *counts, verdict(finishes and not counts[-1])])
     print_table(f"{len(jobs):,} disguised problems", ["solver", *OUTCOMES, "target"], rows)
+    limited = [disguises.limited(FIRST_SEED + k).judged()[0] for k in range(LIMITED)]
+    counts = [[limited.count("right"), limited.count("wrong")]]
+    print_table("Models, std and intervals under disguised limits", ["right", "wrong"], counts)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 import inverseops as iv
@@ -246,4 +247,67 @@ def draw(seed: int, sizes: tuple[int, ...] = SMALL) -> Case:
     unique = quadratic and ("collinear" not in worn or not level)
     return Case(
         label, solver, G.toarray() if given is None else given, d, options, best, objective, unique
+    )
+
+
+@dataclass
+class LimitedCase:
+    """A regression in mixed units and on a baseline, among limits that are idle, fixed or tied."""
+
+    label: str
+    G: np.ndarray
+    d: np.ndarray
+    options: dict[str, Any]
+    best: np.ndarray
+    std: np.ndarray
+    scale: np.ndarray  # This is the std that each unknown would have with no limits.
+    solver: Any = iv.invert
+
+    def judged(self) -> tuple[str, str]:
+        fit = iv.invert(self.G, self.d, **self.options)
+        appraisal = iv.appraise(fit)
+        lower, upper = appraisal.interval(0.95)
+        errors = [
+            (fit.model - self.best) / 4,
+            appraisal.std() - self.std,
+            (upper - lower) / (2 * 1.959964) - self.std,
+        ]
+        worst = [float(np.max(np.abs(error) / self.scale)) for error in errors]
+        facts = f"{self.label}: model, std and interval are off by {np.round(worst, 3)} std"
+        return "right" if fit.converged and max(worst) < 0.02 else "wrong", facts
+
+
+def limited(seed: int) -> LimitedCase:
+    rng = np.random.default_rng(seed)
+    n = rng.choice(SMALL[:4]).item()
+    worn = {name for name in ("units", "baseline", "fixed", "tied", "slack") if rng.random() < 0.5}
+    A, x = rng.normal(size=(3 * n + 4, n)), 50 + rng.normal(size=n)
+    x[0] += 1e7 * ("baseline" in worn)
+    b = A @ x + rng.normal(size=len(A))
+    units, scale = 10 ** (rng.uniform(-6, 6, n) * ("units" in worn)), 10 ** rng.uniform(-8, 8)
+    lower, upper, rows, constraints = np.zeros(n), np.full(n, np.inf), [], []
+    if "fixed" in worn:
+        lower[1] = upper[1] = x[1] / units[1]
+        rows.append(np.eye(n)[1])
+    row, size = np.r_[0, 0, 1 + rng.random(n - 2)], 10 ** rng.uniform(-10, 10)
+    if "tied" in worn:
+        constraints.append(iv.Constraint(size * row * units, *[size * row @ x] * 2))
+        rows.append(row)
+    if "slack" in worn:
+        constraints.append(
+            iv.Constraint(size * row[::-1] * units, upper=size * (row[::-1] @ x + 99))
+        )
+    N = scipy.linalg.null_space(np.array(rows)) if rows else np.eye(n)
+    inverse = N @ np.linalg.pinv(A @ N)
+    best, std = x + inverse @ (b - A @ x), np.linalg.norm(inverse, axis=1)
+    options = {
+        "sigma": scale,
+        "mu": 0,
+        "bounds": (lower, upper),
+        "constraints": constraints or None,
+    }
+    free = np.linalg.norm(np.linalg.pinv(A), axis=1)
+    label = f"{n} unknowns, {' '.join(sorted(worn))}"
+    return LimitedCase(
+        label, scale * A * units, scale * b, options, *(np.array([best, std, free]) / units)
     )

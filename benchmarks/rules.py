@@ -67,7 +67,12 @@ def row(route: str, cases: list[Case], rule: str, known: bool) -> list[Any]:
     ratios = []
     for problem, options, least in cases:
         sigma = problem.sigma if known else None
-        fit = iv.invert(problem.operator, problem.data, mu=rule, sigma=sigma, **options)
+        G = problem.operator
+        if route == "matrix-free":  # A stored matrix would be factored after all.
+            G = iv.FunctionOperator(G.matvec, G.rmatvec, G.model_shape, G.data_shape)
+        fit = iv.invert(G, problem.data, mu=rule, sigma=sigma, **options)
+        # A Krylov space draws a shorter curve than a spectrum does.
+        assert route != "matrix-free" or len(fit.tradeoff.mu) == 26
         ratios.append(relative_error(fit.model, problem.true_model) / least)
     found, goal = np.quantile(ratios, [0.5, 0.9, 1]), ""
     if (route, rule) == ("spectrum", "auto"):

@@ -8,22 +8,20 @@ import pytest
 
 import inverseops as iv
 from inverseops import problems
-from inverseops.linalg import _sizes
 from inverseops.testing import check_operator
 from tests.oracles import DTYPES, bare, differences, error, random_array, random_problem
 
 OPERATORS = ["inverse", "resolution", "data_resolution", "covariance", "noise_covariance"]
 ROUTES = {
     "model space": {},
-    "data space": {"MODERATE": 0, "KEPT_ENTRIES": 0},
-    "iterative": {"LONG": 1, "MODERATE": 0, "KEPT_ENTRIES": 0},
+    "data space": {"MODERATE": 1, "KEPT_ENTRIES": 0},
+    "iterative": {"LONG": 1, "MODERATE": 1, "KEPT_ENTRIES": 0},
 }
 
 
 @pytest.fixture(params=ROUTES)
-def route(request, monkeypatch):
-    for name, value in ROUTES[request.param].items():
-        monkeypatch.setattr(_sizes, name, value)
+def route(request, set_sizes):
+    set_sizes(**ROUTES[request.param])
     return request.param
 
 
@@ -111,8 +109,8 @@ def test_rank_deficient_least_squares(route, dtype, shape):
     assert "no prior" in repr(a)
 
 
-def test_a_tall_problem_is_never_stored(monkeypatch):
-    monkeypatch.setattr(_sizes, "MOST_ENTRIES", 0)
+def test_a_tall_problem_is_never_stored(set_sizes):
+    set_sizes(MOST_ENTRIES=0)
     powers = np.linspace(1, 2, 40)[:, None] ** np.arange(7)
     a = iv.appraise(iv.invert(powers, np.ones(40), mu=0, sigma=1))
     assert error(a.std(), np.linalg.norm(np.linalg.pinv(powers), axis=1)) < 1e-8
@@ -121,11 +119,11 @@ def test_a_tall_problem_is_never_stored(monkeypatch):
     assert_matches(a, G, np.eye(40), np.linalg.pinv(G, 1e-10))
 
 
-@pytest.mark.parametrize("tiny", [0, 1000])
+@pytest.mark.parametrize("tiny", [1, 1000])
 @pytest.mark.parametrize("kind", ["plain", "gradient", "prior"])
-def test_minimum_norm(monkeypatch, tiny, kind):
-    monkeypatch.setattr(_sizes, "MODERATE", tiny)
-    monkeypatch.setattr(_sizes, "KEPT_ENTRIES", 0)
+def test_minimum_norm(set_sizes, tiny, kind):
+    set_sizes(MODERATE=tiny)
+    set_sizes(KEPT_ENTRIES=0)
     G, d, D = random_array(0, (4, 9)), random_array(1, 4), differences(9)
     penalty, curvature = {
         "plain": (iv.L2(), np.eye(9)),
@@ -219,9 +217,9 @@ def test_draws_have_the_posterior_covariance(route, dtype, penalty):
     assert not np.array_equal(a.sample(2), a.sample(2, rng=1))
 
 
-def test_a_prior_with_no_square_root(monkeypatch):
-    monkeypatch.setattr(_sizes, "KEPT_ENTRIES", 0)
-    monkeypatch.setattr(_sizes, "LONG", 1)
+def test_a_prior_with_no_square_root(set_sizes):
+    set_sizes(KEPT_ENTRIES=0)
+    set_sizes(LONG=1)
     G, d, C = random_array(0, (4, 6)), random_array(1, 4), np.eye(6) + 1
     a = iv.appraise(iv.invert(G, d, sigma=1, penalty=iv.Prior(C)))
     assert_matches(a, G, np.eye(4), *posterior(G, np.eye(4), np.linalg.inv(C)))

@@ -6,7 +6,6 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import inverseops as iv
-from inverseops.linalg import _sizes
 from inverseops.testing import check_operator
 from tests.oracles import bare, error, random_array
 
@@ -14,10 +13,10 @@ from tests.oracles import bare, error, random_array
 @pytest.mark.parametrize("route", ["svd", "data space", "iterative"])
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("shape", [(5, 9), (9, 6)])
-def test_null_space(monkeypatch, route, dtype, shape):
+def test_null_space(set_sizes, route, dtype, shape):
     if route != "svd":
-        monkeypatch.setattr(_sizes, "MOST_ENTRIES", 0)
-        monkeypatch.setattr(_sizes, "LONG", 8 if route == "data space" else 1)
+        set_sizes(MOST_ENTRIES=0)
+        set_sizes(LONG=8 if route == "data space" else 1)
     G = random_array(0, (shape[0], 4), dtype) @ random_array(1, (4, shape[1]), dtype)
     basis, projector = scipy.linalg.null_space(G), iv.null_space(bare(G))
     assert error(projector.to_dense(), basis @ basis.conj().T) < 1e-10
@@ -36,8 +35,8 @@ def test_null_spaces_from_structure():
 @pytest.mark.parametrize("direct", [True, False])
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("mu", [0, 2.5])
-def test_backus_gilbert_against_its_formulas(monkeypatch, direct, dtype, mu):
-    monkeypatch.setattr(_sizes, "is_small", lambda *shape: direct)
+def test_backus_gilbert_against_its_formulas(set_sizes, direct, dtype, mu):
+    set_sizes(is_small=lambda *shape: direct)
     G, d, sigma = random_array(0, (6, 15), dtype), random_array(1, 6, dtype), np.linspace(1, 2, 6)
     grid = iv.Grid.from_edges(np.arange(16) ** 1.5)
     S = G.conj() * (12 * (grid.centers[0] - grid.centers[0][4]) ** 2 / grid.volumes) @ G.T

@@ -22,7 +22,7 @@ def blurred(n=60, sigma=0.02):
 def test_the_covariance_is_the_likeliest_posterior_plus_its_distance(matrix_free, monkeypatch):
     G, d, _ = blurred()
     if matrix_free:
-        monkeypatch.setattr(Problem, "expansion", lambda problem, effort: None)
+        monkeypatch.setattr(Problem, "expansion", lambda problem, max_factor_size: None)
     fit, A, b = iv.invert(bare(G), d, sigma=0.02), G / 0.02, d / 0.02
 
     def deviance(log_mu):

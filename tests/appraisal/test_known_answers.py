@@ -44,13 +44,13 @@ def test_crosshole_under_a_prior_that_cannot_be_inverted():
         check_operator(operator)
 
 
-def test_precise_data_under_a_smooth_prior_keep_their_digits(monkeypatch):
+def test_precise_data_under_a_smooth_prior_keep_their_digits(set_sizes):
     p = problems.crosshole()
     prior = iv.Prior(iv.GaussianCovariance(p.grid, 2e-5, 15))
     a = iv.appraise(iv.invert(p.operator, p.data, sigma=1e-7, penalty=prior))
     check_operator(a.inverse)
     check_operator(a.covariance)
-    monkeypatch.setattr("inverseops.linalg._sizes.MODERATE", 0)  # in data space
+    set_sizes(MODERATE=1)  # in data space
     assert_allclose(iv.appraise(a.result).std(), a.std(), rtol=1e-5)
 
 

@@ -5,13 +5,12 @@ import pytest
 from scipy.sparse.linalg import cg
 
 import inverseops as iv
-from inverseops.linalg import _sizes
 from tests.oracles import error, random_array
 
 
 @pytest.fixture(autouse=True)
-def no_factors_handed_on(monkeypatch):
-    monkeypatch.setattr(_sizes, "KEPT_ENTRIES", 0)
+def no_factors_handed_on(set_sizes):
+    set_sizes(KEPT_ENTRIES=0)
 
 
 def rays(side, count):
@@ -44,7 +43,7 @@ def test_few_data_on_many_cells_are_exact(kind):
 
 
 @pytest.mark.parametrize("kind", ["damping", "gradient", "curvature", "prior"])
-def test_estimates_have_honest_errors(monkeypatch, kind):
+def test_estimates_have_honest_errors(set_sizes, kind):
     G = rays(24, 400)
     penalty = {
         "damping": iv.L2(),
@@ -56,7 +55,7 @@ def test_estimates_have_honest_errors(monkeypatch, kind):
     methods = "std", "noise_std", "resolution_diagonal", "importance"
     exact, a = iv.appraise(fit), iv.appraise(fit, samples=100)
     truths = [getattr(exact, method)() for method in methods]
-    monkeypatch.setattr(_sizes, "LONG", 1)
+    set_sizes(LONG=1)
     for method, truth in zip(methods, truths, strict=True):
         values, errors = getattr(a, method)(return_error=True)
         assert np.linalg.norm(errors) == pytest.approx(np.linalg.norm(values - truth), rel=0.25)
@@ -65,11 +64,11 @@ def test_estimates_have_honest_errors(monkeypatch, kind):
     assert np.array_equal(iv.appraise(fit, samples=100).std(), a.std())
 
 
-def test_without_sigma_a_few_probes_set_the_scale(monkeypatch):
+def test_without_sigma_a_few_probes_set_the_scale(set_sizes):
     G = rays(24, 900)
     fit = iv.tikhonov(G, random_array(0, 900), mu=10)
     exact = iv.appraise(fit).covariance @ np.ones(576)
-    monkeypatch.setattr(_sizes, "LONG", 1)
+    set_sizes(LONG=1)
     assert error(iv.appraise(fit).covariance @ np.ones(576), exact) < 0.02
 
 
@@ -78,8 +77,8 @@ def test_progress_is_shown_on_request(capsys):
     assert "3/3" in capsys.readouterr().err
 
 
-def test_a_solve_that_cannot_converge_says_so(monkeypatch):
-    monkeypatch.setattr(_sizes, "LONG", 1)
+def test_a_solve_that_cannot_converge_says_so(set_sizes):
+    set_sizes(LONG=1)
     D = iv.FirstDerivative(8)
     a = iv.appraise(
         iv.tikhonov(iv.Matrix(D.to_dense()), np.ones(7), sigma=1, mu=1, penalty=iv.L2(D))

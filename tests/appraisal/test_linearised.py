@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import inverseops as iv
-from inverseops.linalg import _sizes
 from inverseops.testing import check_operator
 from tests.oracles import error, random_array, random_problem
 
@@ -26,9 +25,9 @@ G, D = random_problem(40, 20)
         {"bounds": (0, None), "penalty": iv.Prior(np.eye(20) + 1)},
     ],
 )
-def test_the_inverse_gives_the_model_back(monkeypatch, small, terms):
+def test_the_inverse_gives_the_model_back(set_sizes, small, terms):
     fit = iv.invert(G, D, sigma=0.1, mu=30, **terms)
-    monkeypatch.setattr(_sizes, "LONG", small or 1)
+    set_sizes(LONG=small or 1)
     a = iv.appraise(fit)
     assert a.linearised and "linearisation" in repr(a)
     assert error(a.inverse @ D, fit.model) < 5e-3
@@ -40,9 +39,9 @@ def test_the_inverse_gives_the_model_back(monkeypatch, small, terms):
 
 @pytest.mark.parametrize("solver", [iv.fista, iv.admm])
 @pytest.mark.parametrize("rows", [12, 40])
-def test_active_bounds_leave_least_squares_on_the_rest(monkeypatch, solver, rows):
+def test_active_bounds_leave_least_squares_on_the_rest(set_sizes, solver, rows):
     fit = solver(G[:rows], D[:rows], sigma=0.1, penalty=iv.L2(), mu=1, bounds=(-0.1, 0.9))
-    monkeypatch.setattr(_sizes, "MODERATE", 0)
+    set_sizes(MODERATE=1)
     a, free = iv.appraise(fit), (fit.model > -0.099) & (fit.model < 0.899)
     assert np.array_equal(a.held, ~free) and 0 < free.sum() < 20
     H = G[:rows, free].T @ G[:rows, free] / 0.01 + np.eye(free.sum())

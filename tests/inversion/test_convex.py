@@ -9,7 +9,6 @@ import scipy.optimize
 
 import inverseops as iv
 from inverseops import problems
-from inverseops.linalg import _sizes
 from tests.oracles import DTYPES, bare, cvxpy_minimum, differences, error, random_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
@@ -86,9 +85,9 @@ def test_invert(misfit, penalty, bounds):
 @pytest.mark.parametrize("misfit", ["L2", "L1", "L3"])
 @pytest.mark.parametrize("penalty", ["L2", "L1", "L1(D)", "TV", "Prior"])
 @pytest.mark.parametrize("factored", [True, False])
-def test_irls_and_admm(solver, misfit, penalty, factored, monkeypatch):
+def test_irls_and_admm(solver, misfit, penalty, factored, set_sizes):
     if not factored:  # the path that large problems take
-        monkeypatch.setattr(_sizes, "is_small", lambda *sizes: False)
+        set_sizes(is_small=lambda *sizes: False)
     check(solver, misfit, penalty, None)
 
 
@@ -128,8 +127,8 @@ def test_robust_and_blocky_in_every_dtype(solver, dtype):
 
 
 @pytest.mark.parametrize("boundary", ["zero", "reflect"])
-def test_total_variation_deblurring_without_a_factorisation(boundary, monkeypatch):
-    monkeypatch.setattr(_sizes, "is_small", lambda *sizes: False)
+def test_total_variation_deblurring_without_a_factorisation(boundary, set_sizes):
+    set_sizes(is_small=lambda *sizes: False)
     problem = problems.deblurring(SHAPE, width=0.7, boundary=boundary)
     A, d = problem.operator.to_dense(), problem.data.ravel()
     optimum, _ = cvxpy_minimum(lambda m: cp.sum_squares(A @ m - d) + 0.01 * TERMS["TV"][1](m), SIZE)
@@ -139,8 +138,8 @@ def test_total_variation_deblurring_without_a_factorisation(boundary, monkeypatc
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(("misfit", "value"), [TERMS["L2"], TERMS["L1"]])
-def test_few_data_and_many_unknowns(misfit, value, dtype, monkeypatch):
-    monkeypatch.setattr(_sizes, "is_small", lambda *sizes: False)
+def test_few_data_and_many_unknowns(misfit, value, dtype, set_sizes):
+    set_sizes(is_small=lambda *sizes: False)
     A, d = random_problem(7, 90, dtype)
     optimum, _ = cvxpy_minimum(
         lambda m: value(A @ m - d) + cp.norm1(cp.diff(m)), 90, constraints=lambda m: [m >= 0]

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import inverseops as iv
 from benchmarks import disguises
-from inverseops.linalg import _sizes
 from tests.oracles import bare, damped, error, random_array, random_problem
 
 
@@ -32,12 +31,17 @@ def test_squares_on_both_sides_of_every_size(size):
         check(next(case for case in cases if case.unique))
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_without_any_factorisation(seed, monkeypatch):
-    monkeypatch.setattr(_sizes, "is_small", lambda *sizes: False)
-    monkeypatch.setattr(_sizes, "LONG", np.inf)
-    outcome, facts = disguises.draw(seed, (40,)).judged()
-    assert outcome != "wrong", facts
+def test_without_any_factorisation(set_sizes):
+    set_sizes(is_small=lambda *sizes: False, LONG=np.inf)
+    outcomes = [disguises.draw(seed, (40,)).judged()[0] for seed in range(40)]
+    assert "wrong" not in outcomes
+    assert outcomes.count("right") >= 32
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_error_bars_and_constraints(seed):
+    outcome, facts = disguises.limited(seed).judged()
+    assert outcome == "right", facts
 
 
 def clock_time():

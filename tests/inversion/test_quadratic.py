@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import inverseops as iv
 from inverseops import problems
-from inverseops.linalg import _sizes
 from tests.oracles import DTYPES, bare, damped, differences, error, random_array, random_problem
 
 SOLVERS = [iv.cgls, iv.steepest_descent, iv.tikhonov, iv.invert, iv.irls, iv.admm, iv.fista]
@@ -54,8 +53,8 @@ def test_sigma_reference_and_a_sum_of_terms(wrap, dtype):
 
 
 @pytest.mark.parametrize("largest_factored", [5000, 0])
-def test_data_covariance(largest_factored, monkeypatch):
-    monkeypatch.setattr(_sizes, "LONG", largest_factored)
+def test_data_covariance(largest_factored, set_sizes):
+    set_sizes(LONG=largest_factored)
     A, d = random_problem(30, 8)
     C = scipy.linalg.toeplitz(0.8 ** np.arange(30))
     fit = iv.invert(A, d, mu=0, data_covariance=C)

@@ -4,14 +4,13 @@ import scipy.linalg
 
 import inverseops as iv
 from inverseops import problems
-from inverseops.linalg import _sizes
 from tests.oracles import bare, damped, differences, error, random_array, random_problem
 
 
 @pytest.fixture(params=["dense", "krylov"])
-def route(request, monkeypatch):
+def route(request, set_sizes):
     if request.param == "krylov":
-        monkeypatch.setattr(_sizes, "MODERATE", 1)
+        set_sizes(MODERATE=1)
 
 
 @pytest.mark.parametrize("shape", [(50, 30), (30, 50)])

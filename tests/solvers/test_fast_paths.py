@@ -1,5 +1,7 @@
 """The compiled steps of the solvers against the same steps in NumPy."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -9,6 +11,7 @@ import inverseops as iv
 from inverseops import problems
 from inverseops.core import _vectors
 from inverseops.objective._pieces import Box, Piece
+from inverseops.operators import _gradient
 from inverseops.solvers._separable import Separable
 from inverseops.solvers._splits import Split
 
@@ -83,14 +86,24 @@ def test_a_single_precision_preconditioner_leaves_the_answer_in_double(scale):
     assert_allclose(G.H @ fit.residual, 0.01 * (W.gram @ fit.model), rtol=0, atol=1e-11 * scale)
 
 
-@pytest.mark.parametrize("penalty", [iv.L1(), iv.TV()], ids=repr)
-def test_whole_solves_agree_with_and_without_kernels(penalty, monkeypatch):
+@pytest.mark.parametrize(("penalty", "method"), [(iv.L1(), "fista"), (iv.TV(), "nested fista")])
+def test_whole_solves_agree_with_and_without_kernels(penalty, method, monkeypatch):
     problem = problems.deblurring((175, 173), noise=0.1, width=0.5)
     options = {"mu": 0.1, "penalty": penalty, "bounds": (0, 0.9)}
     fast = iv.invert(problem.operator, problem.data, **options)
-    monkeypatch.setattr(_vectors, "_COMPILING_PAYS", 10**9)
-    plain = iv.invert(problem.operator, problem.data, **options)
-    assert fast.objective == pytest.approx(plain.objective, rel=1e-7)
+    assert fast.method == method
+    for module in _vectors, _gradient:
+        monkeypatch.setattr(module, "_COMPILING_PAYS", 10**9)
+    for name in "core._vectors", "solvers._dual", "solvers._shrinkage", "operators._gradient":
+        monkeypatch.setitem(
+            sys.modules, f"inverseops.{name}_kernel", None
+        )  # It cannot be imported.
+    if method == "fista":
+        plain = iv.invert(problem.operator, problem.data, **options)
+        assert fast.objective == pytest.approx(plain.objective, rel=1e-7)
+    else:  # Nested FISTA has no plain twin, so ADMM stands in, and each is within its rtol.
+        plain = iv.admm(problem.operator, problem.data, **options)
+        assert fast.objective == pytest.approx(plain.objective, rel=2e-5)
 
 
 @pytest.mark.parametrize("kinds", ["dd", "ff", "fd", "dD", "Dd", "FF"])

@@ -62,10 +62,10 @@ def test_it_finishes_for_an_operator_where_fista_crawls():
     assert fit.objective == pytest.approx(scipy.optimize.nnls(A, d)[1] ** 2, rel=1e-6)
 
 
-def test_too_many_columns_hand_over(monkeypatch):
+def test_too_many_columns_hand_over(set_sizes):
     A, d = random_problem(450, 500)
     expected = iv.invert(A, d, mu=1, penalty=iv.L1())
-    monkeypatch.setattr("inverseops.linalg._sizes.MODERATE", 40)
+    set_sizes(MODERATE=40)
     fit = iv.invert(A, d, mu=1, penalty=iv.L1())
     assert expected.method == "working set" != fit.method
     assert fit.converged

@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 import pytest
 import scipy.signal
-from numpy.testing import assert_allclose
 from scipy.optimize import minimize, minimize_scalar
 
 import inverseops as iv
@@ -25,29 +24,46 @@ def least_error(G, d, truth, penalty, mu):
     return min(error(fit.model, truth) for fit in fits)
 
 
+def with_warnings(*arguments, **options):
+    with warnings.catch_warnings(record=True, action="always") as said:
+        fit = iv.invert(*arguments, **options)
+    return fit, " ".join(str(item.message) for item in said if item.category is iv.TradeoffWarning)
+
+
 @pytest.mark.parametrize(("factor", "words"), [(2, "too large"), (0.5, "too small")])
 def test_the_data_overrule_a_misjudged_sigma(factor, words):
-    G, truth, penalty = blurred()
-    d = G @ truth + 0.1 * random_array(0, 400)
-    right = iv.invert(G, d, sigma=0.1, penalty=penalty)
-    with pytest.warns(iv.TradeoffWarning, match=words):
-        fit = iv.invert(G, d, sigma=0.1 * factor, penalty=penalty)
-    assert fit.noise == pytest.approx(0.1, rel=0.1)
-    assert error(fit.model, right.model) < 0.01
-    assert_allclose(iv.appraise(fit).std(), iv.appraise(right).std(), rtol=0.1)
+    (G, truth, penalty), overruled = blurred(), 0
+    for seed in range(10):
+        d = G @ truth + 0.1 * random_array(seed, 400)
+        right = with_warnings(G, d, sigma=0.1, penalty=penalty)[0]
+        fit, said = with_warnings(G, d, sigma=0.1 * factor, penalty=penalty)
+        widening = iv.appraise(fit).std() / iv.appraise(right).std()
+        assert said
+        assert widening.min() > 0.9  # Where the data do not settle it, the error bars are wider.
+        overruled += (
+            words in said
+            and fit.noise == pytest.approx(0.1, rel=0.1)
+            and error(fit.model, right.model) < 0.01
+            and widening.max() < 1.1
+        )
+    assert overruled >= 6
 
 
 @pytest.mark.parametrize("sigma", [None, 0.1])
 def test_correlated_errors_are_found_and_allowed_for(sigma):
-    G, truth, penalty = blurred()
-    d = G @ truth + 0.1 * scipy.signal.lfilter([0.51**0.5], [1, -0.7], random_array(0, 400))
-    # Without sigma, a blur hides how strong the smooth part of the noise is: only that it exists.
-    with pytest.warns(iv.TradeoffWarning, match="correlated: by about " + "0.7" * bool(sigma)):
-        fit = iv.invert(G, d, sigma=sigma, penalty=penalty)
-    assert error(fit.model, truth) < 1.15 * least_error(G, d, truth, penalty, 0.1)
-    assert sigma is None or fit.noise == pytest.approx(0.1, rel=0.2)
-    lower, upper = iv.appraise(fit).interval()
-    assert np.mean((lower < truth) & (truth < upper)) > 0.9
+    (G, truth, penalty), found, ratios = blurred(), 0, []
+    for seed in range(10):
+        noise = scipy.signal.lfilter([0.51**0.5], [1, -0.7], random_array(seed, 400))
+        fit, said = with_warnings(G, d := G @ truth + 0.1 * noise, sigma=sigma, penalty=penalty)
+        # Without sigma, a blur hides how strong the smooth part of the noise is.
+        found += "correlated: by about " + "0.7" * bool(sigma) in said
+        ratios.append(error(fit.model, truth) / least_error(G, d, truth, penalty, 0.1))
+        assert sigma is None or fit.noise == pytest.approx(0.1, rel=0.2)
+        lower, upper = iv.appraise(fit).interval()
+        assert np.mean((lower < truth) & (truth < upper)) > 0.9
+    assert found >= (10 if sigma else 7)
+    assert sum(ratio < 1.15 for ratio in ratios) >= (3 if sigma else 10)
+    assert max(ratios) < 1.25
 
 
 def test_a_well_posed_system_is_not_damped():

@@ -19,7 +19,7 @@ MUS = np.logspace(-4, 8, 241)
 @pytest.fixture(params=["exact", "krylov"])
 def exact(request, monkeypatch):
     if request.param == "krylov":
-        monkeypatch.setattr(Problem, "expansion", lambda problem, effort: None)
+        monkeypatch.setattr(Problem, "expansion", lambda problem, max_factor_size: None)
     return request.param == "exact"
 
 
@@ -72,7 +72,8 @@ def test_auto_is_near_the_best_mu(exact, known):
             A, d, truth = problem.operator.to_dense(), problem.data, problem.true_model
             U, s, Vh = np.linalg.svd(A)
             models = s / (s**2 + s[0] ** 2 * np.logspace(-12, 0, 100)[:, None]) * (U.T @ d) @ Vh
-            fit = iv.invert(A, d, sigma=problem.sigma if known else None)
+            fit = iv.invert(bare(A), d, sigma=problem.sigma if known else None)
+            assert len(fit.tradeoff.mu) == (41 if exact else 26)  # A Krylov space's is shorter.
             ratios.append(error(fit.model, truth) / min(error(model, truth) for model in models))
     assert np.median(ratios) < 1.15
     assert max(ratios) < 3
@@ -166,7 +167,7 @@ def test_a_subspace_that_runs_out_of_room(monkeypatch):
     problem = problems.deblurring(24)
     options = {"sigma": problem.sigma, "penalty": iv.L2(bare(iv.Gradient((24, 24)).to_dense()))}
     expected = iv.invert(problem.operator, problem.data, mu="discrepancy", **options).mu
-    monkeypatch.setattr(Problem, "expansion", lambda problem, effort: None)
+    monkeypatch.setattr(Problem, "expansion", lambda problem, max_factor_size: None)
     monkeypatch.setattr(_subspace, "_BASIS_BYTES", 0)
     fit = iv.invert(problem.operator, problem.data, mu="discrepancy", **options)
     assert fit.mu == pytest.approx(expected, rel=2e-3)
@@ -211,7 +212,7 @@ def test_tradeoff_curve_keeps_the_order_given(options):
 
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_krylov_space_is_grown_until_precise_data_are_not_overfitted(smooth, monkeypatch):
-    monkeypatch.setattr(Problem, "expansion", lambda problem, effort: None)
+    monkeypatch.setattr(Problem, "expansion", lambda problem, max_factor_size: None)
     rng, G = np.random.default_rng(0), iv.Integration(iv.Grid(4000), np.linspace(1, 3999, 1500))
     d = G @ (1 + 0.2 * np.repeat(rng.normal(size=20), 200)) + 0.3 * rng.normal(size=1500)
     fit = iv.invert(G, d, sigma=0.3, penalty=iv.L2(iv.Gradient(4000) if smooth else None))
