@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 import scipy.signal
 
@@ -44,6 +45,10 @@ def _truth(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.nd
     if kind == "smooth":
         return scipy.ndimage.gaussian_filter(white, side * rng.uniform(0.04, 0.15))
     if kind == "rough":
+        if white.size > 2000:  # This has the spectrum of the exponential covariance.
+            k2 = sum(np.ix_(*(np.linspace(0, np.pi, n, endpoint=False) ** 2 for n in shape)))
+            power = (k2 + (side * rng.uniform(0.1, 0.5)) ** -2) ** (-(len(shape) + 1) / 2)
+            return scipy.fft.idctn(white * power**0.5)
         r = np.linalg.norm((x := iv.Grid(shape).points)[:, None] - x, axis=-1)
         root = np.linalg.cholesky(np.exp(-r / (side * rng.uniform(0.1, 0.5))))
         return (root @ white.ravel()).reshape(shape)
@@ -64,7 +69,8 @@ def _truth(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.nd
 
     picture, step = rng.choice([data.camera, data.coins, data.moon])() / 255, rng.integers(2, 4)
     picture = scipy.ndimage.uniform_filter(picture, step)[::step, ::step]
-    picture = picture if side < min(picture.shape) else scipy.ndimage.zoom(picture, 2)
+    while side >= min(picture.shape):
+        picture = scipy.ndimage.zoom(picture, 2)
     top, left = (rng.integers(n - side) for n in picture.shape)
     return (
         picture[top : top + side, left : left + side]
@@ -114,7 +120,49 @@ def draw(seed: int, truths: tuple[str, ...] = TRUTHS) -> Case:
     grid = iv.Grid(
         int(rng.integers(80, 160)) if rng.random() < 0.5 else (int(rng.integers(13, 18)),) * 2
     )
-    (name, G), kind = _operator(grid, rng), rng.choice(truths).item()
+    return _case(grid, *_operator(grid, rng), truths, rng)
+
+
+def band_pass(seed: int) -> Case:
+    """A wavelet that sees neither the lowest frequencies nor the highest."""
+    rng = np.random.default_rng(seed)
+    grid, period = iv.Grid(int(rng.integers(200, 500))), rng.uniform(6, 20)
+    t = np.pi * np.arange(-int(2 * period), int(2 * period) + 1) / period
+    name, wavelet = [
+        ("Ricker", (1 - 2 * t**2) * np.exp(-(t**2))),
+        ("Gabor", np.sin(2 * t) * np.exp(-(t**2) / 4)),
+        ("Gaussian's slope", t * np.exp(-(t**2))),
+    ][rng.integers(3)]
+    case = _case(grid, name, iv.Convolution(grid.shape, wavelet), TRUTHS, rng)
+    case.smoothing = case.smoothing and rng.random() < 0.5
+    return case
+
+
+def large(seed: int) -> Case:
+    """A map or an image of 10⁴ to 10⁵ cells."""
+    rng = np.random.default_rng(seed)
+    side = int(100 * 10 ** (rng.random() ** 2 / 2))
+    grid, kind = iv.Grid((side, side)), rng.choice(["points", "tracks", "clouds", "blur"]).item()
+    count = int(grid.size * rng.uniform(0.03, 0.5))
+    if kind == "points":
+        G: iv.Operator = iv.Interpolation(grid, rng.uniform(0, side, (count, 2)))
+    elif kind == "tracks":
+        ends = rng.uniform(0, side, (2, count // side + 8, 2))
+        G = iv.Interpolation(grid, np.linspace(*ends, side, axis=1).reshape(-1, 2))
+    elif kind == "clouds":
+        cloud = scipy.ndimage.gaussian_filter(rng.normal(size=grid.shape), side / 40)
+        G = iv.Sampling(grid.shape, cloud < np.quantile(cloud, rng.uniform(0.5, 0.9)))
+    else:
+        G = iv.Convolution(grid.shape, np.outer(*[np.hanning(rng.choice([5, 7, 9]))] * 2))
+    case = _case(grid, kind, G, ("smooth", "rough", "blocky", "photograph"), rng)
+    case.smoothing = True
+    return case
+
+
+def _case(
+    grid: iv.Grid, name: str, G: iv.Operator, truths: tuple[str, ...], rng: np.random.Generator
+) -> Case:
+    kind = rng.choice(truths).item()
     truth = _truth(kind, grid.shape, rng) * 10 ** rng.uniform(-3, 3)
     sigma = float(np.std(G @ truth) * 10 ** rng.uniform(-2.5, -0.8))
     smoothing = kind != "sparse" and rng.random() < 0.7

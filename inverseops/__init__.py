@@ -48,6 +48,7 @@ from .objective._losses import L1, L2, Cauchy, Huber, Lp
 from .objective._matern import Matern
 from .objective._poisson import Poisson
 from .objective._proximal import Proximal
+from .objective._smooth import Smooth
 from .objective._terms import Prior, Term
 from .operators._abel import Abel
 from .operators._along_axis import AlongAxis
@@ -131,6 +132,7 @@ __all__ = [
     "Result",
     "Sampling",
     "SecondDerivative",
+    "Smooth",
     "State",
     "Status",
     "StraightRays",

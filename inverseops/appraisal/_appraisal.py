@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ..core._arrays import Array, Seed, as_generator, dtype_at_precision, random_normal
 from ..core._operator import Operator
 from ..core._shapes import as_count
+from ..core._vectors import sparing_the_compiler
 from ..inversion._result import Result
 from ..linalg._coordinates import Coordinates
 from ..linalg._covariance import root_for_draws
@@ -170,7 +171,8 @@ class Appraisal:
         With ``of=T``, that of each entry of ``T @ model``: a total, a layer's mean, a prediction.
         T is an operator or a matrix, or an array of the model's shape for one weighted sum.
         """
-        return self._std(self._spread, Quantity.read(of, self._linear.models), return_error)
+        with sparing_the_compiler(self._problem.needs_few_products):
+            return self._std(self._spread, Quantity.read(of, self._linear.models), return_error)
 
     def interval(self, level: float = 0.95, *, of: Any = None) -> tuple[Any, Any]:
         """``(lower, upper)``, which hold the true value with probability ``level``.

@@ -14,6 +14,7 @@ import numpy as np
 from ..core._arrays import Array, random_normal
 from ..core._operator import Operator
 from ..core._parts import Diagonal
+from ..core._progress import progress_bar
 from ..inversion._minimise import QUIET, minimise, path_of
 from ..inversion._report import result_of
 from ..inversion._result import Result
@@ -88,8 +89,12 @@ def _gaussian_parts(
 ) -> Parts:
     """The posterior at the likeliest mu, and the distance of its mean from the model."""
     problem, mu, variance = noise.decorrelated(problem), 0.0, noise.variance
-    if _has_prior(result, problem) or result._exact_fit:
-        mu = settle(family_of(problem, survey.generator()), evidence_at(variance)).choice.mu
+    if noise.likeliest_mu and result.rank is None and not result._scale:
+        mu = noise.likeliest_mu
+    elif _has_prior(result, problem) or result._exact_fit:
+        family = family_of(problem, survey.generator(), near=result.mu / noise.damping)
+        with progress_bar("calibrating", survey.progress) as advance:
+            mu = settle(family, evidence_at(variance), lambda *_: advance()).choice.mu
 
     def posterior(problem: Problem) -> tuple[Result, Linearisation]:
         mean = result_of(evaluate(minimise(problem, mu, best_route, QUIET)))

@@ -72,6 +72,14 @@ class Kriging(Posterior):
             values = np.abs(basis.matvec(np.ones(len(values))) * basis.matvec(values))
         return Estimate(values)
 
+    def variances_of(self, T: Operator, survey: Survey) -> Estimate:
+        if self._right is not None or T.shape[0] > min(self._affordable(survey), T.shape[1]):
+            return super().variances_of(T, survey)
+        T = T if self._gaussian.basis is None else T @ self._gaussian.basis
+        values = survey.exact_diagonal(T, self._C @ T.H).values
+        values -= survey.exact_diagonal(T @ self._left).values
+        return Estimate(values + (row_products(*map(T.matmat, self._drift)) if self._drift else 0))
+
     def _explained(self, survey: Survey) -> Array:
         return survey.exact_diagonal(self._left, self._right).values
 

@@ -13,7 +13,7 @@ from ..core import _fft
 from ..core._arrays import Array, is_complex, random_normal
 from ..core._multiplier import varying_axes
 from ..core._operator import Basis, Operator
-from ..core._progress import progress_bar
+from ..core._progress import forecast_bar, progress_bar
 from ..core._shapes import Shape
 from ..linalg._cg import column_dots
 from ..linalg._factorisation import reciprocal
@@ -52,7 +52,11 @@ class Survey:
                 yield (part := range(start, min(start + width, count)))
                 advance(len(part))
 
-    def each(self, items: Array, task: str) -> Iterator[Any]:
+    def task(self, task: str, seconds: float) -> Any:
+        """For one long computation, whose time is forecast."""
+        return forecast_bar(task, self.progress, seconds)
+
+    def each(self, items: Any, task: str) -> Iterator[Any]:
         with progress_bar(task, self.progress, len(items)) as advance:
             for item in items:
                 yield item

@@ -12,10 +12,9 @@ from ..core._arrays import Array, is_complex
 from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity
 from ..inversion._result import Result
-from ..linalg import _sizes as sizes
 from ..linalg._coordinates import Coordinates, space
 from ..linalg._covariance import square_root
-from ..linalg._factorisation import Factorisation
+from ..linalg._factorisation import System
 from ..linalg._select import Workspace
 from ..objective._inputs import on_shapes
 from ..objective._losses import L2
@@ -40,15 +39,14 @@ class Gaussian:
     # This holds the problem and mu, if they state just this Gaussian.
     fitted: tuple[Problem, float] | None = None
 
-    def factorised(self) -> tuple[Factorisation, float]:
-        """Factors, and the mu at which they are this one's. The fit may have made them already."""
+    def system(self) -> tuple[Workspace, System, float]:
+        """With the mu at which it is this one's. The fit may have factored it already."""
         if self.fitted is not None:
             problem, mu = self.fitted
-            return problem.factorise("covariance", sizes.LONG, mu > 0), mu or 1.0
+            return problem.workspace, problem.quadratic_system(mu > 0), mu or 1.0
         workspace, operators = Workspace(), [self.A, *filter(None, [self.W])]
         dtype = float if self.real else complex
-        system = workspace.system(operators, [1.0] * len(operators), 1, dtype, self.C)
-        return workspace.factorise(system, "covariance", sizes.LONG), 1.0
+        return workspace, workspace.system(operators, [1.0] * len(operators), 1, dtype, self.C), 1.0
 
     @property
     def penalised(self) -> bool:

@@ -12,6 +12,7 @@ from ..core._parts import Identity
 from ..linalg import _sizes as sizes
 from ..linalg._coordinates import dense, spaces
 from ..linalg._dense import thin_svd
+from ..linalg._sizes import LONG
 from ..linalg._transform import Transform
 from ..linalg._triangular import rank_tolerance
 from ._linearisation import Gaussian
@@ -55,7 +56,8 @@ def null_space(G: Any, rtol: float | None = None) -> Operator:
 def _projector(A: Operator, rtol: float | None) -> Operator:
     rows, columns = A.shape
     identity = Identity(A.model_shape)
-    factors, _ = Gaussian(A).factorised()
+    workspace, system, _ = Gaussian(A).system()
+    factors = workspace.factorise(system, "covariance", LONG)
     if isinstance(factors, Transform):
         (power,) = factors.spectra
         unseen = power <= (rtol or sizes.ROUNDING * A._roundoff) ** 2 * power.max()

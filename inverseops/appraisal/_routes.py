@@ -8,30 +8,43 @@ from ..core._arrays import Array, is_complex
 from ..core._matrix import Matrix
 from ..core._memory import require_memory
 from ..inversion._spectral import leading_expansion
+from ..linalg import _cost as cost
 from ..linalg import _sizes as sizes
 from ..linalg._coordinates import Coordinates
 from ..linalg._data_space import DataSpace
 from ..linalg._dense import Dense
 from ..linalg._factorisation import reciprocal
 from ..linalg._transform import Transform
+from ..linalg._vecchia import PointData
 from ..objective._problem import Problem
 from ._data_space import in_data_space
-from ._iterative import Iterative, Unpenalised, iterative_kriging
+from ._iterative import Iterative, Unpenalised, iterative_kriging, point_kriging
 from ._linearisation import Gaussian
 from ._posterior import Factored, Posterior
+from ._sparse import Selected
 from ._transform import Diagonalised
 
+_PATIENCE = 5.0  # Exact kriging variances may take this many seconds.
 _VANISHING = 1e-4  # This ratio ‖W‖ / ‖A‖ stands in for an exact fit.
 
 
 def posterior_of(gaussian: Gaussian) -> Posterior:
     rows, columns = gaussian.A.shape
+    workspace, system, mu = gaussian.system()
+    dear = cost.of_dense(rows, columns) > _PATIENCE and rows > sizes.MODERATE
+    plain = dear and gaussian.basis is None and not gaussian.exact_fit
+    if plain and gaussian.C and (points := PointData.of(gaussian.A, gaussian.C)):
+        return point_kriging(gaussian, points, workspace.factorise(system, "solve", sizes.LONG), mu)
     if gaussian.C is not None:  # A root avoids a difference, and so keeps more digits.
         own_root = any(hasattr(node, "_square_root") for node in gaussian.C._all_nodes())
         by_root = rows > min(columns, sizes.LONG) or (own_root and columns <= sizes.MODERATE)
         if by_root and (rooted := gaussian.with_square_root()) is not None:
             return posterior_of(rooted)
-    factors, mu = gaussian.factorised()
+    if columns > sizes.QUICK and not (gaussian.C or gaussian.exact_fit or Transform.of(system)):
+        sparse = workspace.sparse(system, 2 * sizes.LONG)
+        if sparse and not sparse.factor(system.at(mu)).flat:
+            return Selected(gaussian, sparse, mu)
+    factors = workspace.factorise(system, "covariance", sizes.LONG)
     if isinstance(factors, Transform):
         seen = factors.seen()[0] if gaussian.exact_fit else factors.power(factors.system.at(mu))
         whole = Diagonalised(gaussian, factors, reciprocal(seen))

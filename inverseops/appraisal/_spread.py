@@ -77,6 +77,9 @@ class Deviations(Posterior):
     def variances(self, survey: Survey) -> Estimate:
         return Estimate(row_products(self._E, self._E))
 
+    def variances_of(self, T: Operator, survey: Survey) -> Estimate:
+        return Deviations(T.matmat(self._E)).variances(survey)
+
 
 class Independent(Posterior):
     def __init__(self, std: Array) -> None:

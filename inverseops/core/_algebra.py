@@ -77,6 +77,10 @@ class Adjoint(Composite):
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         return self._from_all(lambda part: part._sparse_form(), lambda forms: forms[0].conj().T)
 
+    @property
+    def _picks(self) -> str:  # type: ignore[override]
+        return self._inner._picks
+
     def _stored_columns(self, which: Any) -> Array | None:
         whole = None if self.real_linear else self._inner._stored_columns(slice(None))
         return None if whole is None else whole[which].conj().T
@@ -244,8 +248,18 @@ class Product(Composite):
         return self._from_all(lambda factor: factor._sparse_form(), multiply)
 
     def _stored_columns(self, which: Any) -> Array | None:
-        """Through outer factors that, like weights, take little more room than the matrix."""
+        """Through outer factors that, like weights, take little more room than the matrix, and
+        behind inner ones that only pick, place or weight the unknowns."""
         *outer, last = self._operands
+        if last._picks and outer:
+            rest = Product(outer, last.data_shape, self.data_shape)
+            if rest._stored_columns(slice(1)) is None:
+                return None
+            if last._picks == "in order":
+                return rest._stored_columns(which)
+            picks: Any = self._memoised("picks", lambda: last.to_sparse().tocsc())[:, which]
+            whole: Any = rest._stored_columns(used := np.unique(picks.indices))
+            return np.asarray(whole @ picks[used])
         modest = all(A._trusted and max(A.shape) <= 2 * last.shape[0] for A in outer)
         if not modest or (columns := last._stored_columns(which)) is None:
             return None

@@ -10,7 +10,7 @@ import scipy.sparse
 from ._arrays import Array, as_array, frozen, is_complex, require_finite, working_dtype
 from ._operator import Operator
 from ._threads import get_threads, in_parallel
-from ._vectors import add_into
+from ._vectors import add_into, compiling_pays
 
 _CACHED_ENTRIES = 2**16
 _COMPILING_PAYS = 500_000  # stored entries; SciPy's loop uses one thread, and adds one at a time
@@ -69,7 +69,7 @@ class Matrix(Operator):
 
     def _suits_kernel(self, values: Array) -> bool:
         sparse = not isinstance(self._matrix, np.ndarray)
-        return sparse and values.ndim == 1 and self._matrix.nnz >= _COMPILING_PAYS
+        return sparse and values.ndim == 1 and compiling_pays(self._matrix.nnz, _COMPILING_PAYS)
 
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         return self._matrix.astype(self.dtype) if scipy.sparse.issparse(self._matrix) else None

@@ -154,6 +154,8 @@ class Operator(SciPyProtocol):
         """The matrix, where it is sparse and can be built without probing."""
         return None
 
+    _picks = ""  # It is "in order" or "some" if each entry of the data is one of the model, scaled.
+
     def _stored_columns(self, which: Any) -> Array | None:
         """Those columns, where a dense matrix on hand spares their products. Not to be changed."""
         return None

@@ -82,6 +82,7 @@ class Reshape(Operator):
            [3., 4.]])
     """
 
+    _picks = "in order"
     _isometry = _takes_batches = True
 
     def __init__(self, from_shape: ShapeLike, to_shape: ShapeLike) -> None:
@@ -141,6 +142,7 @@ class Diagonal(Operator):
     array([ 3., 40.])
     """
 
+    _picks = "some"
     _takes_batches = True
 
     def __init__(self, weights: ArrayLike) -> None:
@@ -194,6 +196,7 @@ class Pad(Operator):
     array([0., 5., 6., 0., 0.])
     """
 
+    _picks = "some"
     _takes_batches = True
     _isometry = True
 

@@ -2,8 +2,11 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
+
+_TICK = 0.25  # A forecast bar moves this often, in seconds.
 
 
 @contextlib.contextmanager
@@ -24,3 +27,25 @@ def progress_bar(
 
     with tqdm(desc=description, total=total, delay=0 if shown else 2, leave=bool(shown)) as bar:
         yield advance
+
+
+@contextlib.contextmanager
+def forecast_bar(description: str, shown: bool | None, seconds: float) -> Iterator[None]:
+    """For work that cannot report its steps. The bar follows the clock."""
+    total, done = int(seconds / _TICK) + 2, threading.Event()
+
+    def tick(advance: Callable[..., Any]) -> None:
+        left = total
+        while not done.wait(_TICK) and left > 1:
+            advance()
+            left -= 1
+        done.wait()
+        advance(left)
+
+    with progress_bar(description, shown, total) as advance:
+        (clock := threading.Thread(target=tick, args=(advance,))).start()
+        try:
+            yield
+        finally:
+            done.set()
+            clock.join()

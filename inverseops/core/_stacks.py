@@ -88,6 +88,21 @@ class _Stack(Composite):
             return np.concatenate([result.reshape(-1, *batch) for result in results])
         return total(results, (self.model_shape if adjoint else self.data_shape) + batch)
 
+    def _stored_columns(self, which: Any) -> Array | None:
+        blocks = self._operands
+        if self._stacks_model == self._stacks_data or any(A.real_linear for A in blocks):
+            return None
+        if any(A._stored_columns(slice(1)) is None for A in blocks):
+            return None
+        if self._stacks_data:
+            return np.vstack([A._stored_columns(which) for A in blocks])  # type: ignore[misc]
+        wanted, ends = np.arange(self.shape[1])[which], np.cumsum([A.shape[1] for A in blocks])
+        columns = np.empty((self.shape[0], len(wanted)), self.dtype)
+        for A, end in zip(blocks, ends, strict=True):
+            inside = (end - A.shape[1] <= wanted) & (wanted < end)
+            columns[:, inside] = A._stored_columns(wanted[inside] - end + A.shape[1])
+        return columns
+
     def _norm_bound(self) -> float | None:
         combine = max if self._stacks_model and self._stacks_data else lambda b: math.hypot(*b)
         return self._from_all(lambda block: block._norm_bound(), combine)

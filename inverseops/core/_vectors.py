@@ -4,7 +4,10 @@ Large arrays go to compiled kernels: they need no temporaries, sum in double pre
 BLAS asleep, whose spinning threads would fight ours for the cores.
 """
 
+import contextlib
 import math
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 import numpy as np
 from scipy.linalg import blas
@@ -15,6 +18,21 @@ from ._threads import in_parallel
 _BLAS_STAYS_SERIAL = 10_000  # entries; above it OpenBLAS wakes its threads
 _COMPILING_PAYS = 30_000  # entries; below it NumPy is as quick, and needs no compiler
 _AXPY = {"f": blas.saxpy, "d": blas.daxpy, "F": blas.caxpy, "D": blas.zaxpy}
+_SPARING = ContextVar("sparing", default=False)
+
+
+def compiling_pays(size: float, least: float | None = None) -> bool:
+    return size >= (_COMPILING_PAYS if least is None else least) and not _SPARING.get()
+
+
+@contextlib.contextmanager
+def sparing_the_compiler(sparing: bool = True) -> Iterator[None]:
+    """For work with so few products that loading Numba would take longer than it saves."""
+    token = _SPARING.set(sparing)
+    try:
+        yield
+    finally:
+        _SPARING.reset(token)
 
 
 def dot(x: Array, y: Array) -> float:
@@ -24,7 +42,7 @@ def dot(x: Array, y: Array) -> float:
     if x.dtype.kind != y.dtype.kind:
         x, y = x.real, y.real
     first, second = _as_reals(np.ascontiguousarray(x)), _as_reals(np.ascontiguousarray(y))
-    if x.size < _COMPILING_PAYS:
+    if not compiling_pays(x.size):
         return float(np.einsum("i,i", first, second, dtype=float))
     from . import _vectors_kernel as kernel
 
@@ -39,7 +57,7 @@ def norm(x: Array) -> float:
 def update(y: Array, keep: float, x: Array, add: float) -> None:
     """``y = keep * y + add * x``, in place."""
     alike = x.dtype == y.dtype and x.shape == y.shape and y.flags.carray
-    if not alike or y.size < _COMPILING_PAYS:
+    if not alike or not compiling_pays(y.size):
         if keep != 1:
             y *= keep
         if alike and y.size <= _BLAS_STAYS_SERIAL:
@@ -81,7 +99,7 @@ def squared_distance(x: Array, y: Array) -> float:
 
 def suits_kernels(first: Array, *others: Array) -> bool:
     """Whether arrays are alike, and large enough for a compiled loop to repay its loading."""
-    return first.size >= _COMPILING_PAYS and all(
+    return compiling_pays(first.size) and all(
         x.dtype == first.dtype and x.shape == first.shape and x.flags.c_contiguous
         for x in (first, *others)
     )

@@ -134,6 +134,8 @@ class _Iteration:
             stated = stated.changed(reference=self._here.model)  # What the data cannot see stays.
         moderated = False
         if asked:
+            if self._asked and self._asked.stated:
+                stated = stated.changed(fitted=self._asked.stated.fitted)
             self._asked = self._fit(stated, control)
             line = Line(self._asked, self._here)
             aim = 0.0 if early else self._polish(line) * self._tolerance(line)

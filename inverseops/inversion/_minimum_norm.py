@@ -108,7 +108,7 @@ def _exact_fit_route(problem: Problem, mu: float, control: Control) -> list[Stag
     if not is_convex(problem.penalty):
         return [Stage(methods.by_irls)]
     if not problem.constrained and methods.suits_pursuit(problem.penalty):
-        return [Stage(methods.by_irls), *newton_stages()]
+        return [Stage(methods.by_irls), *newton_stages(problem, mu)]
     if all(piece.quadratic for piece in problem.penalty):
         return [
             Stage(partial(methods.by_newton, max_factor_size=max_factor_size))

@@ -13,7 +13,7 @@ import numpy as np
 from ..core._arrays import as_array
 from ..core._errors import collecting, warn
 from ..core._shapes import require_option
-from ..core._vectors import norm
+from ..core._vectors import norm, sparing_the_compiler
 from ..objective._blocks import Blocks
 from ..objective._statement import Statement
 from ..solvers._driver import Control
@@ -39,7 +39,8 @@ def with_weights(fit: Fit, solver: Solver, stated: Statement, control: Control) 
     if resumes:
         solution = replace(solution, tradeoff=earlier.tradeoff, noise=earlier._noise)
     if solution.tradeoff and not solution.provisional:
-        details["_resumable"] = stated.signature(), stated.fits_noise
+        with sparing_the_compiler():
+            details["_resumable"] = stated.signature(), stated.fits_noise
     return replace(solution, details=details, warnings=[*said, *solution.warnings])
 
 

@@ -25,7 +25,9 @@ from ..objective._inputs import on_shapes
 from ..objective._losses import L2
 from ..objective._pieces import Piece, stacked
 from ..objective._problem import Problem
+from ..objective._smooth import Smooth
 from ..objective._statement import Statement
+from ..objective._terms import Prior
 from ..operators._sampling import Sampling
 from ..solvers._driver import Control, Cut, Watch
 from ..tradeoff._choice import Rule, family_of, settle
@@ -34,6 +36,7 @@ from ..tradeoff._matern import EXACT_DATA, fit_matern
 from ..tradeoff._noise import Noise
 from ..tradeoff._path import ROUGH
 from ..tradeoff._rules import Trouble
+from ..tradeoff._smooth import fit_smooth
 from ._abilities import INVERT
 from ._minimise import cold
 from ._search import choose_then_minimise
@@ -87,9 +90,15 @@ class Fitting:
     def statement(self) -> Statement:
         """With nothing left to fit."""
         stated, reference, means, priors = self._stated, self._stated.reference, [], []
+        penalty, shape = list(stated.penalty), stated.forward.model_shape
         for prior in stated.priors:
             found = self.found.get(prior.name)
-            priors.append(prior._replace(term=prior.term._at(found)))
+            for weight, term in prior.term._at(found)._summands():
+                summand = Summand(weight * prior.weight, term, prior.block)
+                if isinstance(term, Prior):
+                    priors.append(summand)
+                else:
+                    penalty.append(summand.piece(shape, "the model").padded())
             if found and prior.name in stated.unreferenced:
                 means.append(prior.block.span if prior.block else slice(None))
                 level = np.zeros(stated.forward.model_shape, self.bare.precision.char.lower())
@@ -97,7 +106,8 @@ class Fitting:
                 reference = level if reference is None else reference + level
         if not stated.errors_known:
             stated = stated.changed(whitening=stated.whitening / self.variance**0.5, errors="sigma")
-        return stated.changed(priors=priors, reference=reference, fitted_means=tuple(means))
+        fitted: dict[str, Any] = {"fitted": dict(self.found), "fitted_means": tuple(means)}
+        return stated.changed(priors=priors, penalty=penalty, reference=reference, **fitted)
 
     def _sweep(self, solution: Solution | None, watch: Watch) -> float:
         """Fit each prior to the stand-in at a solution. Returns how far the parameters moved."""
@@ -114,11 +124,12 @@ class Fitting:
         return math.inf if solution is None else float(np.abs(self._logarithms() - before).max())
 
     def _logarithms(self) -> Array:
-        values = [np.append(found.std, found.length) for found in self.found.values()]
+        values = [found._sizes() for found in self.found.values()]
         return np.log(np.hstack([self.variance, *values]))
 
     def _fit(self, prior: Summand, gaussian: Problem, solution: Any, watch: Watch) -> None:
         (A, b), taken = gaussian.least_squares(), 0
+        guess = self.found.get(prior.name) or self._stated.fitted.get(prior.name)
         if prior.block is not None:
             self.found.pop(prior.name, None)  # The other blocks keep their fitted means.
             given = gaussian.reference
@@ -127,8 +138,11 @@ class Fitting:
             T, taken = self._without_others(prior.name, A, solution)
             A, b = T @ A @ prior.block.selection().H, T._push(b)
         alone, fits_mean = _with_misfit(gaussian, A, b), prior.name in self._stated.unreferenced
-        fit, cut = fit_matern(alone, prior.term, fits_mean, taken, self._seed, watch)
-        self.found[prior.name], self.variance = fit.prior, fit.variance
+        fit: Any = fit_smooth if isinstance(prior.term, Smooth) else fit_matern
+        found, self.variance, cut = fit(
+            alone, prior.term, fits_mean, taken, self._seed, watch, guess
+        )
+        self.found[prior.name] = found
         if cut is not None:
             raise cut
 
@@ -147,7 +161,7 @@ class Fitting:
         if not moving.any():
             return Identity(A.data_shape), 0
         B = stacked([Piece(L2(), 1.0, A), *penalty]) @ Sampling(moving.shape, moving).H
-        require_room(*B.shape, "Give the Matern block a Prior with all of its parameters.")
+        require_room(*B.shape, "Give that block a penalty with nothing left to fit.")
         U, s, _ = thin_svd(Triangular.by_qr(dense(B), EPSILON).Q[: A.shape[0]])  # type: ignore[index]
         left = np.where(1 - s > EPSILON**0.75, 1 - s**2, 0)
         removed = on_shapes(Matrix(U * (1 - left**0.5)) @ Matrix(U).H, A.data_shape, A.data_shape)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
-from ..linalg._sizes import FREE, LONG, MODERATE, QUICK
+from ..linalg._sizes import FREE, LIKELY_STEPS, LONG, MODERATE, QUICK
 from ..objective._pieces import Piece
 from ..objective._problem import Problem
 from ..solvers import _methods as methods
@@ -15,21 +15,16 @@ from ..solvers._driver import Control
 from ..solvers._iterate import Iterate, Stage
 from ..solvers._separable import is_separable
 
-# These iterations cost about as much as a factorisation of each size. Waiting so long for
-# one at most doubles the time, whichever way turns out to be the better.
-_BEFORE_MODERATE, _BEFORE_LONG = 300, 3000
+# An iteration is given as many steps as factors would cost, which at most doubles the time
+# whichever way is the better.
+_FACTORS_FOR_NEWTON = 3  # Newton's method waits for as long as this many factorisations take.
 # FISTA takes this many iterations before the working set is tried. Each of its columns costs a
 # product, and the support shrinks as FISTA runs.
 _BEFORE_COLUMNS = 200, 1500
-_GRAM_SPEED = 16  # This many columns of a stored matrix's Gram take the time of one iteration.
 # ADMM takes over after this many steps, since cells that no datum sees move slowly in FISTA.
 _NESTED_STEPS = 2000
-# ADMM takes this many steps, each an inner solve, before it is given the dearest factors.
-_BEFORE_LONG_STEPS = 600
 # Up to this rank the active set is as quick as a working set, and keeps more digits.
 _LOW_RANK = 32
-# Newton's method takes dozens of factorisations, so it waits this many iterations.
-_BEFORE_NEWTON = {QUICK: 200, MODERATE: 2000, LONG: 10_000, 0: math.inf}
 
 
 Route: TypeAlias = Callable[[Problem, float, Control], list[Stage]]
@@ -56,13 +51,27 @@ def tikhonov_route(
         return prior_route(problem, mu, control)
     if control.preconditioner is not None:
         return cgls_route(problem, mu, control)
-    max_factor_size = MODERATE if methods.is_explicit(problem) else least_factor_size
-    waits = {MODERATE: _BEFORE_MODERATE, LONG: _BEFORE_LONG}
-    if problem.stored and control.allows_direct:
-        waits = dict.fromkeys(waits, min(problem.forward.shape) // _GRAM_SPEED)
-    stages = [Stage(_by_factors(size), after) for size, after in waits.items()]
-    stages = [Stage(methods.by_scaled_cgls), *stages]
-    return [Stage(_by_factors(max_factor_size)), *stages] if control.allows_direct else stages
+    size = MODERATE if methods.is_explicit(problem) else least_factor_size
+    iterative = [Stage(methods.by_scaled_cgls), Stage(partial(_when_paid, _by_factors(LONG)), 1)]
+    if not control.allows_direct:
+        return [iterative[0], Stage(iterative[1].set_up, LIKELY_STEPS)]
+
+    def by_forecast(problem: Problem, mu: float, start: Iterate) -> list[Stage]:
+        return [Stage(_by_factors(LONG)), *iterative] if problem.factors_at_once(mu) else iterative
+
+    return [Stage(_by_factors(size)), Stage(by_forecast)]
+
+
+def _when_paid(
+    set_up: Any, problem: Problem, mu: float, start: Iterate, times: float = 1
+) -> list[Stage]:
+    """A stage that waits for ``times`` the cost of its factors. The pattern of a sparse one is
+    analysed only once the least that it could cost has been spent."""
+
+    def analysed(problem: Problem, mu: float, start: Iterate) -> list[Stage]:
+        return [Stage(set_up, times * problem.steps_to_pay(mu, True))]
+
+    return [Stage(analysed, times * problem.steps_to_pay(mu))]
 
 
 def _by_factors(size: float) -> Any:
@@ -76,7 +85,7 @@ def prior_route(problem: Problem, mu: float, control: Control) -> list[Stage]:
     def by_forecast(problem: Problem, mu: float, start: Iterate) -> list[Stage]:
         return [at(LONG), *iterative] if methods.factors_pay(problem, mu) else iterative
 
-    iterative = [at(FREE), at(MODERATE, _BEFORE_MODERATE), at(LONG, _BEFORE_LONG)]
+    iterative = [at(FREE), at(LONG, max(problem.steps_to_pay(mu), LIKELY_STEPS))]
     return [at(QUICK), Stage(by_forecast)] if control.allows_direct else iterative
 
 
@@ -114,16 +123,18 @@ def _iterative_route(problem: Problem, mu: float, control: Control, start: Itera
     """For a convex problem: a first-order method, and then those that need factors."""
     pieces = problem.pieces(mu)
     stiff = problem.system(problem.misfit).stiff  # A stiff misfit slows every first-order method.
-    later, rtol = newton_stages(0.1 if stiff else 1.0), control.tolerance(problem, mu)
+    later, rtol = newton_stages(problem, mu, 0.1 if stiff else 1.0), control.tolerance(problem, mu)
+    wait = max(problem.steps_to_pay(mu), LIKELY_STEPS)
     cornerless = all(piece.loss._power != 1 and piece.loss._radial for piece in pieces)
     if cornerless and not (problem.constrained or problem.exact_fit):
         return [Stage(methods.by_irls), *later]
 
     # FISTA is quick if the problem is well conditioned; ADMM's exact steps do not mind.
     resumed = start.state is not None
+    factored = partial(methods.by_admm, if_factored=True, max_factor_size=LONG)
     if stiff or not suits_fista(problem, pieces):
-        dearer = partial(methods.by_admm, if_factored=True, max_factor_size=LONG)
-        later = _in_order([Stage(dearer, _BEFORE_LONG_STEPS), *later])
+        if problem.size > MODERATE:  # Each step without factors is an inner solve.
+            later = _in_order([Stage(factored, wait / 5), *later])
         if stiff or resumed or not methods.suits_variation(problem, pieces):
             return [Stage(methods.by_admm), *later]
         later = [stage._replace(after=_NESTED_STEPS + stage.after) for stage in later]
@@ -131,8 +142,7 @@ def _iterative_route(problem: Problem, mu: float, control: Control, start: Itera
         return [Stage(nested), Stage(methods.by_admm, _NESTED_STEPS), *later]
 
     fista = Stage(partial(methods.by_fista, scaled=True))
-    wait = _BEFORE_MODERATE * (3 if problem.size <= MODERATE else 1)  # Small steps are quick.
-    admm = Stage(partial(methods.by_admm, if_factored=True), 0 if resumed else wait)
+    admm = Stage(factored, 0 if resumed else 2 * wait)
 
     def on_its_support(problem: Problem, mu: float, start: Iterate) -> list[Stage] | None:
         method = methods.by_working_set(problem, mu, start, rtol)
@@ -146,12 +156,11 @@ def _in_order(stages: list[Stage]) -> list[Stage]:
     return sorted(stages, key=lambda stage: stage.after)
 
 
-def newton_stages(patience: float = 1.0) -> list[Stage]:
-    """With ever dearer factors, and at last with none."""
-    return [
-        Stage(partial(methods.by_newton, max_factor_size=e), patience * after)
-        for e, after in _BEFORE_NEWTON.items()
-    ]
+def newton_stages(problem: Problem, mu: float, patience: float = 1.0) -> list[Stage]:
+    """With factors once they have been paid for, and at last with none."""
+    wait = patience * _FACTORS_FOR_NEWTON * max(problem.steps_to_pay(mu), LIKELY_STEPS)
+    sizes = (LONG, wait), (0, math.inf)
+    return [Stage(partial(methods.by_newton, max_factor_size=n), after) for n, after in sizes]
 
 
 def is_convex(pieces: Sequence[Piece]) -> bool:

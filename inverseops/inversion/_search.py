@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core._errors import collecting
+from ..core._vectors import sparing_the_compiler
 from ..objective._problem import Problem
 from ..objective._statement import Statement
 from ..solvers._driver import Control, Outcome, Status
@@ -28,6 +29,12 @@ from ._solution import Solution, evaluate, unevaluated
 
 
 def choose_then_minimise(solver: Solver, stated: Statement, control: Control) -> Solution:
+    structured = solver.uses_structure and control.allows_direct and any(stated.weights.values())
+    with sparing_the_compiler(structured and stated.problem.needs_few_products):
+        return _choose_then_minimise(solver, stated, control)
+
+
+def _choose_then_minimise(solver: Solver, stated: Statement, control: Control) -> Solution:
     problem, control, warm = prepare(solver, stated, control)
     rules = {name: rule for name, rule in stated.weights.items() if isinstance(rule, str)}
     # The penalty is choice.mu times that with these weights on its blocks.

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -17,19 +17,22 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..core._algebra import Scaled
-from ..core._arrays import Array
+from ..core._arrays import Array, along_rows, as_generator, at_precision
+from ..core._multiplier import Multiplier, analyse, varying_axes
 from ..core._operator import Operator
 from ..core._parts import Identity
-from ._cg import Map, column_dots
+from ._cg import Map, Weight, column_dots
 from ._coordinates import matrix
 from ._covariance import NEGATIVE, PRIOR, not_positive
-from ._dense import require_room
-from ._factorisation import Expansion, Factorisation, System, reciprocal
+from ._dense import require_room, thin_svd
+from ._factorisation import Expansion, System, reciprocal
+from ._preconditioner import Preconditioner
 from ._sizes import EPSILON, ROUNDING
 from ._transform import Transform
 from ._triangular import Triangular
+from ._vecchia import unscaled
 
+_SPARE_PROBES = 2  # With these to spare, random vectors span a null space well.
 _WIDTH = 512  # BLAS reaches its full speed on this many columns.
 # This many entries of a covariance cost as much as one cell of a product with it.
 _ENTRIES_PER_CELL = 12
@@ -45,15 +48,15 @@ class DataSpectrum(NamedTuple):
     U: Array
 
 
-class DataSpace(Factorisation):
+class DataSpace(Preconditioner):
     name = "eigenvectors in data space"
 
     def __init__(self, system: System, C: Operator, free: Operator | None = None) -> None:
         """``free`` projects onto the null space of the penalty."""
         super().__init__(system)
         self.C, self.free = C, free
+        self.source: tuple[Operator, DataSpace] | None = None  # A is T times the A of this one.
         self._data = replace(self.images[0], shape=system.A.data_shape)
-        self.entries = 2 * self._data.size**2
         self._last: tuple[float, Triangular] | None = None
 
     @classmethod
@@ -67,9 +70,27 @@ class DataSpace(Factorisation):
         free = None if power.all() else penalty.multiplier(1.0 * (power == 0))
         return cls(system, penalty.multiplier(reciprocal(power)), free)
 
+    @property
+    def entries(self) -> int:  # type: ignore[override]
+        return (("K" in vars(self)) + 1) * self._data.size**2
+
+    def serves(self, purpose: str) -> bool:
+        return "spectrum" in vars(self) and self.system.penalised and purpose != "reweight"
+
     def _through(self, C: Operator) -> Array:
         require_room(self._data.size, self._data.size)
         return matrix(self.system.A @ C @ self.system.A.H, self._data, self._data)
+
+    def _times_root(self) -> Array | None:
+        """B with B Bᴴ = K, from the transforms of the rows of a stored A."""
+        A, C = self.system.A, self.C
+        if not isinstance(C, Multiplier) or C._basis == "dft" or A.real_linear:
+            return None
+        if (rows := A._stored_columns(slice(None))) is None:
+            return None
+        axes = [axis + 1 for axis in varying_axes(C._values)]
+        B = analyse(at_precision(rows, float).reshape(-1, *C.model_shape), C._basis, axes)
+        return np.multiply(B, np.sqrt(C._values), out=B).reshape(rows.shape)
 
     @cached_property
     def local(self) -> LocalRows | None:
@@ -77,6 +98,11 @@ class DataSpace(Factorisation):
 
     @cached_property
     def K(self) -> Array:
+        if self.source is not None and not self._data.pairs:
+            T, other = self.source
+            return T.matmat(T.matmat(other.K).conj().T)
+        if (B := self._times_root()) is not None:
+            return B @ B.conj().T
         if self.local is None:
             return self._through(self.C)
         require_room(self._data.size, self._data.size)
@@ -120,17 +146,61 @@ class DataSpace(Factorisation):
         K, U0, gains = self.K, np.zeros((self._data.size, 0)), np.zeros(0)
         trace = np.trace(K).real
         if self.free is not None:  # The free part is fitted first, and projected out of the rest.
-            gains, U0 = scipy.linalg.eigh(self._through(self.free))
+            if self.source is not None:
+                del self.K  # Nothing else needs it.
+            gains, U0 = self._free_part()
             rounding = 5 * ROUNDING * EPSILON
             seen = gains > rounding * max(gains[-1], rounding * trace / self.C.norm())
             gains, U0 = gains[seen], U0[:, seen]
         coupling = U0.conj().T @ K
         rest = K - U0 @ coupling
-        power, U = np.linalg.eigh(rest - (rest @ U0) @ U0.conj().T)
-        if power[0] < -NEGATIVE * abs(trace):
+        # The free directions are moved well below zero, or rounding would mix them with weak ones.
+        rest -= (rest @ U0 + trace * U0) @ U0.conj().T
+        power, U = (part[..., len(gains) :] for part in np.linalg.eigh(rest))
+        if power.min(initial=0) < -NEGATIVE * abs(trace):
             raise not_positive(PRIOR)
         kept = np.flatnonzero(power > 4 * EPSILON * trace)[::-1]
         return DataSpectrum(gains, U0, coupling, power[kept], U[:, kept])
+
+    def _free_part(self) -> tuple[Array, Array]:
+        """The eigenvalues of A · free · Aᴴ, ascending, and its eigenvectors."""
+        free: Any = self.free
+        count = round(np.broadcast_to(free._values, free.model_shape).sum()) + _SPARE_PROBES
+        if count > self._data.size // 4 or self._data.pairs or self.unknowns.pairs:
+            return scipy.linalg.eigh(self._through(free))
+        rng = as_generator(None)
+        Q = np.linalg.qr(free.matmat(rng.standard_normal((free.shape[0], count))))[0]
+        U, s, _ = thin_svd((self.system.A @ free).matmat(Q))
+        return s[::-1] ** 2, U[:, ::-1]
+
+    def inverse(self, weights: Sequence[Weight]) -> Map | None:
+        """From the spectrum, for the system's own weights at some mu."""
+        A, (gains, U0, coupling, power, U) = self.system.A, self.spectrum
+        mu: Any = np.mean(weights[-1]) / self.system.weights[-1]
+        alike = all(
+            np.ndim(w) == 0 and math.isclose(w, v)
+            for w, v in zip(weights, self.system.at(mu), strict=True)
+        )
+        if not (alike and self.system.penalised and mu > EPSILON**0.7 * power.max(initial=0)):
+            return super().inverse(weights)
+        flat, restore = self._data.flatten, self._data.restore
+
+        def inverse(g: Array) -> Array:
+            # With y = A x, the penalised part of x is C (g − Aᴴy) / mu, and the free part fits y.
+            h, y0 = flat(A._push(self.C._push(g))) / mu, gains
+            if self.free is not None:
+                y0 = U0.conj().T @ flat(A._push(self.free._push(g)))
+                y0 = y0 / along_rows(gains, y0)
+            v = h - coupling.conj().T @ y0 / mu if gains.size else h
+            y = v - U @ (along_rows(power / (power + mu), v) * (U.conj().T @ v))
+            y += U0 @ (y0 - U0.conj().T @ y) if gains.size else 0
+            x = self.C._push(g - A._pull(restore(y))) / mu
+            if self.free is not None and gains.size:
+                left = y0 + coupling @ y / mu - U0.conj().T @ h
+                x += self.free._push(A._pull(restore(U0 @ (left / along_rows(gains, left)))))
+            return x.astype(g.dtype, copy=False)
+
+        return inverse
 
     def expansion(self, b: Array) -> Expansion:
         gains, U0, coupling, power, U = self.spectrum
@@ -159,9 +229,7 @@ class LocalRows(NamedTuple):
 
     @classmethod
     def of(cls, A: Operator, C: Operator) -> LocalRows | None:
-        factor = 1.0
-        while isinstance(C, Scaled):
-            factor, C = factor * C._factor.real, C._operands[0]
+        factor, C = unscaled(C)
         if not hasattr(C, "_between") or A.real_linear or (rows := A._sparse_form()) is None:
             return None
         cells = np.unique((rows := rows.tocsr()).indices)
@@ -174,4 +242,4 @@ class LocalRows(NamedTuple):
         """Those columns of A C, a few at a time; or of the like for other ``rows``."""
         rows = self.factor * (self.rows if rows is None else rows)
         for part in np.split(cells, range(_WIDTH, len(cells), _WIDTH)):
-            yield rows @ self.C._between(self.cells, part)
+            yield rows @ self.C._between(self.cells[:, None], part)

@@ -15,6 +15,7 @@ from ..core._arrays import Array
 from ..core._matrix import Matrix
 from ..core._memory import require_memory
 from ..core._parts import Diagonal, Identity
+from . import _cost as cost
 from . import _sizes as sizes
 from ._cg import Map, Weight
 from ._coordinates import matrix
@@ -44,7 +45,11 @@ class Dense(Factorisation):
         self._stored = rows * columns <= sizes.MOST_ENTRIES  # Otherwise only the Grams are stored.
         self.direct = self._stored
         self.entries = (2 * rows * self._stored + 3 * columns) * columns
+        self.seconds = cost.of_dense(min(rows, columns), columns)
         self._last: tuple[Any, Triangular] | None = None
+
+    def serves(self, purpose: str) -> bool:
+        return True
 
     def _matrix(self, index: int) -> Any:
         block, image = self.system.blocks[index], self.images[index]

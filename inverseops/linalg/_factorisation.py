@@ -12,10 +12,10 @@ import numpy as np
 from ..core._arrays import Array
 from ..core._operator import Operator
 from ..core._stacks import VStack, split_flat
+from . import _cost as cost
 from ._cg import Map, Weight
 from ._coordinates import spaces
 from ._scaling import RowBlock, diagonal_of
-from ._sizes import MODERATE
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,12 @@ class System:
     @cached_property
     def W(self) -> Operator:
         return stack(self.operators[self.count :], self.weights[self.count :])
+
+    @cached_property
+    def step_seconds(self) -> float:
+        """The forecast for one step of an iteration."""
+        products = sum(map(cost.of_product, [*self.operators, *filter(None, [self.covariance])]))
+        return cost.of_iteration(products, self.operators[0].shape[1])
 
     @property
     def operators(self) -> list[Operator]:
@@ -100,7 +106,7 @@ class Factorisation:
     direct = False  # A direct factorisation has `solve`.
     exact = False  # If it is exact, `inverse` is H⁺ and not merely a preconditioner.
     entries = 0  # Its arrays hold this many entries.
-    max_factor_size = 0.0  # It was first made under this limit.
+    seconds = 0.0  # This is the forecast for `inverse` at new weights.
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -108,8 +114,16 @@ class Factorisation:
 
     @property
     def cost(self) -> float:
-        """Of `inverse` at new weights, in steps of conjugate gradients: see `_routes`."""
-        return 300 * (self.max_factor_size / MODERATE) ** 2
+        """Of `inverse` at new weights, in steps of conjugate gradients."""
+        return self.seconds / self.system.step_seconds
+
+    def is_accurate(self, weights: Sequence[Weight]) -> bool:
+        """Whether `inverse` needs no refining."""
+        return self.direct
+
+    def serves(self, purpose: str) -> bool:
+        """Whether, once it is made, nothing else need be."""
+        return False
 
     def inverse(self, weights: Sequence[Weight]) -> Map | None:
         """(Σ blockᴴ · weight · block)⁺, or something near it, on a model or a batch of them."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,36 +10,49 @@ import numpy as np
 from ..core._arrays import Array, is_complex
 from ..core._errors import ConvergenceWarning, warn
 from ..core._operator import Operator
-from ._cg import Map, cg, column_dots
+from ._cg import Map, Weight, cg, column_dots
 from ._factorisation import Factorisation
 from ._lanczos import two_norm
 from ._sizes import EPSILON, batch_width, krylov_limit
 
 
 class Inverse(Operator):
-    """H⁻¹, to a relative error of about ``rtol``, preconditioned by ``factors`` at ``mu``."""
+    """H⁻¹, to a relative error of about ``rtol``. It is preconditioned by ``factors`` at those
+    ``weights``, or by an operator."""
 
     _takes_batches = True
 
     def __init__(
-        self, H: Operator, rtol: float, factors: Factorisation | None = None, mu: float = 1.0
+        self,
+        H: Operator,
+        rtol: float,
+        factors: Factorisation | Operator | None = None,
+        weights: Sequence[Weight] = (),
     ) -> None:
         super().__init__(H.shape[0], H.shape[0], H.dtype)
-        self._H, self._rtol, self._factors, self._mu = H, rtol, factors, mu
+        self._H, self._rtol, self._factors, self._weights = H, rtol, factors, weights
         self._operands = (H,)
 
+    def _precondition(self) -> Map | None:
+        if not isinstance(factors := self._factors, Factorisation):
+            return factors and factors.matmat
+        M: Any = factors.inverse(self._weights)
+        return M and (lambda r: M(r.reshape(*self._H.model_shape, -1)).reshape(r.shape))
+
     def _matvec(self, model: Array) -> Array:
-        factors, shape = self._factors, self._H.model_shape
-        M: Any = factors and self._memoised(
-            "M", lambda: factors.inverse(factors.system.at(self._mu))
-        )
-        on_columns: Any = M and (lambda r: M(r.reshape(*shape, -1)).reshape(r.shape))
-        return _in_batches(lambda r: _solve(self._H, r, on_columns, self._rtol), model, self.dtype)
+        M = self._memoised("M", self._precondition)
+        return _in_batches(lambda r: _solve(self._H, r, M, self._rtol), model, self.dtype)
 
     _rmatvec = _matvec  # type: ignore[assignment]
 
     def _make_adjoint(self) -> Operator:
         return self
+
+
+def solver_of(H: Operator, factors: Factorisation, weights: Sequence[Weight], rtol: float) -> Map:
+    """H⁻¹ on flat columns: by the factors alone if they can be trusted, and otherwise refined."""
+    inverse = Inverse(H, rtol, factors, weights)
+    return (factors.is_accurate(weights) and inverse._precondition()) or inverse.matmat
 
 
 class PseudoInverse(Operator):

@@ -24,7 +24,7 @@ from ._factorisation import Factorisation, System, reciprocal
 from ._scaling import UNEVEN, RowBlock, diagonal_of, equilibrated, is_even, typical
 from ._sizes import EPSILON, ROUNDING, batch_width
 from ._transform import at_best_precision, summed_spectra
-from ._triangular import Triangular
+from ._triangular import Triangular, solve_triangular
 
 _SPECTRUM_BINS = 64  # The bins are few enough to average the probes, and enough to follow a ramp.
 _PROBED_ENTRIES = 120_000  # With probes × unknowns at this, every bin has enough to average.
@@ -145,21 +145,29 @@ def _with_rows(M: Map, V: Array, roots: Array, unknowns: Coordinates) -> Map:
 
     width = batch_width(V.shape[1])
     K = np.hstack([V @ flat_M(V[i : i + width].conj().T) for i in range(0, len(V), width)])
+    if roots**2 @ K.diagonal().real < EPSILON**-0.6:
+        K *= roots * roots[:, None]
+        K.flat[:: len(K) + 1] += 1
+        R = np.linalg.cholesky(K).conj().T
+
+        def gently(g: Array) -> Array:
+            u = flat_M(unknowns.flatten(g))
+            c = solve_triangular(R, solve_triangular(R, _scaled(roots, V @ u), adjoint=True))
+            return unknowns.restore(u - flat_M(back(_scaled(roots, c))), g.dtype)
+
+        return gently
     factor = Triangular.by_cholesky(K, pivoted=True)
     assert factor is not None
     T = factor.lift(np.eye(len(factor.R)))  # The rows of TᴴV are orthonormal under M.
     if not T.size:
         return M
     core = Triangular.by_qr(np.vstack([roots[:, None] * K @ T, np.eye(T.shape[1])]), EPSILON)
-    stiff = roots**2 @ K.diagonal().real > EPSILON**-0.5
 
     def inverse(g: Array) -> Array:
         flat = unknowns.flatten(g)
-        u = flat_M(flat)
-        left = c = T.conj().T @ (V @ u)
-        if stiff:  # The difference below would cancel, so the rows' span is projected out first.
-            u = flat_M(flat - back(T @ c))
-            left = T.conj().T @ (V @ u)
+        c = T.conj().T @ (V @ flat_M(flat))
+        # The usual difference would cancel, so the rows' span is projected out first.
+        left = T.conj().T @ (V @ (u := flat_M(flat - back(T @ c))))
         return unknowns.restore(u - flat_M(back(T @ (left - core.lift(core.project(c))))), g.dtype)
 
     return inverse

@@ -25,6 +25,7 @@ UNEVEN = 1e3
 ZERO = (sizes.ROUNDING * sizes.EPSILON) ** 2
 _PROBES = 12  # These probes give each length to a factor of two or so.
 _SCREENING_PROBES = 2  # These probes are enough to show a length that is decades out.
+_SAMPLED_ROWS = 4  # The rows are few enough not to overlap.
 _MOST_HEAVY_ROWS = 200  # Each heavy row costs a product to find, and a stored vector.
 
 
@@ -71,6 +72,17 @@ class RowBlock:
     def sparse(self) -> Any:
         form = None if self.operator.real_linear else self.operator._sparse_form()
         return None if form is None else scipy.sparse.csr_array(form)
+
+    @cached_property
+    def row_length(self) -> float:
+        """The entries in a typical row, from one product. It is infinite if they cannot be had."""
+        A = self.operator
+        if not A._trusted or A._stored_columns(slice(1)) is not None:
+            return np.inf
+        picked = np.zeros(A.shape[0])
+        picked[as_generator(None).integers(A.shape[0], size=_SAMPLED_ROWS)] = 1
+        rows = np.abs(A._pull(picked.reshape(A.data_shape)))
+        return float(np.count_nonzero(rows > ZERO**0.5 * rows.max()) / picked.sum())
 
     @cached_property
     def shaped(self) -> RowBlock:

@@ -1,89 +1,196 @@
-"""H as a sparse matrix, factored by SuperLU. Conjugate gradients refine what it gives."""
+"""H as a sparse matrix, analysed once and factored for each set of weights."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
 from ..core._arrays import Array, along_rows, as_generator
-from . import _sizes as sizes
+from ..core._memory import total_memory
+from ..core._operator import Operator
+from ..core._shapes import Shape
+from . import _cost as cost
 from ._cg import Map, Weight
+from ._cholesky import Cholesky
+from ._dissection import Dissection
 from ._factorisation import System, reciprocal
 from ._preconditioner import Preconditioner
 from ._scaling import RowBlock, typical
 
-_RIDGE = 1e-13  # On a unit diagonal, this is just enough to factor a singular H.
-_SAMPLED_ROWS = 64
-_FILL = 2  # A sparse factor costs about what a dense one of this many times its bandwidth does.
+# On a unit diagonal, the first is just enough to factor a singular H, unless rounding has grown.
+_RIDGES = 1e-14, 1e-12, 1e-9, 1e-6
+_LEAST_BYTES = 2000  # The analysis and the factor take at least this for each unknown.
+_FLAT = 1e-11  # An eigenvalue below this, on a unit diagonal, has lost too many digits.
+
+
+class ScaledFactor(NamedTuple):
+    """The factor of diag(scale) H diag(scale), which has a unit diagonal, and that matrix."""
+
+    cholesky: Cholesky
+    scale: Array
+    matrix: Any
+    flat: bool  # H is singular, or so nearly that the factor is only a preconditioner.
+
+    def solve(self, b: Array) -> Array:
+        scale = along_rows(self.scale, b)
+        return scale * self.cholesky.solve(scale * b)
+
+    @property
+    def log_determinant(self) -> float:
+        return self.cholesky.log_determinant - 2 * float(np.log(self.scale).sum())
+
+
+class FactorRoot(Operator):
+    """S with S Sᴴ = H⁻¹."""
+
+    _takes_batches = True
+
+    def __init__(self, factor: ScaledFactor, shape: Shape) -> None:
+        super().__init__(shape, shape, factor.matrix.dtype)
+        self._factor = factor
+
+    def _matvec(self, model: Array) -> Array:
+        x = self._factor.cholesky.root(model.reshape(self.shape[0], -1))
+        return (self._factor.scale[:, None] * x).reshape(model.shape)
+
+    def _rmatvec(self, data: Array) -> Array:
+        x = self._factor.scale[:, None] * data.reshape(self.shape[0], -1)
+        return self._factor.cholesky.root(x, adjoint=True).reshape(data.shape)
 
 
 class Sparse(Preconditioner):
-    """A block that is not sparse counts as its diagonal."""
+    """CG refines what it gives. A block that is not sparse counts as its diagonal."""
 
-    name = "sparse LU"
+    name = "sparse Cholesky"
 
     def __init__(self, system: System, thin: Sequence[bool]) -> None:
         super().__init__(system)
-        self._thin, self.exact = thin, all(thin)
-        self.entries = int(sizes.MOST_ENTRIES)  # SuperLU's factors are not ours to count.
-        self._last: tuple[Any, Map] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_last": None}
+        self._thin, self.exact, size = thin, all(thin), math.prod(system.shape)
+        pattern = scipy.sparse.eye_array(size, dtype=bool, format="csr")
+        for block, used in zip(system.blocks, thin, strict=True):
+            pattern = pattern + _pattern(block) if used else pattern
+        pattern.sort_indices()
+        shape = max((block.shaped.operator.model_shape for block in system.blocks), key=len)
+        self._pattern, self.analysis = pattern, Dissection.of(pattern, shape)
+        self.entries, self.seconds = int(self.analysis.entries), self.analysis.seconds
+        self._grams: dict[RowBlock, Array] = {}
+        self._last: tuple[Any, ScaledFactor] | None = None
 
     @classmethod
-    def of(cls, system: System, max_factor_size: float, partly: bool = False) -> Sparse | None:
-        """``partly`` asks only that the penalty be sparse."""
-        size = math.prod(system.shape)
-        if _FILL * size // max(system.shape) > max_factor_size or any(
-            A.real_linear for A in system.operators
-        ):
-            return None
-        thin = [
-            not (partly and index < system.count and not block.stationary)
-            and _is_thin(block, max_factor_size)
-            for index, block in enumerate(system.blocks)
-        ]
+    def of(cls, system: System, partly: bool = False) -> Sparse | None:
+        """None unless the blocks are sparse and the factor fits. ``partly`` asks that only of the
+        penalty."""
+        thin = (
+            [block.sparse is not None for block in system.blocks]
+            if not partly
+            else [
+                (index >= system.count or block.stationary) and block.sparse is not None
+                for index, block in enumerate(system.blocks)
+            ]
+        )
         if not all(thin[system.count * partly :]):
             return None
-        forms = [b.sparse.astype(bool) for b, used in zip(system.blocks, thin, strict=True) if used]
-        width = _bandwidth(scipy.sparse.vstack(forms, format="csr"), max_factor_size / _FILL)
-        fits = _FILL * width <= max_factor_size and size * min(width, 100) <= 2 * sizes.MOST_ENTRIES
-        return cls(system, thin) if fits else None
+        found = cls(system, thin)
+        return found if found.analysis.room * system.dtype.itemsize < total_memory() / 3 else None
 
-    def _light_inverse(self, blocks: list[RowBlock], weights: list[Weight]) -> Map:
-        key = tuple(weights) if all(isinstance(w, float) for w in weights) else object()
+    @staticmethod
+    def forecast(system: System, partly: bool = False) -> float:
+        """The least that it can cost, from the sizes and the length of a few rows."""
+        size = math.prod(system.shape)
+        if any(A.real_linear for A in system.operators) or _LEAST_BYTES * size > total_memory():
+            return math.inf
+        blocks = [
+            b for i, b in enumerate(system.blocks) if i >= system.count * partly or b.stationary
+        ]
+        grams = sum(cost.of_sparse_gram(b.operator.shape[0], b.row_length) for b in blocks)
+        separator = size / max(system.shape) if len(system.shape) > 1 else size**0.5
+        return grams + cost.of_fronts(10 * separator**3, 100 * size, size)
+
+    def is_accurate(self, weights: Sequence[Weight]) -> bool:
+        return self.exact and not self.system.stiff and not self.factor(weights).flat
+
+    def serves(self, purpose: str) -> bool:
+        return self.exact and self._last is not None and purpose in ("solve", "reweight")
+
+    def factor(self, weights: Sequence[Weight], blocks: Sequence[RowBlock] = ()) -> ScaledFactor:
+        """The last one is kept."""
+        blocks = tuple(blocks) or self.system.blocks
+        key = (*blocks, *weights) if all(isinstance(w, float) for w in weights) else object()
         if (last := self._last) is None or last[0] != key:
-            self._last = last = key, self._factored(blocks, weights)
+            self._last = last = None  # This frees its memory first.
+            values = sum(map(self._values, blocks, weights, self._thin))
+            self._last = last = key, self._factored(np.asarray(values, self.system.dtype))
         return last[1]
 
-    def _factored(self, blocks: list[RowBlock], weights: list[Weight]) -> Map:
-        shape = self.system.shape
-        H: Any = 0
-        for block, weight, thin in zip(blocks, weights, self._thin, strict=True):
-            if thin:
-                rows = np.broadcast_to(weight, block.operator.data_shape).reshape(-1, 1)
-                H = H + block.sparse.conj().T @ (block.sparse * rows)
-            else:
-                squares = block.column_squares(float(np.mean(weight)))
-                H = H + scipy.sparse.diags_array(np.broadcast_to(squares, shape).ravel())
-        H, scale, solve, flat = _factor(H.astype(self.system.dtype))
-        singular = flat and self.exact and self._singular
+    def selected_inverse(self, factor: ScaledFactor) -> Any:
+        """H⁻¹ on the pattern of H."""
+        rows, columns = self.analysis.rows, self.analysis.columns
+        values = factor.cholesky.selected_inverse() * factor.scale[rows] * factor.scale[columns]
+        values[self.analysis.diagonal] /= 2
+        return (half := self._matrix(values)) + half.conj().T
 
-        def inverse(g: Array) -> Array:
-            y = self.unknowns.flatten(g)
-            y = solve(along_rows(scale, y) * y)
-            if singular:  # The ridge turns rounding into long steps along the null space.
-                y = solve(H @ y)
-            return self.unknowns.restore(along_rows(scale, y) * y, g.dtype)
+    def _values(self, block: RowBlock, weight: Weight, thin: bool) -> Array:
+        """Those of blockᴴ · weight · block, on the pattern."""
+        if not thin:
+            squares = np.broadcast_to(
+                block.column_squares(float(np.mean(weight))), self.system.shape
+            )
+            return self._aligned(scipy.sparse.diags_array(squares.ravel()))
+        B = block.sparse
+        if not isinstance(weight, float):
+            rows = np.broadcast_to(weight, block.operator.data_shape).reshape(-1, 1)
+            return self._aligned(B.conj().T @ (B * rows))
+        if block not in self._grams:
+            self._grams[block] = self._aligned(B.conj().T @ B)
+        return weight * self._grams[block]
 
-        return inverse
+    def _aligned(self, M: Any) -> Array:
+        M, values = M.tocsr().tocoo(), np.zeros(self._pattern.nnz, np.result_type(M.dtype, float))
+        values[np.searchsorted(self._keys, M.row.astype(int) * M.shape[0] + M.col)] = M.data
+        return values
+
+    @cached_property
+    def _keys(self) -> Array:
+        return self.analysis.rows * self.analysis.size + self.analysis.columns
+
+    def _matrix(self, values: Array) -> Any:
+        return scipy.sparse.csr_array(
+            (values, self._pattern.indices, self._pattern.indptr), self._pattern.shape
+        )
+
+    def _factored(self, values: Array) -> ScaledFactor:
+        analysis, diagonal = self.analysis, values[self.analysis.diagonal].real
+        scale = np.where(diagonal > 0, diagonal, typical(diagonal)) ** -0.5
+        values *= scale[analysis.rows] * scale[analysis.columns]
+        for ridge in _RIDGES:
+            ridged = values.copy()
+            ridged[analysis.diagonal] = 1 + ridge  # An unknown that no block sees stands alone.
+            try:
+                factor = Cholesky(analysis, ridged)
+                break
+            except np.linalg.LinAlgError:
+                if ridge == _RIDGES[-1]:
+                    raise
+        probe = as_generator(None).standard_normal(len(scale))
+        least = 1 / np.linalg.norm(factor.root(probe)) ** 2
+        flat = ridge > _RIDGES[0] or min(least, factor.least_pivot) < _FLAT or not diagonal.all()
+        return ScaledFactor(factor, scale, self._matrix(values), bool(flat))
+
+    def _light_inverse(self, blocks: list[RowBlock], weights: list[Weight]) -> Map:
+        factor = self.factor(weights, blocks)
+        return partial(self._solve, factor, factor.flat and self.exact and self._singular)
+
+    def _solve(self, factor: ScaledFactor, singular: bool, g: Array) -> Array:
+        y = factor.solve(self.unknowns.flatten(g))
+        if singular:  # The ridge turns rounding into long steps along the null space.
+            scale = along_rows(factor.scale, y)
+            y = factor.solve(factor.matrix @ (y / scale) / scale)
+        return self.unknowns.restore(y, g.dtype)
 
     @cached_property
     def _singular(self) -> bool:
@@ -91,42 +198,10 @@ class Sparse(Preconditioner):
         B = scipy.sparse.vstack([block.sparse for block in self.system.blocks], format="csr")
         B = B * reciprocal(abs(B).max(axis=0).toarray().ravel())
         B = B * reciprocal(abs(B).max(axis=1).toarray().ravel())[:, None]
-        return _factor(B.conj().T @ B)[3]
+        return self._factored(self._aligned(B.conj().T @ B)).flat
 
 
-def _factor(H: Any) -> tuple[Any, Array, Map, bool]:
-    """H with a unit diagonal, the scale that gave it, its solve, and whether the ridge shows."""
-    diagonal = H.diagonal().real
-    scale = np.where(diagonal > 0, diagonal, typical(diagonal)) ** -0.5
-    H = scipy.sparse.csc_array(H * scale * scale[:, None])
-    ridged = scipy.sparse.csc_array(H + _RIDGE * scipy.sparse.eye_array(len(scale)))
-    solve = scipy.sparse.linalg.splu(ridged, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
-    probe = as_generator(None).standard_normal(len(scale)) * (diagonal > 0)
-    return H, scale, solve, bool(_RIDGE * np.linalg.norm(solve(probe.astype(H.dtype))) > 0.01)
-
-
-def _is_thin(block: RowBlock, max_factor_size: float) -> bool:
-    """Whether its Gram is cheap to form, which takes the square of each row's length."""
-    if block.sparse is None:
-        return False
-    return np.square(np.diff(block.sparse.indptr), dtype=float).sum() <= 10 * max_factor_size**2
-
-
-def _bandwidth(B: Any, enough: float) -> int:
-    """Of BᵀB, after reverse Cuthill-McKee ordering, with the few dense rows put last.
-
-    A sample of its rows may show that it is more than ``enough``, and spare the rest.
-    """
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    size, transposed = B.shape[1], B.T.tocsr()
-    dense = np.diff((transposed[:: size // _SAMPLED_ROWS + 1] @ B).indptr) > 10 * size**0.5
-    if dense.mean() > max(0.25, enough / size):
-        return size
-    pattern = transposed @ B
-    thin = np.diff(pattern.indptr) <= 10 * size**0.5
-    if not thin.any():
-        return len(thin)
-    pattern = pattern[thin][:, thin]
-    place, entries = np.argsort(reverse_cuthill_mckee(pattern, True)), pattern.tocoo()
-    return int(np.abs(place[entries.row] - place[entries.col]).max(initial=0) + (~thin).sum())
+def _pattern(block: RowBlock) -> Any:
+    """That of the block's Gram, in which nothing can cancel."""
+    B = block.sparse.astype(bool)
+    return block.memoised("pattern", lambda: B.T.tocsr() @ B)

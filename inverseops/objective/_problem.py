@@ -18,10 +18,11 @@ from ..core._arrays import Array, along_rows, at_precision, dtype_at_precision, 
 from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity
 from ..core._shapes import Shape
-from ..core._vectors import dot
+from ..core._vectors import dot, sparing_the_compiler
 from ..linalg._covariance import square_root
 from ..linalg._factorisation import Expansion, Factorisation, System
 from ..linalg._select import Purpose, Workspace
+from ..linalg._sizes import LIKELY_STEPS, MODERATE
 from ._constraints import Limits
 from ._counted import Counted
 from ._inputs import on_shapes, read_model
@@ -113,10 +114,32 @@ class Problem:
         self, purpose: Purpose, max_factor_size: float, penalised: bool = True
     ) -> Factorisation:
         """For a quadratic problem at any mu above zero, or without its penalty."""
+        return self.factors_of(self.quadratic_system(penalised), purpose, max_factor_size)
+
+    def quadratic_system(self, penalised: bool = True) -> System:
         system = self.system(self.pieces(float(penalised)))
-        if penalised and self.covariance is not None:
-            system = replace(system, covariance=self.covariance)
-        return self.factors_of(system, purpose, max_factor_size)
+        return replace(system, covariance=self.covariance) if penalised else system
+
+    def steps_to_pay(self, mu: float, analysed: bool = False) -> float:
+        """How many steps of an iteration cost as much as the cheapest factors would."""
+        if self.remote is not None:
+            return math.inf
+        if self.is_quadratic(mu):
+            return self.workspace.steps_to_pay(self.quadratic_system(mu > 0), analysed)
+        return self.workspace.steps_to_pay(self.system(self.all_pieces(mu), False), analysed)
+
+    def factors_at_once(self, mu: float, solves: int = 1) -> bool:
+        """Whether factors cost less than so many iterative solves are likely to."""
+        known = all(block.stationary for block in self.system(self.misfit).blocks)
+        steps = solves * LIKELY_STEPS / (5 if known else 1)
+        return all(self.steps_to_pay(mu, analysed) <= steps for analysed in (False, True))
+
+    @cached_property
+    def needs_few_products(self) -> bool:
+        """Whether factors will do nearly all of the work."""
+        with sparing_the_compiler():
+            large = self.size > MODERATE and self.is_quadratic() and self.covariance is None
+            return large and self.factors_at_once(1.0)
 
     def factors_of(self, system: System, purpose: Purpose, max_factor_size: float) -> Factorisation:
         return self.workspace.factorise(system, purpose, max_factor_size * (self.remote is None))
@@ -337,11 +360,12 @@ class Problem:
         arrays = self.data, -residual, self.sigma * z
         return self.for_data(self.by_datum(lambda loss, *a: 1.0 * loss._redrawn(*a, rng), *arrays))
 
-    def rewhitened(self, T: Operator) -> Problem:
-        """With T @ whitening for its whitening."""
-        (piece,) = self.misfit
-        piece = replace(piece, operator=T @ piece.operator, target=T._push(piece.target))
-        return replace(self, whitening=T @ self.whitening, misfit=(piece,), workspace=Workspace())
+    def rewhitened(self, T: Operator, key: Any) -> Problem:
+        """With T @ whitening for its whitening. Dense factors are kept under the ``key``."""
+        (piece,), workspace = self.misfit, self.workspace if self.stored else Workspace()
+        A = workspace.product(key, T, piece.operator)
+        piece = replace(piece, operator=A, target=T._push(piece.target))
+        return replace(self, whitening=T @ self.whitening, misfit=(piece,), workspace=workspace)
 
     @property
     def plain_misfit(self) -> bool:

@@ -62,6 +62,9 @@ class Statement:
     weights: Mapping[Any, Any] = field(default_factory=dict)  # Each is a number or a rule's name.
     fits_noise: bool = False  # No mu scales the priors, so the noise has to be found.
     fitted_means: tuple[slice, ...] = ()
+    fitted: Mapping[Any, Any] = field(
+        default_factory=dict
+    )  # A fit of the priors starts from these.
     offset: Array | None = None
     assembled: Problem | None = None  # This is `problem`, where it is on hand already.
 
@@ -88,7 +91,7 @@ class Statement:
 
     def with_priors_of(self, fitted: Statement | None) -> Statement:
         """With the priors, the means and the noise that were fitted for another linearisation."""
-        names = "priors", "reference", "fitted_means", "whitening", "errors"
+        names = "priors", "penalty", "reference", "fitted_means", "whitening", "errors"
         return self.changed(**{name: getattr(fitted, name) for name in names}) if fitted else self
 
     def column(self, j: int, assembled: Problem | None = None) -> Statement:

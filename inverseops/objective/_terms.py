@@ -318,7 +318,7 @@ class Prior(Term):
     def _summands(self) -> tuple[tuple[float, Prior], ...]:
         return ((1.0, self),)
 
-    def _at(self, fitted: Any) -> Prior:
+    def _at(self, fitted: Any) -> Term:
         """The prior with the parameters that were fitted for it."""
         return self
 

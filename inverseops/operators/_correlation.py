@@ -69,18 +69,13 @@ class Correlation:
         return Convolution(self._shape, self._at_lags([np.arange(-h, h + 1) for h in halves]))
 
     def between(self, rows: Sequence[Array], columns: Sequence[Array]) -> Array:
-        """The entries for two lists of cells, each given by its indices along every axis."""
-        if self._even and len(rows[0]) * len(columns[0]) > 2 ** len(self._shape) * self._size:
+        """The entries for two sets of cells, given by indices along each axis that broadcast."""
+        if self._even and (np.broadcast(rows[0], columns[0]).size > self._size / 8):
             table = self._at_every_lag
             first, second = (np.ravel_multi_index(tuple(c), table.shape) for c in (rows, columns))
-            return table.take((first + table.size // 2)[:, None] - second, mode="wrap")
-        from scipy.spatial.distance import cdist
-
-        points = (
-            np.stack([x[i] for x, i in zip(self._centers, cells, strict=True)], 1)
-            for cells in (rows, columns)
-        )
-        return self._profile(cdist(*points, "sqeuclidean"))
+            return table.take(first + table.size // 2 - second, mode="clip")
+        pairs = zip(self._centers, rows, columns, strict=True)
+        return self._profile(np.asarray(sum((x[i] - x[j]) ** 2 for x, i, j in pairs)))
 
     def square_root(self) -> Operator | None:
         """S with S Sᴴ equal to the matrix, to rounding."""

@@ -29,7 +29,7 @@ class _Covariance(GridOperator):
         require_grid(grid, type(self).__name__)
         super().__init__(grid, grid.shape)
         self._std = _as_std(std, grid)
-        lengths = per_axis(length, grid.ndim, "length")
+        self._lengths = lengths = per_axis(length, grid.ndim, "length")
         # A Gaussian of the distance is a product of Gaussians, one an axis.
         groups = (
             [[a] for a in range(grid.ndim)] if self._nu == math.inf else [list(range(grid.ndim))]
@@ -68,13 +68,13 @@ class _Covariance(GridOperator):
         return Diagonal(self._std) @ _kronecker(roots)
 
     def _between(self, rows: Array, columns: Array) -> Array:
-        """The entries for two lists of flat positions."""
+        """The entries for two arrays of flat positions, which broadcast."""
         first, second = (np.unravel_index(cells, self.model_shape) for cells in (rows, columns))
         std, width = np.broadcast_to(self._std, self.model_shape), len(first) // len(self._factors)
         groups = (slice(start, start + width) for start in range(0, len(first), width))
         parts = (R.between(first[a], second[a]) for R, a in zip(self._factors, groups, strict=True))
         entries = functools.reduce(operator.imul, parts)
-        entries *= np.outer(std[first], std[second]) if self._std.ndim else self._std**2
+        entries *= std[first] * std[second] if self._std.ndim else self._std**2
         return entries
 
     def _variances(self) -> Array:

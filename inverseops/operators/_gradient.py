@@ -13,7 +13,7 @@ from ..core._arrays import Array, as_real_array, frozen
 from ..core._operator import Basis, Operator
 from ..core._shapes import Shape, ShapeLike, as_axes, as_shape
 from ..core._threads import in_parallel
-from ..core._vectors import _COMPILING_PAYS
+from ..core._vectors import compiling_pays
 from ._derivatives import FirstDerivative
 from ._response import difference_power
 
@@ -63,7 +63,7 @@ class Gradient(Operator):
 
     def _matvec(self, model: Array) -> Array:
         shape = (len(self._axes), *model.shape)
-        if model.size >= _COMPILING_PAYS:
+        if compiling_pays(model.size):
             return self._compiled("gradient", model, shape, self._weights)
         data = np.zeros(shape, model.dtype)
         for part, (here, ahead), weight in zip(data, self._neighbours, self._weights, strict=True):
@@ -73,7 +73,7 @@ class Gradient(Operator):
         return data
 
     def _rmatvec(self, data: Array) -> Array:
-        if data.size >= _COMPILING_PAYS * len(data):
+        if compiling_pays(data.size / len(data)):
             return self._compiled("gradient_adjoint", data, data.shape[1:], self._weights)
         model = np.zeros(data.shape[1:], data.dtype)
         for part, (here, ahead), weight in zip(data, self._neighbours, self._weights, strict=True):
@@ -130,7 +130,7 @@ class _SecondDifferences(Operator):
         self._gradient, self._sign = gradient, sign
 
     def _matvec(self, model: Array) -> Array:
-        if model.size >= _COMPILING_PAYS:
+        if compiling_pays(model.size):
             weights = [self._sign * weight**2 for weight in self._gradient._weights]
             return self._gradient._compiled("laplacian", model, model.shape, weights)
         data = self._gradient._rmatvec(self._gradient._matvec(model))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, as_real_array, frozen
 from ..core._shapes import Shape, ShapeLike, as_shape
+from ._faces import Faces
 
 Labels: TypeAlias = str | Sequence[str] | None
 
@@ -222,6 +223,14 @@ class Grid:
     def _signs(self) -> Array:
         """−1 for each axis whose coordinates descend, and 1 for the others."""
         return np.sign([edges[-1] - edges[0] for edges in self._edges])
+
+    @property
+    def _faces(self) -> Faces:
+        return Faces.of_grid(self)
+
+    def _spans(self) -> tuple[Array, Array]:
+        """The extent along each axis, and the width of a small cell."""
+        return np.array([w.sum() for w in self.widths]), np.array([w.min() for w in self.widths])
 
     def _mirrored(self) -> Grid:
         """The same cells in the same order, with every descending coordinate negated.

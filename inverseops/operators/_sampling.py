@@ -38,6 +38,8 @@ class Sampling(Operator):
     array([0., 3., 0., 5.])
     """
 
+    _picks = "some"
+
     def __init__(self, shape: ShapeLike, indices: ArrayLike, axis: int = -1) -> None:
         shape = as_shape(shape)
         axis = as_axis(axis, shape)

@@ -18,6 +18,8 @@ from ..linalg._lanczos import golub_kahan, quadrature, two_norm
 from ..linalg._preconditioner import Preconditioner
 from ..linalg._scaling import UNEVEN, equilibrated, typical
 from ..linalg._select import Purpose
+from ..linalg._vecchia import PointData
+from ..objective._inputs import on_shapes
 from ..objective._pieces import Box, Piece, stacked
 from ..objective._problem import Problem
 from ..operators._sampling import Sampling
@@ -98,6 +100,8 @@ def by_data_space(
         M = factors.data_inverse(mu)
     elif max_factor_size > sizes.FREE:
         return None
+    elif b.size > sizes.MODERATE and (points := PointData.of(A, problem.covariance)):
+        M = on_shapes(points.inverse(problem.covariance, mu), b.shape, b.shape)._push
     elif len(problem.misfit) == 1 and (shares := factors.system.blocks[0].heavy_rows[0]).ndim:
         M = at_precision(shares, b.dtype).__mul__
     iterates = in_data_space(A, b, problem.covariance, mu, start, M)
@@ -189,13 +193,8 @@ def by_admm(
     if_factored: bool = False,
     max_factor_size: float = sizes.MODERATE,
 ) -> Method | None:
-    """A greater ``max_factor_size`` is only for where the usual one gave no factors."""
     pieces = problem.all_pieces(mu)
-    factors = _factors(problem, pieces, "solve", sizes.MODERATE)
-    if max_factor_size > sizes.MODERATE:
-        if factors.exact:
-            return None
-        factors = _factors(problem, pieces, "solve", max_factor_size)
+    factors = _factors(problem, pieces, "solve", max_factor_size)
     if if_factored and not (factors.exact or getattr(factors, "few_data", False)):
         return None
     return Method("admm", admm(pieces, start, factors), _STEPS)
@@ -208,7 +207,7 @@ def by_newton(problem: Problem, mu: float, start: Iterate, max_factor_size: floa
     if not all(piece.loss._differentiable for piece in pieces):
         return None
     factors = _factors(problem, pieces, "reweight", max_factor_size)
-    if max_factor_size and not (factors.exact and factors.max_factor_size <= max_factor_size):
+    if max_factor_size and not factors.exact:
         return None
     return Method("semismooth Newton", newton(pieces, start, factors), _NEWTON_PASSES, cost=1000)
 

@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core._arrays import Array
+from ..core._vectors import squared_distance
 from ..linalg import _sizes as sizes
+from ..linalg._data_space import DataSpace
 from ..objective._problem import Problem
 from ..solvers._driver import Cut, Watch
 from ._auto import auto
 from ._curve import Tradeoff, curve_of
 from ._evidence import evidence
 from ._families import ExactFamily, Family, random_signs
-from ._golub_kahan import GolubKahanFamily
-from ._noise import Noise, correlated_axes
-from ._path import ROUGH, Path
+from ._golub_kahan import GolubKahanFamily, ShiftedFamily
+from ._noise import Noise, correlated_axes, lagged
+from ._path import ROUGH, Path, nearest_minimum
 from ._rules import Choice, Trouble, discrepancy, gcv, lcurve, least_chi2
 from ._spectrum import Spectrum
 from ._subspace import SubspaceFamily
@@ -26,10 +28,12 @@ from ._subspace import SubspaceFamily
 # Relative changes of these sizes would not move mu noticeably.
 _SETTLED, _MISFIT_SETTLED = 0.02, 0.005
 _CORNER_WIDTH = 30  # The steep leg of an L-curve lies this factor in mu below its corner.
+_SOLVES_IN_A_SEARCH = 3  # An iterative search costs about this many solves for each factorisation.
 _MOST_PROBES = 12  # Each probe costs as much as the data do.
 _PROBED_FREEDOM = 400  # With probes × degrees of freedom at this, a trace is good to about 7%.
 # These are tried in turn, for as long as each is likelier than the last.
 _CORRELATIONS = (0.4, 0.7, 0.85, 0.95)
+_HIDDEN = 0.12  # Errors are taken to be at least this much more correlated than the residual.
 _LOG_ODDS_FOR_WHITE = 3.0
 _FOR_A_RESIDUAL = 1e-2  # A residual shows its correlation at this rtol.
 _WORTH_TESTING = 1.5  # A correlation of this many standard deviations is put to the likelihood.
@@ -53,6 +57,10 @@ class Search(NamedTuple):
         columns = mus, (misfit := coarse.misfit(mus)), coarse.penalty(mus), misfit / coarse.size
         return curve_of(*columns, rule=rule, chosen=chosen, poorly_determined=self.choice.doubtful)
 
+    def solution(self, path: Path, mu: float, rtol: float) -> Array:
+        x = self.family.solution(mu)
+        return path.solve(mu, rtol).last.x if x is None else x
+
     def report(self, rule: str) -> None:
         self.choice.report(rule, self.spectrum.misfit(self.choice.mu) / self.spectrum.size)
 
@@ -72,29 +80,44 @@ def choose_for_quadratic(path: Path, rule: str) -> Search:
     return found
 
 
-def search(problem: Problem, rule: str, rng: np.random.Generator, watch: Watch) -> Search:
-    return settle(family_of(problem, rng), rule_named(rule, problem), watch)
+def search(
+    problem: Problem, rule: str, rng: np.random.Generator, watch: Watch, near: float | None = None
+) -> Search:
+    found = settle(family_of(problem, rng, near=near), rule_named(rule, problem), watch)
+    if (noise := found.choice.noise) and found.family.covers(found.choice.mu):
+        mu = evidence(found.spectrum, lambda _: noise.variance).mu
+        noise = noise._replace(likeliest_mu=mu if found.family.covers(mu) else None)
+    return found._replace(choice=found.choice._replace(noise=noise))
 
 
 def _allowing_for_correlation(path: Path, white: Search, rng: np.random.Generator) -> Search:
     """J stays as it was stated. Its mu is the one whose model is nearest to what the data say
     once their errors are decorrelated."""
     problem, (choice, spectrum, family, _) = path.problem, white
-    x, freedom = family.solution(choice.mu), spectrum.binned().residual_freedom(choice.mu)
-    if x is None:
-        white = white._replace(x=(x := path.solve(choice.mu, _FOR_A_RESIDUAL).last.x))
-    responses = _responses(path, choice.mu, freedom, copy.deepcopy(rng))
-    axes = correlated_axes(problem.misfit[0].residual(x), freedom, responses, _WORTH_TESTING)
+    x, freedom = (
+        white.solution(path, choice.mu, _FOR_A_RESIDUAL),
+        spectrum.binned().residual_freedom(choice.mu),
+    )
+    white, residual = (
+        white._replace(x=None if family.expansion else x),
+        problem.misfit[0].residual(x),
+    )
+    responses = _responses(path, white, freedom, copy.deepcopy(rng))
+    axes = correlated_axes(residual, freedom, responses, _WORTH_TESTING)
     least, likeliest = choice.deviance - 2 * _LOG_ODDS_FOR_WHITE, None
     # Smooth noise that passed for signal leaves too little scatter, and no other trace.
     suspect = choice.trouble is Trouble.OVERSTATED
     if suspect and not axes and problem.forward.data_shape:
         axes = (len(problem.forward.data_shape) - 1,)
-    before = math.inf
-    for correlation in _CORRELATIONS if axes else ():
+    before, near = math.inf, choice.mu
+    # A fit takes up the smooth part of the errors, so they are more correlated than its residual.
+    seen = min((lagged(residual, residual, axis) for axis in axes), default=0) + _HIDDEN
+    first = max(int(np.searchsorted(_CORRELATIONS, seen)) - 1, 0)
+    for correlation in _CORRELATIONS[first:] if axes else ():
         noise = Noise(correlation=correlation, axes=axes)
         decorrelated = noise.decorrelated(problem)
-        found = search(decorrelated, "auto", copy.deepcopy(rng), path.watch)
+        found = search(decorrelated, "auto", copy.deepcopy(rng), path.watch, near)
+        near = found.choice.mu
         deviance = found.choice.deviance + noise.log_determinant(problem)
         if found.choice.trouble is Trouble.OUT_OF_REACH and choice.trouble is None:
             break  # White noise agrees with sigma and correlated noise does not, so white is kept.
@@ -104,38 +127,59 @@ def _allowing_for_correlation(path: Path, white: Search, rng: np.random.Generato
         if deviance < least:
             # Strongly correlated noise can pass for the signal itself, so each step must earn it.
             least = deviance - 2 * _LOG_ODDS_FOR_WHITE
-            likeliest = found.choice, decorrelated, correlation
+            likeliest = found, decorrelated, noise
         elif not suspect or deviance > min(before, least + problem.data_size / 10):
             break
         before = deviance
     if likeliest is None:
         return white
-    believed, decorrelated, correlation = likeliest
+    (believed, *_), decorrelated, noise = likeliest
     assert believed.noise is not None
-    mu = path.nearest_to(path.of(decorrelated).solve(believed.mu, ROUGH / 10).last.x, choice.mu)
+    wanted = likeliest[0].solution(path.of(decorrelated), believed.mu, ROUGH / 10)
+
+    def log_distance(mu: float) -> float:
+        return math.log(squared_distance(white.solution(path, mu, ROUGH / 10), wanted) or 1e-300)
+
+    mu = nearest_minimum(log_distance, believed.mu * noise.damping, level=ROUGH)
     if problem.errors_known:  # Field errors follow no simple law, so sigma is the safer guide.
         mu = max(mu, discrepancy(spectrum, least_chi2(spectrum.size)).mu)
-    noise = believed.noise._replace(correlation=correlation, axes=axes)
-    if problem.errors_known:
-        noise = noise._replace(variance=max(noise.variance, 1.0))
+    noise = believed.noise._replace(correlation=noise.correlation, axes=axes)
+    if problem.errors_known and noise.variance < 1:
+        noise = noise._replace(variance=1.0, likeliest_mu=None)
     trouble = choice.trouble if choice.trouble is Trouble.OUT_OF_REACH else None
     return white._replace(choice=Choice(mu, trouble, noise=noise, doubtful=believed.doubtful))
 
 
 def _responses(
-    path: Path, mu: float, freedom: float, rng: np.random.Generator
+    path: Path, white: Search, freedom: float, rng: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
     for _ in range(min(math.ceil(4 * _PROBED_FREEDOM / freedom), _MOST_PROBES // 2)):
         probe = random_signs(rng, path.problem.least_squares()[1])
         probed = path.of(path.problem.with_data(probe))
-        yield probe, -probed.problem.misfit[0].residual(probed.solve(mu, _FOR_A_RESIDUAL).last.x)
+        if isinstance(white.family, ShiftedFamily):
+            x = white.family.solution(white.choice.mu, probed.problem)
+        else:
+            x = probed.solve(white.choice.mu, _FOR_A_RESIDUAL).last.x
+        yield probe, -probed.problem.misfit[0].residual(x)
 
 
 def family_of(
-    problem: Problem, rng: np.random.Generator, max_factor_size: float = sizes.MODERATE
+    problem: Problem,
+    rng: np.random.Generator,
+    max_factor_size: float = sizes.MODERATE,
+    near: float | None = None,
 ) -> Family:
+    """``near`` is a guess at the mu that will be chosen."""
     if (expansion := problem.expansion(max_factor_size)) is not None:
         return ExactFamily(problem, expansion)
+    pays = problem.covariance is None and problem.factors_at_once(1.0, _SOLVES_IN_A_SEARCH)
+    if pays and problem.workspace.sparse(problem.quadratic_system(), sizes.LONG):
+        return ShiftedFamily(problem, rng, near)
+    rows, columns = problem.forward.shape
+    if pays and problem.stored and 2 * rows < columns:
+        factors = problem.factorise("covariance", sizes.LONG)
+        if isinstance(factors, DataSpace):
+            return ExactFamily(problem, factors.expansion(problem.least_squares()[1]))
     standard = all(piece.plain for piece in problem.penalty)
     return GolubKahanFamily(problem, rng) if standard else SubspaceFamily(problem, rng)
 

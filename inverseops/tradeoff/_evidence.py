@@ -14,15 +14,20 @@ def unexplained(spectrum: Spectrum, mu: Any) -> Any:
     return spectrum.outside + spectrum.energy.rejected(mu) @ spectrum.energy.weight
 
 
+def log_determinant(spectrum: Spectrum, mu: Any) -> Any:
+    """That of I + K / mu."""
+    assert spectrum.counts is not None
+    counts = spectrum.counts.finite()
+    return np.log1p(counts.power / np.asarray(mu)[..., None]) @ counts.weight
+
+
 def deviance(spectrum: Spectrum, mu: Any, squares: Any, variance: Any = None) -> Any:
     """−2 ln of the likelihood, less a constant, where J is ``squares`` and the noise has
     ``variance``; by default the likeliest. What the penalty leaves free has a flat prior."""
-    assert spectrum.counts is not None
-    counts, size = spectrum.counts.finite(), spectrum.penalised_size
+    size = spectrum.penalised_size
     if variance is None:
         variance = np.maximum(squares / size, np.finfo(float).tiny)
-    volume = np.log1p(counts.power / np.asarray(mu)[..., None]) @ counts.weight
-    return volume + squares / variance + size * np.log(variance)
+    return log_determinant(spectrum, mu) + squares / variance + size * np.log(variance)
 
 
 def evidence(spectrum: Spectrum, variance: Callable[[Any], Any], wide: bool = False) -> Choice:

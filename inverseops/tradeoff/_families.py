@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Array, length
+from ..core._arrays import Array, dtype_at_precision, length, random_normal
 from ..linalg import _sizes as sizes
 from ..linalg._dense import Dense
 from ..linalg._factorisation import Expansion
@@ -49,13 +50,19 @@ class Family:
     def grow(self, mu: float | None, probes: int) -> None:
         """Take further steps. ``probes`` random data sets serve to count the directions."""
 
+    def covers(self, mu: float) -> bool:
+        """Whether the spectrum is sure to be good there, though it was not grown for it."""
+        return False
+
     def start(self, mu: float) -> Array | None:
         """An estimate of the solution, if there is one on hand."""
         return None
 
     def amplification(self, mu: float, lower: float) -> float:
         """How much more model each unit of data costs in going down to ``lower`` than at ``mu``."""
-        x, closer = self.solution(mu), self.solution(lower)
+        return self._amplification(mu, lower, self.solution(mu), self.solution(lower))
+
+    def _amplification(self, mu: float, lower: float, x: Any, closer: Any) -> float:
         if x is None or closer is None:  # The penalty has to stand in for the model's norm.
             power, weight = self.spectrum().energy.finite()
             x, closer = (np.sqrt(weight * power) / (power + damping) for damping in (mu, lower))
@@ -85,6 +92,15 @@ class ExactFamily(Family):
         energy = Measure(power, np.abs(self.expansion.coefficients) ** 2)
         counts = Measure(power, np.full(power.shape, self.expansion.multiplicity))
         return Spectrum(energy, counts, self.expansion.outside, self._problem.data_size)
+
+
+def balancing_mu(problem: Problem, rng: np.random.Generator) -> float:
+    """The mu at which the penalty is as stiff as the data are, for a random model."""
+    x = random_normal(rng, problem.shape, dtype_at_precision(problem.dtype, float))
+    data, penalty = (
+        sum(p.value(p.change(x)) for p in s) for s in (problem.misfit, problem.penalty)
+    )
+    return data / (penalty or 1) or 1
 
 
 def random_signs(rng: np.random.Generator, like: Array) -> Array:

@@ -29,12 +29,18 @@ class Noise(NamedTuple):
     shown: float = 1.0  # The data alone show this variance.
     correlation: float = 0.0  # Neighbours along each of ``axes`` have this correlation.
     axes: tuple[int, ...] = ()
+    likeliest_mu: float | None = None  # This is given if the search came upon it.
 
     def level(self, problem: Problem) -> float:
         """In the units of d; where sigma varies, that of a datum of mean weight."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], problem.forward.data_shape)
         weights = problem.whitening._push(signs)
-        return math.sqrt(self.shown * signs.size / dot(weights, weights))
+        return math.sqrt(self.shown * signs.size / np.sum(np.abs(weights) ** 2))
+
+    @property
+    def damping(self) -> float:
+        """Roughly, how many times larger mu must be if the correlation is ignored."""
+        return ((1 + self.correlation) / (1 - self.correlation)) ** (len(self.axes) / 2)
 
     def decorrelated(self, problem: Problem) -> Problem:
         """The problem whose errors are independent, if these are first-order autoregressive."""
@@ -43,7 +49,7 @@ class Noise(NamedTuple):
         shape = problem.forward.data_shape
         lines = (_whitening(n, self.correlation * (a in self.axes)) for a, n in enumerate(shape))
         T = functools.reduce(functools.partial(scipy.sparse.kron, format="csr"), lines)
-        return problem.rewhitened(on_shapes(Matrix(T), shape, shape))
+        return problem.rewhitened(on_shapes(Matrix(T), shape, shape), (self.correlation, self.axes))
 
     def coloured(self, white: Array) -> Array:
         """Errors of this correlation, made in place from independent ones."""

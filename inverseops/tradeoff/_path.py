@@ -10,8 +10,6 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.random import Generator
 
-from ..core._arrays import Array
-from ..core._vectors import squared_distance
 from ..objective._pieces import value_at
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome, Watch
@@ -79,14 +77,6 @@ class Path:
         if mu not in self.points:
             self.visit(mu, rtol)
         return self.points[mu]
-
-    def nearest_to(self, x: Array, first: float) -> float:
-        """The mu whose solution is nearest to ``x``, by a walk from ``first``."""
-
-        def log_distance(mu: float) -> float:
-            return math.log(squared_distance(self.solve(mu, ROUGH / 10).last.x, x) or 1e-300)
-
-        return nearest_minimum(log_distance, first, level=ROUGH)
 
     def first_mu(self) -> float:
         """Where the penalty of a rough fit weighs as much as the misfit that noise would leave."""

@@ -127,7 +127,8 @@ def _refined(path: Path, choice: Choice) -> Choice:
         if gaussian.trouble is not Trouble.OVERSTATED:
             # The squares may be a poor prior, which looks like more noise, but never like less.
             noise = gaussian.noise or Noise()
-            return choice._replace(noise=noise._replace(variance=1.0, shown=min(noise.shown, 1.0)))
+            noise = Noise(1.0, min(noise.shown, 1.0), noise.correlation, noise.axes)
+            return choice._replace(noise=noise)
     refined = least_risk(path, choice.mu)
     return refined._replace(mu=_fitting(path, refined.mu, choice.mu)) if known else refined
 

@@ -8,12 +8,12 @@ import itertools
 
 import numpy as np
 
-from ..core._arrays import Array, at_precision, dtype_at_precision, random_normal
+from ..core._arrays import Array, at_precision, dtype_at_precision
 from ..core._vectors import dot
 from ..linalg._dense import diagonalise, thin_svd
 from ..objective._pieces import stacked
 from ..objective._problem import Problem
-from ._families import Family, pooled, random_signs
+from ._families import Family, balancing_mu, pooled, random_signs
 from ._spectrum import Measure, Spectrum
 
 _BASIS_BYTES = 800e6  # This keeps a 512² search under a gigabyte.
@@ -51,7 +51,7 @@ class SubspaceFamily(Family):
         while len(self._sides) <= probes:
             self._add_probe()
         if self._mu is None:
-            self._mu = self._first_mu()
+            self._mu = balancing_mu(self._problem, self._rng)
         elif mu is not None:
             # A rule on a young space can be wild, and steps at too small a mu gain little.
             lowest = (
@@ -79,10 +79,6 @@ class SubspaceFamily(Family):
     def start(self, mu: float) -> Array:
         x = self._coefficients(mu)[:, 0] @ self._basis[: self._size]
         return self._shaped(x).astype(self._problem.dtype)
-
-    def _first_mu(self) -> float:
-        x = random_normal(self._rng, self._problem.shape, self._dtype)
-        return dot(x, self._data_gram._push(x)) / (dot(x, self._penalty_gram._push(x)) or 1) or 1
 
     def _objective(self) -> float:
         """The least J within the space, at the mu that it is being grown for."""

@@ -7,7 +7,6 @@ import pytest
 import scipy.sparse
 
 import inverseops as iv
-from inverseops.linalg import _sizes
 from inverseops.linalg._cg import Smoothing, cg
 from inverseops.linalg._dense import Dense
 from inverseops.linalg._preconditioner import Preconditioner
@@ -20,7 +19,7 @@ BLUR = iv.Convolution(31, [1, 3, 1], boundary="reflect")
 KINDS = {
     "dense": Dense,
     "transform": Transform.of,
-    "sparse": lambda system: Sparse.of(system, _sizes.QUICK),
+    "sparse": Sparse.of,
     "few data": lambda system: Preconditioner(system, few_data=True),
 }
 

@@ -25,7 +25,7 @@ def gradient(x, spacing, axes=None):
 @pytest.mark.parametrize(("shape", "spacing", "axes"), GEOMETRIES)
 def test_equals_dense(shape, spacing, axes, compiled, monkeypatch):
     if compiled:
-        monkeypatch.setattr(_gradient, "_COMPILING_PAYS", 0)
+        monkeypatch.setattr(_gradient, "compiling_pays", lambda size: True)
     dense = matrix_of(lambda m: gradient(m, spacing, axes), shape)
     G = iv.Gradient(shape, spacing, axes=axes)
     assert G.data_shape == (len(axes or shape), *shape)

@@ -11,7 +11,6 @@ import inverseops as iv
 from inverseops import problems
 from inverseops.core import _vectors
 from inverseops.objective._pieces import Box, Piece
-from inverseops.operators import _gradient
 from inverseops.solvers._separable import Separable
 from inverseops.solvers._splits import Split
 
@@ -92,8 +91,7 @@ def test_whole_solves_agree_with_and_without_kernels(penalty, method, monkeypatc
     options = {"mu": 0.1, "penalty": penalty, "bounds": (0, 0.9)}
     fast = iv.invert(problem.operator, problem.data, **options)
     assert fast.method == method
-    for module in _vectors, _gradient:
-        monkeypatch.setattr(module, "_COMPILING_PAYS", 10**9)
+    monkeypatch.setattr(_vectors, "_COMPILING_PAYS", 10**9)
     for name in "core._vectors", "solvers._dual", "solvers._shrinkage", "operators._gradient":
         monkeypatch.setitem(
             sys.modules, f"inverseops.{name}_kernel", None

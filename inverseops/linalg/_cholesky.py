@@ -1,0 +1,153 @@
+"""A multifrontal sparse Cholesky factor, with its log-determinant and its selected inverse.
+
+The fronts of each level of a `Dissection` are handled in batches of dense matrices, so all of the
+arithmetic is BLAS's and LAPACK's, and nothing has to be compiled.
+
+References
+----------
+Liu (1992), SIAM Review 34, for the multifrontal method.
+Takahashi, Fagan and Chen (1973), for the entries of the inverse.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.linalg
+
+from ..core._arrays import Array
+from ._dissection import Batch, Dissection, Level
+
+_BLOCK = 64  # LAPACK inverts triangles up to this size, and products do the rest.
+_STRIP = 128  # An update is passed on in strips of this many rows, which skip its upper triangle.
+
+
+class Cholesky:
+    """H = L Lᴴ, for the ``values`` of H on the analysed pattern.
+
+    A front [[F₁₁, ·], [F₂₁, F₂₂]] with F₁₁ = L₁₁L₁₁ᴴ is kept as the panel [L₁₁⁻¹; −F₂₁F₁₁⁻¹].
+    It raises `LinAlgError` if H is not positive definite.
+    """
+
+    def __init__(self, analysis: Dissection, values: Array) -> None:
+        self._analysis, self._dtype = analysis, values.dtype
+        self._panels: list[list[Array]] = []
+        levels, (fronts, parents) = analysis.levels, self._buffers()
+        for level, above in zip(levels[::-1], [*levels[-2::-1], None], strict=True):
+            fronts[level.places] += values[level.entries]
+            fronts[level.padding] = 1
+            parents[: _length(above) if above else 0] = 0
+            self._panels.insert(0, [_eliminate(fronts, parents, batch) for batch in level.batches])
+            fronts, parents = parents, fronts
+        diagonals = (np.diagonal(panel, 0, 1, 2).real.ravel() for _, panel in self._downward())
+        reciprocals = np.concatenate([*diagonals])
+        self.log_determinant = -2 * float(np.log(reciprocals).sum())
+        self.least_pivot = float(reciprocals.max()) ** -2
+
+    def _buffers(self) -> Array:
+        return np.zeros((2, max(map(_length, self._analysis.levels))), self._dtype)
+
+    def solve(self, b: Array) -> Array:
+        """H⁻¹b, for a vector or for columns."""
+        return self._through(b, self._forward, self._backward)
+
+    def root(self, e: Array, adjoint: bool = False) -> Array:
+        """S e or Sᴴe, for S = L⁻ᴴ, so that S Sᴴ = H⁻¹."""
+        return self._through(e, self._forward if adjoint else self._backward)
+
+    def _through(self, b: Array, *sweeps: Callable[[Array], None]) -> Array:
+        if b.dtype.kind == "c" != self._dtype.kind:
+            return self._through(b.real, *sweeps) + 1j * self._through(b.imag, *sweeps)
+        x = np.zeros((len(b) + 1, b[:1].size), self._dtype)  # The spare unknown stays zero.
+        x[:-1] = b.reshape(len(b), -1)
+        for sweep in sweeps:
+            sweep(x)
+        return x[:-1].reshape(b.shape)
+
+    def _forward(self, x: Array) -> None:
+        count = x.shape[1]
+        for batch, panel in reversed([*self._downward()]):
+            pivots, boundary = batch.unknowns[:, : batch.pivots], batch.unknowns[:, batch.pivots :]
+            y = panel @ x.take(pivots, axis=0)
+            x[pivots] = y[:, : batch.pivots]
+            places = boundary if count == 1 else count * boundary[..., None] + np.arange(count)
+            np.add.at(x.reshape(-1), places.ravel(), y[:, batch.pivots :].ravel())
+
+    def _backward(self, x: Array) -> None:
+        for batch, panel in self._downward():
+            x[batch.unknowns[:, : batch.pivots]] = _adjoint(panel) @ x.take(batch.unknowns, axis=0)
+
+    def _downward(self) -> Iterator[tuple[Batch, Array]]:
+        for level, panels in zip(self._analysis.levels, self._panels, strict=True):
+            yield from zip(level.batches, panels, strict=True)
+
+    def selected_inverse(self) -> Array:
+        """The entries of H⁻¹ on one triangle of the pattern, with zeros on the other."""
+        values, (fronts, parents) = np.zeros(len(self._analysis.rows), self._dtype), self._buffers()
+        for level, panels in zip(self._analysis.levels, self._panels, strict=True):
+            for batch, panel in zip(level.batches, panels, strict=True):
+                _invert(fronts, parents, batch, panel)
+            values[level.entries] = fronts[level.places]
+            fronts, parents = parents, fronts
+        return values
+
+
+def _eliminate(fronts: Array, parents: Array, batch: Batch) -> Array:
+    """The panel of each front. Its Schur complement is added to its parent."""
+    F, p = _fronts(batch, fronts), batch.pivots
+    panel = np.empty((*F.shape[:2], p), F.dtype)
+    panel[:, :p] = inverse = _inverse_factor(F[:, :p, :p])
+    L = F[:, p:, :p] @ _adjoint(inverse)
+    minus_L = np.negative(L)
+    np.matmul(minus_L, inverse, out=panel[:, p:])
+    for rows in _strips(L.shape[1]):
+        update = minus_L[:, rows] @ _adjoint(L[:, : rows.stop])
+        update += F[:, p:, p:][:, rows, : rows.stop]
+        places = batch.starts[:, rows, None] + batch.slots[:, None, : rows.stop]
+        np.add.at(parents, places.ravel(), update.ravel())
+    return panel
+
+
+def _invert(fronts: Array, parents: Array, batch: Batch, panel: Array) -> None:
+    """Fill the fronts with their entries of H⁻¹, of which the parents hold the boundary's."""
+    Z, p = _fronts(batch, fronts), batch.pivots
+    for rows in _strips(batch.slots.shape[1]):
+        places = batch.starts[:, rows, None] + batch.slots[:, None, :]
+        Z[:, p:, p:][:, rows] = parents.take(places, mode="clip")
+    Z[:, p:, :p] = across = Z[:, p:, p:] @ panel[:, p:]
+    Z[:, :p, p:] = _adjoint(across)
+    Z[:, :p, :p] = _adjoint(panel) @ np.concatenate([panel[:, :p], across], axis=1)
+
+
+def _inverse_factor(F: Array) -> Array:
+    """L⁻¹ for each F = L Lᴴ, of which only the lower triangle is read."""
+    if (size := F.shape[1]) <= _BLOCK:
+        L = np.linalg.cholesky(F)
+        trtri = scipy.linalg.get_lapack_funcs("trtri", (L,))
+        for transposed in L.transpose(0, 2, 1):
+            transposed[...] = trtri(transposed, overwrite_c=True)[0]
+        return L
+    half, inverse = size // 2, np.zeros(F.shape, F.dtype)
+    inverse[:, :half, :half] = first = _inverse_factor(F[:, :half, :half])
+    L = F[:, half:, :half] @ _adjoint(first)
+    inverse[:, half:, half:] = second = _inverse_factor(F[:, half:, half:] - L @ _adjoint(L))
+    inverse[:, half:, :half] = -second @ (L @ first)
+    return inverse
+
+
+def _strips(count: int) -> Iterator[slice]:
+    height = min(max(count // 3 + 1, _STRIP // 4), _STRIP)
+    return (slice(start, min(start + height, count)) for start in range(0, count, height))
+
+
+def _length(level: Level) -> int:
+    return level.batches[-1].span.stop if level.batches else 0
+
+
+def _fronts(batch: Batch, buffer: Array) -> Array:
+    return buffer[batch.span].reshape(*batch.unknowns.shape, -1)
+
+
+def _adjoint(stack: Array) -> Array:
+    return stack.conj().transpose(0, 2, 1)
