@@ -19,6 +19,7 @@ NAMES = (
     "rules",
     "defaults",
     "appraisal",
+    "maps",
     "nonlinear",
     "cluster",
 )
@@ -35,6 +36,10 @@ PACKAGES = (
     "sigpy",
     "astra-toolbox",
     "dask",
+    "gpboost",
+    "rslab",
+    "cholespy",
+    "qdldl",
 )
 
 

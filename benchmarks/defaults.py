@@ -70,9 +70,24 @@ def choice_row(name: str, found: list[tuple[float, bool]], target: tuple[float, 
 def choice_rows(seeds: range, parts: str) -> Iterator[list[Any]]:
     for name, (factor, correlation, target) in SETTINGS.items() if "mu" in parts else ():
         yield choice_row(name, [choice(unseen.draw(s), factor, correlation) for s in seeds], target)
+    for name, factor in {"with": 1, "without": None}.items() if "mu" in parts else ():
+        found = [choice(unseen.band_pass(seed), factor, 0) for seed in seeds]
+        yield choice_row(f"band-pass, {name} `sigma`", found, (1.15, 3, 12))
     if "tv" in parts:
         found = [tv_choice(unseen.draw(s, ("blocky", "photograph")), s % 2 == 0) for s in seeds]
         yield choice_row("TV, half of them without `sigma`", found, (1.15, 1.5, 3))
+
+
+def smooth_row(seeds: range) -> list[Any]:
+    """The error under Smooth, over that under L2(Gradient) with its automatic mu."""
+    ratios = []
+    for seed in seeds:
+        case = unseen.draw(seed, ("smooth", "rough", "blocky", "photograph"))
+        penalties = iv.Smooth(case.grid), iv.L2(iv.Gradient(case.grid.shape))
+        sigma = case.sigma if seed % 2 else None
+        fits = (iv.invert(case.G, case.data(), sigma=sigma, penalty=term) for term in penalties)
+        ratios.append(np.divide(*(relative_error(fit.model, case.truth) for fit in fits)))
+    return [f"{ratio:.3g}" for ratio in np.quantile(ratios, [0, 0.1, 0.5, 0.9, 1])]
 
 
 def _bounded(case: unseen.Case) -> dict[str, Any]:
@@ -86,6 +101,7 @@ def _bounded(case: unseen.Case) -> dict[str, Any]:
 PRIORS: dict[str, tuple[tuple[str, ...], Callable[..., dict[str, Any]], tuple[float, ...]]] = {
     "L2": (unseen.TRUTHS, lambda case: {"penalty": iv.L2(case.W)}, (0.93, 0.75, 1.6)),
     "Matern": (unseen.TRUTHS, lambda case: {"penalty": iv.Matern(case.grid)}, (0.93, 0.8, 1.5)),
+    "Smooth": (unseen.TRUTHS, lambda case: {"penalty": iv.Smooth(case.grid)}, (0.93, 0.8, 1.5)),
     "TV": (("blocky", "photograph"), lambda case: {"penalty": iv.TV()}, (0.9, 0.75, 2)),
     "L1": (("sparse",), lambda case: {"penalty": iv.L1()}, (0.9, 0.75, 2)),
     "bounds": (unseen.TRUTHS, _bounded, (0.9, 0.75, 2)),
@@ -126,7 +142,7 @@ def coverage_row(name: str, found: np.ndarray, target: tuple[float, ...]) -> lis
 
 
 def main(
-    parts: str = "mu tv L2 Matern TV L1 bounds", first: Any = FIRST_SEED, count: Any = COUNT
+    parts: str = "mu tv L2 Matern Smooth TV L1 bounds", first: Any = FIRST_SEED, count: Any = COUNT
 ) -> None:
     seeds = range(int(first), int(first) + int(count))
     warnings.simplefilter("ignore")
@@ -136,6 +152,9 @@ def main(
         header,
         choice_rows(seeds, parts),
     )
+    if "Smooth" in parts:
+        header = ["best", "10%", "median", "90%", "worst"]
+        print_table("The error of Smooth over that of L2(Gradient)", header, [smooth_row(seeds)])
     header = ["prior", "50%", "80%", "95%", "95%, 10th percentile", "width", "target"]
     rows = coverage_rows([name for name in PRIORS if name in parts.split()], seeds)
     print_table(f"The median share of cells inside an interval, on {count} problems", header, rows)

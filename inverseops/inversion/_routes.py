@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
@@ -54,24 +55,26 @@ def tikhonov_route(
     size = MODERATE if methods.is_explicit(problem) else least_factor_size
     iterative = [Stage(methods.by_scaled_cgls), Stage(partial(_when_paid, _by_factors(LONG)), 1)]
     if not control.allows_direct:
-        return [iterative[0], Stage(iterative[1].set_up, LIKELY_STEPS)]
+        return iterative
 
     def by_forecast(problem: Problem, mu: float, start: Iterate) -> list[Stage]:
-        return [Stage(_by_factors(LONG)), *iterative] if problem.factors_at_once(mu) else iterative
+        return (
+            [Stage(_by_factors(LONG)), *iterative]
+            if problem.size > QUICK and problem.factors_at_once(mu)
+            else iterative
+        )
 
     return [Stage(_by_factors(size)), Stage(by_forecast)]
 
 
-def _when_paid(
-    set_up: Any, problem: Problem, mu: float, start: Iterate, times: float = 1
-) -> list[Stage]:
-    """A stage that waits for ``times`` the cost of its factors. The pattern of a sparse one is
-    analysed only once the least that it could cost has been spent."""
+def _when_paid(set_up: Any, problem: Problem, mu: float, start: Iterate) -> list[Stage]:
+    """A stage that waits for the cost of its factors. The pattern of a sparse one is analysed only
+    once the least that it could cost has been spent."""
 
     def analysed(problem: Problem, mu: float, start: Iterate) -> list[Stage]:
-        return [Stage(set_up, times * problem.steps_to_pay(mu, True))]
+        return [Stage(set_up, min(problem.steps_to_pay(mu, True), sys.maxsize))]
 
-    return [Stage(analysed, times * problem.steps_to_pay(mu))]
+    return [Stage(analysed, min(max(problem.steps_to_pay(mu), LIKELY_STEPS), sys.maxsize))]
 
 
 def _by_factors(size: float) -> Any:

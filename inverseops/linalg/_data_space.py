@@ -153,9 +153,10 @@ class DataSpace(Preconditioner):
             seen = gains > rounding * max(gains[-1], rounding * trace / self.C.norm())
             gains, U0 = gains[seen], U0[:, seen]
         coupling = U0.conj().T @ K
-        rest = K - U0 @ coupling
         # The free directions are moved well below zero, or rounding would mix them with weak ones.
-        rest -= (rest @ U0 + trace * U0) @ U0.conj().T
+        half = coupling - (coupling @ U0 - trace * np.eye(len(gains))) @ U0.conj().T / 2
+        rest = np.hstack([U0, half.conj().T]) @ -np.vstack([half, U0.conj().T])
+        rest += K
         power, U = (part[..., len(gains) :] for part in np.linalg.eigh(rest))
         if power.min(initial=0) < -NEGATIVE * abs(trace):
             raise not_positive(PRIOR)

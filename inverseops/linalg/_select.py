@@ -133,7 +133,7 @@ class Workspace:
         small = sizes.is_small(height, unknowns, limit) or unknowns <= limit >= sizes.LONG
         few_data = _data_space_seconds(system) <= 2 * cost.of_dense(limit, limit) and data <= limit
         if not (spectral or quick) and (sparse := self.sparse(system, limit)):
-            return sparse
+            return self._once(Dense, system) if sparse.doubtful and small else sparse
         # Data space squares the condition number, so it is for when it saves much.
         slow = purpose == "covariance" and unknowns > sizes.MODERATE and system.penalised
         saves = not small or (slow and not system.stiff)

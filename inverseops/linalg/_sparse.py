@@ -114,8 +114,14 @@ class Sparse(Preconditioner):
     def is_accurate(self, weights: Sequence[Weight]) -> bool:
         return self.exact and not self.system.stiff and not self.factor(weights).flat
 
+    @property
+    def doubtful(self) -> bool:
+        """Whether H has proved singular, which hides any other weak direction from the factor."""
+        return vars(self).get("_singular", False)
+
     def serves(self, purpose: str) -> bool:
-        return self.exact and self._last is not None and purpose in ("solve", "reweight")
+        made = self._last is not None and not self.doubtful
+        return self.exact and made and purpose in ("solve", "reweight")
 
     def factor(self, weights: Sequence[Weight], blocks: Sequence[RowBlock] = ()) -> ScaledFactor:
         """The last one is kept."""

@@ -201,7 +201,7 @@ class _Run:
         problem, outcome, status = self._problem, self._outcome, Status.STALLED
         running, retry = None, None
         while stages or running:
-            if stages:
+            if stages and not (running and self._work < stages[0].after < math.inf):
                 stage = stages.pop(0)
                 start = outcome.last._replace(x=at_precision(outcome.last.x, problem.dtype))
                 if isinstance(method := stage.set_up(problem, outcome.mu, start), list):

@@ -18,6 +18,7 @@ from ..linalg._lanczos import golub_kahan, quadrature, two_norm
 from ..linalg._preconditioner import Preconditioner
 from ..linalg._scaling import UNEVEN, equilibrated, typical
 from ..linalg._select import Purpose
+from ..linalg._sparse import Sparse
 from ..linalg._vecchia import PointData
 from ..objective._inputs import on_shapes
 from ..objective._pieces import Box, Piece, stacked
@@ -66,6 +67,8 @@ def by_factors(
 ) -> Method | None:
     """A direct solve, or else CGLS on factors that need refining."""
     factors = problem.factorise("solve", max_factor_size, mu > 0)
+    if isinstance(factors, Sparse) and factors.inverse(factors.system.at(mu)) and factors.doubtful:
+        factors = problem.factorise("solve", max(max_factor_size, sizes.MODERATE), mu > 0)
     if type(factors) is Preconditioner and not factors.few_data:
         return None
     if not factors.direct or (start.direct and problem is problem.in_double()):

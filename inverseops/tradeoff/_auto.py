@@ -17,6 +17,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core._arrays import Array
+from ..objective._terms import robust_variance
 from ._noise import Noise
 from ._rules import (
     Choice,
@@ -39,6 +40,8 @@ _MISJUDGED = 9.0
 _FAR_ABOVE = 30  # Where s² is this many times mu, the signal should dwarf the noise.
 _NOISE_FREE = 1e-14
 _MOST_GROWTH = 5.0  # The penalty may grow by this factor.
+# The law is given up if the kurtosis of so many directions is this many standard errors too high.
+_ENOUGH_DIRECTIONS, _HEAVY_TAILS = 60, 8.0
 _UNLIKELY = 1e-4
 # mu is poorly determined if the expected error is this many times the least possible.
 _DOUBTFUL = 1.08
@@ -47,9 +50,16 @@ _ENOUGH_RESIDUALS = 5  # It takes this many residuals to show a noise level.
 Amplification = Callable[[float, float], float]  # `Family.amplification` has this type.
 
 
-def auto(spectrum: Spectrum, errors_known: bool, amplification: Amplification) -> Choice:
+def auto(
+    spectrum: Spectrum, errors_known: bool, amplification: Amplification, damped: bool
+) -> Choice:
+    """``damped`` says that the penalty is the norm of the model itself."""
     coarse, size = spectrum.binned(), spectrum.size
-    choice = _least_expected_error(coarse, errors_known)
+    choice, law = _least_expected_error(coarse, errors_known)
+    if _has_heavy_tails(spectrum, law):
+        choice = choice._replace(doubtful=True)
+        if damped and (found := _by_loud_directions(spectrum, choice, errors_known)):
+            return found
     assert choice.noise is not None
     if not errors_known:
         return choice
@@ -73,6 +83,40 @@ def auto(spectrum: Spectrum, errors_known: bool, amplification: Amplification) -
     elif is_overstated(variance, coarse.residual_freedom(choice.mu)):
         trouble = Trouble.OVERSTATED
     return choice._replace(trouble=trouble)
+
+
+def _has_heavy_tails(spectrum: Spectrum, law: Callable[[Array], Array]) -> bool:
+    """Whether the directions are known one by one, and a few are far louder than the law allows."""
+    power, energy = spectrum.energy.finite()
+    if (
+        len(power) < _ENOUGH_DIRECTIONS
+        or not spectrum.counts
+        or (spectrum.counts.weight != 1).any()
+    ):
+        return False
+    return bool(np.mean((energy / law(power)) ** 2) > 3 + _HEAVY_TAILS * (96 / len(power)) ** 0.5)
+
+
+def _by_loud_directions(spectrum: Spectrum, choice: Choice, known: bool) -> Choice | None:
+    """A band-pass G sees a low frequency as weakly as a high one, and a smooth truth fills only the
+    first. So the directions that stand clear of the noise are taken for the truth, and mu is the
+    one whose model is nearest to that."""
+    power, energy = spectrum.energy.finite()
+    count, mus = len(power), spectrum.candidates()
+    shown = robust_variance(np.sqrt(energy[power <= np.median(power)]))
+    variance = 1.0 if known else shown
+    if not 0.5 * variance < shown < 2 * variance:
+        return None
+    truth = np.maximum(1 - 3 * math.log(count) * variance / (energy + (energy == 0)), 0) ** 0.25
+    signal, whole = (
+        Measure(power, share * energy / power).binned().finite() for share in (truth, 1)
+    )
+    error = (1 - whole.rejected(mus)) ** 2 @ whole.weight
+    error -= 2 * (1 - signal.rejected(mus)) @ signal.weight
+    if not 0 < (best := int(np.argmin(error))) < len(mus) - 1:
+        return None
+    mu = mus[best] * (mus[1] / mus[0]) ** vertex(*error[best - 1 : best + 2])
+    return Choice(mu, noise=Noise(variance, shown), deviance=choice.deviance, doubtful=True)
 
 
 def _keeps_pure_noise(spectrum: Spectrum, mu: float, variance: float) -> bool:
@@ -132,7 +176,10 @@ def _has_quiet_band(spectrum: Spectrum, mu: float) -> bool:
     return bool(np.any(chdtr(count[quiet], energy[quiet]) < _UNLIKELY))
 
 
-def _least_expected_error(spectrum: Spectrum, errors_known: bool) -> Choice:
+def _least_expected_error(
+    spectrum: Spectrum, errors_known: bool
+) -> tuple[Choice, Callable[[Array], Array]]:
+    """The choice, and the variance at each s² under the likeliest law."""
     assert spectrum.counts is not None
     mus = spectrum.candidates()
     energy, counts = spectrum.energy.finite(), spectrum.counts.finite()
@@ -176,7 +223,14 @@ def _least_expected_error(spectrum: Spectrum, errors_known: bool) -> Choice:
     if spectrum.residual_freedom(mu) < _ENOUGH_RESIDUALS:
         shown = variance
     doubtful = regret[best] > _DOUBTFUL * belief[likely].sum()
-    return Choice(mu, trouble, math.inf, Noise(variance, shown), deviance.min(), bool(doubtful))
+    decay, crossing = divmod(likeliest := int(np.argmin(deviance)), len(mus[::2]))
+
+    def law(power: Array) -> Array:
+        exponent = np.minimum(_DECAYS[decay] * np.log(power / mus[::2][crossing]), 300)
+        return noise[likeliest] * (1 + np.exp(exponent))
+
+    choice = Choice(mu, trouble, math.inf, Noise(variance, shown), deviance.min(), bool(doubtful))
+    return choice, law
 
 
 def _noise_share(measure: Measure, crossings: Array) -> Array:

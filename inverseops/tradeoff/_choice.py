@@ -85,7 +85,8 @@ def search(
 ) -> Search:
     found = settle(family_of(problem, rng, near=near), rule_named(rule, problem), watch)
     if (noise := found.choice.noise) and found.family.covers(found.choice.mu):
-        mu = evidence(found.spectrum, lambda _: noise.variance).mu
+        variance = noise.variance
+        mu = evidence(found.spectrum, lambda _: variance).mu
         noise = noise._replace(likeliest_mu=mu if found.family.covers(mu) else None)
     return found._replace(choice=found.choice._replace(noise=noise))
 
@@ -156,9 +157,7 @@ def _responses(
     for _ in range(min(math.ceil(4 * _PROBED_FREEDOM / freedom), _MOST_PROBES // 2)):
         probe = random_signs(rng, path.problem.least_squares()[1])
         probed = path.of(path.problem.with_data(probe))
-        if isinstance(white.family, ShiftedFamily):
-            x = white.family.solution(white.choice.mu, probed.problem)
-        else:
+        if (x := white.family.solution_for(probed.problem, white.choice.mu)) is None:
             x = probed.solve(white.choice.mu, _FOR_A_RESIDUAL).last.x
         yield probe, -probed.problem.misfit[0].residual(x)
 
@@ -166,11 +165,11 @@ def _responses(
 def family_of(
     problem: Problem,
     rng: np.random.Generator,
-    max_factor_size: float = sizes.MODERATE,
+    max_factor_size: float | None = None,
     near: float | None = None,
 ) -> Family:
     """``near`` is a guess at the mu that will be chosen."""
-    if (expansion := problem.expansion(max_factor_size)) is not None:
+    if (expansion := problem.expansion(max_factor_size or sizes.MODERATE)) is not None:
         return ExactFamily(problem, expansion)
     pays = problem.covariance is None and problem.factors_at_once(1.0, _SOLVES_IN_A_SEARCH)
     if pays and problem.workspace.sparse(problem.quadratic_system(), sizes.LONG):
@@ -195,9 +194,9 @@ def evidence_at(variance: float | None) -> Rule:
 
 
 def rule_named(name: str, problem: Problem) -> Rule:
-    known = problem.errors_known
+    known, damped = problem.errors_known, all(piece.plain for piece in problem.penalty)
     rules: dict[str, Callable[[Family, Spectrum], Choice]] = {
-        "auto": lambda family, spectrum: auto(spectrum, known, family.amplification),
+        "auto": lambda family, spectrum: auto(spectrum, known, family.amplification, damped),
         "discrepancy": lambda _, spectrum: discrepancy(spectrum),
         "evidence": evidence_at(1.0 if known else None).apply,
         "gcv": lambda _, spectrum: gcv(spectrum),

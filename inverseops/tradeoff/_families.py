@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core._arrays import Array, dtype_at_precision, length, random_normal
 from ..linalg import _sizes as sizes
+from ..linalg._data_space import DataSpace
 from ..linalg._dense import Dense
 from ..linalg._factorisation import Expansion
 from ..linalg._select import Purpose
@@ -76,6 +77,10 @@ class Family:
     def solution(self, mu: float) -> Array | None:
         return self.start(mu)
 
+    def solution_for(self, problem: Problem, mu: float) -> Array | None:
+        """For other data, if the family's factors give it."""
+        return None
+
 
 class ExactFamily(Family):
     expansion: Expansion
@@ -86,6 +91,12 @@ class ExactFamily(Family):
 
     def solution(self, mu: float) -> Array:
         return self.expansion.solution(self.expansion.tikhonov(mu))
+
+    def solution_for(self, problem: Problem, mu: float) -> Array | None:
+        factors = problem.factorise("spectrum", sizes.FREE)
+        if not isinstance(factors, DataSpace):
+            return None
+        return ExactFamily(problem, factors.expansion(problem.least_squares()[1])).solution(mu)
 
     def spectrum(self) -> Spectrum:
         power = self.expansion.power

@@ -86,11 +86,14 @@ class ShiftedFamily(GolubKahanFamily):
         self._steps = max(self._steps, 1)
         super().grow(mu, probes)
 
-    def solution(self, mu: float, problem: Problem | None = None) -> Array:
-        """To about three digits. Another ``problem`` may differ in its data."""
+    def solution(self, mu: float) -> Array:
+        return self.solution_for(self._problem, mu)
+
+    def solution_for(self, problem: Problem, mu: float) -> Array:
+        """To about three digits."""
         if not _REACH**-0.4 < mu / self._shift < _REACH**0.4:
             self._shift_to(mu)
-        A, r = squares_of((problem or self._problem).pieces(mu), x := self._problem.zeros())
+        A, r = squares_of(problem.pieces(mu), x := self._problem.zeros())
         run_cg(cgls(A, x, r, self._M), MOST_STEPS, _ROUGHLY)
         return x
 

@@ -26,6 +26,7 @@ from ..linalg._covariance import PRIOR, require_size
 from ..linalg._factorisation import System, stack
 from ..linalg._inverse import solver_of
 from ..linalg._lanczos import two_norm
+from ..linalg._scaling import RowBlock
 from ..linalg._select import Workspace
 from ..linalg._sizes import LIKELY_STEPS, LONG, QUICK
 from ..linalg._sparse import FactorRoot, Sparse
@@ -191,11 +192,12 @@ class _Likelihood:
             system = self._workspace.system(
                 [self._A, *operators], [1.0] * 4, 1, self._problem.dtype
             )
-            blocks = tuple(block.shaped for block in system.blocks[1:])
+            blocks = tuple(RowBlock(W) for _, W in self._term._squares(anisotropy))
             prior = System(blocks, (1.0,) * 3, 0, np.dtype(float))
             self._system, self._alone = system, Transform.of(prior) or Sparse.of(prior)
         if isinstance(alone := self._alone, Transform):
-            return alone.multiplier(alone.power(self._weights) ** -0.5)
+            root = alone.multiplier(alone.power(self._weights) ** -0.5)
+            return on_shapes(root, self._problem.shape, self._problem.shape)
         if alone is None:
             raise MemoryError(f"{self._term!r} has too many cells. Use an even Grid, or fewer.")
         return FactorRoot(alone.factor(self._weights), self._problem.shape)

@@ -1,0 +1,139 @@
+"""The sparse Cholesky factor against dense algebra, and the solves and error bars that use it."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import inverseops as iv
+from inverseops.linalg._cholesky import Cholesky
+from inverseops.linalg._dissection import Dissection, graph_codes, grid_codes
+from inverseops.objective._problem import Problem
+from inverseops.tradeoff import _choice
+from tests.oracles import error, random_array
+
+
+@given(
+    shape=st.lists(st.integers(1, 23), min_size=1, max_size=3).filter(lambda s: np.prod(s) < 700),
+    kind=st.sampled_from(["grid", "holes", "scattered", "dense row", "diagonal"]),
+    dtype=st.sampled_from([float, complex]),
+    by_metis=st.booleans(),
+    seed=st.integers(0, 99),
+)
+def test_against_dense_algebra(shape, kind, dtype, by_metis, seed):
+    rng, n = np.random.default_rng(seed), int(np.prod(shape))
+    B = sp.csr_array(iv.Laplacian(tuple(shape)).to_sparse())
+    if kind == "holes":  # The graph falls into many parts.
+        B = sp.csr_array(iv.Gradient(tuple(shape)).to_sparse())
+        B = B[rng.random(B.shape[0]) < 0.4]
+    elif kind != "grid":
+        B = sp.random_array((n, n), density=(kind != "diagonal") * min(2 / n, 1), rng=rng)
+    B = sp.csr_array(sp.vstack([B, np.full((1, n), 1.0 * (kind == "dense row"))]), dtype=dtype)
+    B.data *= random_array(seed, B.nnz, dtype)
+    H = sp.csr_array(B.conj().T @ B + sp.diags_array(0.1 + rng.random(n)))
+    H.sort_indices()
+    analysis = Dissection(H, graph_codes(H) if by_metis else grid_codes(tuple(shape)))
+    factor, dense = Cholesky(analysis, H.data), H.toarray()
+    inverse, b = np.linalg.inv(dense), random_array(1, (n, 3), complex)
+    assert error(factor.solve(b), inverse @ b) < 1e-10
+    assert error(factor.root(factor.root(b[:, 0], adjoint=True)), inverse @ b[:, 0]) < 1e-10
+    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-8)
+    half = sp.csr_array((factor.selected_inverse(), H.indices, H.indptr), H.shape).toarray()
+    whole = half + half.conj().T - np.diag(half.diagonal())
+    assert_allclose(whole[H.nonzero()], inverse[H.nonzero()], atol=1e-10)
+
+
+def test_a_shuffled_grid_is_ordered_as_well_as_the_grid():
+    H = sp.csr_array(iv.Laplacian((90, 80)).to_sparse())
+    order = np.random.default_rng(0).permutation(7200)
+    shuffled = H[order][:, order].sorted_indices()
+    assert Dissection.of(shuffled, (7200,)).entries < 1.5 * Dissection.of(H, (90, 80)).entries
+
+
+def survey(shape=(47, 53), count=900, seed=0):
+    rng, grid = np.random.default_rng(seed), iv.Grid(shape)
+    points = rng.uniform(0, shape, (count, 2))
+    d = 40 + np.sin(points[:, 0] / 5) * np.cos(points[:, 1] / 7) + 0.1 * rng.normal(size=count)
+    return iv.Interpolation(grid, points), d, iv.Gradient(shape)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_model_and_every_diagonal_are_exact(dtype):
+    G, d, W = survey((41, 43))
+    sigma, d = np.linspace(0.05, 0.2, 900), d.astype(dtype)
+    fit = iv.invert(G, d, sigma=sigma, penalty=iv.L2(W), mu=3)
+    A, T = G.to_dense() / sigma[:, None], survey((41, 43), 500, seed=1)[0]
+    C, a = np.linalg.inv(A.T @ A + 3 * W.gram.to_dense()), iv.appraise(fit)
+    assert a._posterior.method == "sparse Cholesky" in fit.method
+    assert error(fit.model.ravel(), C @ A.T @ (d / sigma)) < 1e-9
+    assert_allclose(a.std().ravel() ** 2, C.diagonal(), 1e-8)
+    assert_allclose(a.std(of=T) ** 2, np.sum(T.to_dense() @ C * T.to_dense(), 1), 1e-8)
+    assert_allclose(a.resolution_diagonal().ravel(), np.sum(C * (A.T @ A), 1), atol=1e-8)
+    assert_allclose(a.importance(), np.sum(A @ C * A, 1), 1e-8)
+    assert not a.std(return_error=True)[1].any()
+
+
+@pytest.mark.parametrize("precise", [slice(0), slice(5), slice(None)])
+@pytest.mark.parametrize("axes", [None, 0], ids=["regular", "singular"])
+def test_singular_systems_and_very_precise_data(precise, axes):
+    G, d, _ = survey((15, 40), 25)  # Along one axis alone, some lines see no datum.
+    W, sigma = iv.Gradient((15, 40), axes=axes), np.full(25, 0.1)
+    sigma[precise] = 1e-7
+    fit = iv.invert(G, d, sigma=sigma, penalty=iv.L2(W), mu=1)
+    B = np.vstack([G.to_dense() / sigma[:, None], W.to_dense()])
+    inverse = np.linalg.pinv(B, 1e-13)
+    assert fit.converged
+    assert "sparse Cholesky" in fit.method or (axes == 0 and sigma.min() < 0.1)
+    assert error(fit.model.ravel(), inverse[:, :25] @ (d / sigma)) < 1e-5
+    assert error(iv.appraise(fit).std().ravel(), np.linalg.norm(inverse, axis=1)) < 1e-2
+
+
+@pytest.mark.parametrize("rule", ["auto", "gcv", "evidence", "discrepancy"])
+def test_the_rules_on_a_sparse_factor_agree_with_the_spectrum(rule, monkeypatch):
+    G, d, W = survey((23, 25), 700)
+    options, families = {"sigma": 0.1, "penalty": iv.L2(W), "mu": rule}, []
+    exact, settle = iv.invert(G, d, **options), _choice.settle
+    monkeypatch.setattr(Problem, "expansion", lambda *_: None)
+    monkeypatch.setattr(_choice, "settle", lambda f, *a: (families.append(f), settle(f, *a))[1])
+    assert iv.invert(G, d, **options).mu == pytest.approx(exact.mu, rel=0.15)
+    assert type(families[0]).__name__ == "ShiftedFamily"
+
+
+def test_a_large_volume_is_left_to_iterations():
+    shape = (48, 48, 48)
+    seen = np.random.default_rng(0).random(shape) < 0.5
+    d = random_array(0, int(seen.sum()))
+    fit = iv.invert(iv.Sampling(shape, seen), d, penalty=iv.L2(iv.Gradient(shape)), mu=1)
+    assert fit.method == "preconditioned cgls"
+
+
+@pytest.mark.parametrize("wrapped", ["reshaped", "weighted", "sampled", "named"])
+def test_stored_entries_are_seen_behind_other_operators(wrapped):
+    M, keep = random_array(0, (6, 12)), np.arange(12) % 3 > 0
+    G = {
+        "reshaped": iv.Sampling(6, [0, 2, 3]) @ M @ iv.Reshape((3, 4), 12),
+        "weighted": iv.Matrix(M) @ iv.Diagonal(random_array(1, 12, complex)),
+        "sampled": iv.Matrix(M[:, :8]) @ iv.Sampling(12, keep) @ iv.Sampling(12, keep).H.H.gram,
+        "named": iv.VStack({"y": iv.HStack({"a": M, "b": M[:, :2]}), "z": np.c_[M, M[:, :2]]}),
+    }[wrapped]
+    expected = G.matmat(np.eye(G.shape[1]))
+    assert_allclose(G._stored_columns(slice(None)), expected)
+    assert_allclose(G._stored_columns(np.array([7, 0, 4])), expected[:, [7, 0, 4]])
+
+
+@pytest.mark.parametrize("mu", [1e-7, 1e-3, "auto"])
+def test_a_wide_matrix_of_low_rank_in_data_space(mu, set_sizes):
+    set_sizes(QUICK=20, MODERATE=30)
+    grid, rng = iv.Grid((20, 18)), np.random.default_rng(0)
+    offsets = rng.uniform(0, 18, (150, 1, 2)) - grid.points
+    A, W = np.exp(-np.sum(offsets**2, -1) / 60), iv.Gradient(grid.shape)
+    d = A @ (1 + np.sin(grid.points[:, 0] / 4)) + 0.01 * rng.normal(size=150)
+    fit = iv.invert(iv.Matrix(A) @ iv.Reshape(grid.shape, 360), d, penalty=iv.L2(W))
+    expansion = fit._problem.factorise("spectrum", 1).expansion(d)
+    mu = fit.mu if mu == "auto" else mu
+    inverse = np.linalg.pinv(np.vstack([A, mu**0.5 * W.to_dense()]))
+    assert "data space" in fit.method
+    assert error(expansion.solution(expansion.tikhonov(mu)).ravel(), inverse[:, :150] @ d) < 1e-3
+    assert mu != fit.mu or error(fit.model.ravel(), inverse[:, :150] @ d) < 1e-6
