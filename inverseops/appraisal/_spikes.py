@@ -14,6 +14,7 @@ from ..operators._sampling import Sampling
 from ._diagonals import Survey
 
 _PROBES = 16  # Each probe takes two small solves.
+_ROUGH = 0.01  # A solve may leave this share of its gain, which is far below the probes' scatter.
 _MOST_STEPS = 200  # Each of those solves takes at most this many steps.
 # Below this share of the largest spike, a value is a zero that a solver reached only in the limit.
 _NEGLIGIBLE = 1e-6
@@ -35,7 +36,7 @@ def hidden_spikes(problem: Problem, x: Array, variance: float, survey: Survey) -
     def fitted(data: Array) -> tuple[Array, Array]:
         """The least-squares fit by the spikes that were found, and what it leaves."""
         amounts, r = np.zeros(support.model_shape, wide), [-data]
-        run_cg(cgls(columns, amounts, r, None), min(3 * amounts.size, _MOST_STEPS), 0.0)
+        run_cg(cgls(columns, amounts, r, None), min(3 * amounts.size, _MOST_STEPS), _ROUGH)
         return support._push(amounts), r[0]
 
     def mean_square(draw: Callable[[], Array]) -> Array:

@@ -16,6 +16,7 @@ from ..core._stacks import Kronecker
 from ..linalg import _sizes as sizes
 from ..linalg._factorisation import Factorisation
 from ..linalg._select import Workspace
+from ..objective._constraints import Limits
 from ..objective._pieces import Box, Piece
 from ..objective._problem import Problem
 from ..objective._statement import Statement
@@ -97,7 +98,7 @@ def _may_join(shared: Shared) -> bool:
     _, problem, control, _, mu, factors = shared
     if mu is None or not control.allows_direct or (factors and (factors.exact or factors.direct)):
         return False
-    plain = problem.covariance is None and problem.basis is None and not problem.constraints
+    plain = problem.covariance is None and problem.basis is None
     convex = all(piece.loss._convex and piece.loss._radial for piece in problem.pieces(mu))
     return plain and convex and (mu > 0 or not problem.is_quadratic(mu))
 
@@ -144,10 +145,15 @@ def _joined(problems: Sequence[Problem]) -> Problem:
         operator = Identity(shape) if piece.plain else Kronecker(piece.operator, columns)
         return Piece(piece.loss, piece.weight, operator, np.stack(targets, -1) if targets else None)
 
-    box: Any = first.box and first.box.loss
-    box = box and Box(*(end[..., None] if np.ndim(end) else end for end in (box.lower, box.upper)))
+    def widened_box(box: Any) -> Box:
+        return Box(*(end[..., None] if np.ndim(end) else end for end in (box.lower, box.upper)))
+
+    box = widened_box(first.box.loss) if first.box else None
+    limits = tuple(
+        Limits(Kronecker(p.operator, columns), widened_box(p.loss)) for p in first.limits
+    )
     forward = first.forward.sharing_tally(Kronecker(first.forward.inner, columns), 0)
     misfit = tuple(map(widened, zip(*(problem.misfit for problem in problems), strict=True)))
     penalty = tuple(widened([piece]) for piece in first.penalty)
     whole = replace(first, forward=forward, shape=shape, misfit=misfit, penalty=penalty)
-    return replace(whole, reference=None, bounds=box, workspace=Workspace())
+    return replace(whole, reference=None, bounds=box, constraints=limits, workspace=Workspace())

@@ -135,6 +135,16 @@ def _iterative_route(problem: Problem, mu: float, control: Control, start: Itera
     # FISTA is quick if the problem is well conditioned; ADMM's exact steps do not mind.
     resumed = start.state is not None
     factored = partial(methods.by_admm, if_factored=True, max_factor_size=LONG)
+    inside = all(is_separable(piece) or piece.loss._is_inside() for piece in pieces)
+    if (
+        problem.has_counts
+        and inside
+        and problem.box
+        and problem.box.plain
+        and not (resumed or problem.constraints)
+    ):
+        later = [stage._replace(after=_NESTED_STEPS + stage.after) for stage in later]
+        return [Stage(methods.by_scaled_gradient), Stage(methods.by_admm, _NESTED_STEPS), *later]
     if stiff or not suits_fista(problem, pieces):
         if problem.size > MODERATE:  # Each step without factors is an inner solve.
             later = _in_order([Stage(factored, wait / 5), *later])

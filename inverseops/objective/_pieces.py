@@ -156,7 +156,8 @@ class Piece:
 
     def curvature_between(self, v: Array, earlier: Array) -> float:
         """A bound on the second derivative along the step between two residuals."""
-        assert self.loss._curvature is not None
+        if self.loss._curvature is None:
+            return dot(self.slope(v) - self.slope(earlier), v - earlier)
         return self.weight * self.loss._curvature * squared_distance(v, earlier)
 
     def conjugate(self, v: Array) -> tuple[float, float]:

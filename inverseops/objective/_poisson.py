@@ -101,6 +101,13 @@ class Poisson(Loss):
         root = np.sqrt(half**2 + 2 * step * self._counts)
         return (1 + np.divide(half, root, out=np.zeros(root.shape), where=root > 0)) / 2
 
+    def _usual_curvatures(self, v: Array) -> Array:
+        return 2 / np.maximum(self._expected(v), np.maximum(self._counts, self._background))
+
+    def _is_inside(self, v: Array | None = None) -> bool:
+        expected = self._background if v is None else self._expected(v)
+        return bool(np.all(expected > self._background / 4))
+
     def _usual_weight(self, v: Array, size: float) -> float:
         return self._usual_precision()
 

@@ -163,6 +163,14 @@ class Loss(Term):
         """φ″ / 2 at each magnitude, or zero where φ bends downward."""
         raise NotImplementedError
 
+    def _usual_curvatures(self, v: Array) -> float | Array:
+        """Those near v or near the minimum, whichever are less."""
+        return self._curvature or 0.0
+
+    def _is_inside(self, v: Array | None = None) -> bool:
+        """Whether the loss is smooth around v. With no v, that of a model of zero."""
+        return self._curvature is not None
+
     def _usual_weight(self, v: Array, size: float) -> float:
         """Of a square that acts about as the loss does, on entries of that size."""
         return float(self._weights(np.array(size)))

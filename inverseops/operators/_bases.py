@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -50,6 +51,9 @@ class Delegating(Operator):
 
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         return self._method._sparse_form()
+
+    def _stored_columns(self, which: Any) -> Array | None:
+        return self._method._stored_columns(which)
 
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
         spectrum = self._method._approximate_gram_spectrum(basis)

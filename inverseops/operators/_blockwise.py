@@ -61,6 +61,9 @@ class Blockwise(Operator):
         model = sum(in_parallel(some_terms, self.shape[0], self._work))
         return at_precision(np.conj(model), data.dtype)
 
+    def _stored_columns(self, which: Any) -> Array | None:
+        return self._matrix(float)[:, which] if self._stores else None
+
     def _approximate_gram_spectrum(self, basis: Basis) -> Array | None:
         return self._memoised("squares", self._squared_norms) if basis == "identity" else None
 

@@ -24,6 +24,7 @@ _ROUNDING = 1e-14  # of a sum of many correlations
 # The most cells for a dense matrix: where an FFT would serve too, and where none would.
 _DENSE_IS_FASTER = 512
 _DENSE_IS_AFFORDABLE = 4096
+_DENSE_ROOT_IS_FASTER = 1500  # It has several times fewer columns than a torus has cells.
 _LARGEST_EMBEDDING = 2**23  # samples, unless that is less than ...
 _LARGEST_ENLARGEMENT = 16  # ... this many times the grid
 
@@ -79,7 +80,7 @@ class Correlation:
 
     def square_root(self) -> Operator | None:
         """S with S Sᴴ equal to the matrix, to rounding."""
-        if self._even and self._size > _DENSE_IS_FASTER:
+        if self._even and self._size > min(_DENSE_ROOT_IS_FASTER, _DENSE_IS_AFFORDABLE):
             root = self._circulant_root()
             if root is not None:
                 return root

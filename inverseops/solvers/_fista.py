@@ -9,10 +9,12 @@ O'Donoghue and Candès (2015), Adaptive restart for accelerated gradient schemes
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from ..core._arrays import Array
 from ..core._vectors import combination, norm, update
 from ..linalg._cg import Weight
-from ..objective._pieces import Piece, gradient_of, value_of
+from ..objective._pieces import Piece, gradient_of, summed, value_of
 from ._iterate import Iterate
 from ._separable import Separable, is_separable
 from ._variation import Variation
@@ -56,6 +58,8 @@ def fista(
         for old, new in zip(r, r_new, strict=True):
             update(old, -beta, new, 1 + beta)
         x, r, r_y = x_new, r_new, r
+        if not all(piece.loss._is_inside(v) for piece, v in zip(f, r_y, strict=True)):
+            t, y, r_y = 1.0, x, [v.copy() for v in r]  # The momentum would carry it out of bounds.
         yield h.iterate(x, value_of(f, r) + h_value, moved)
 
 
@@ -72,6 +76,19 @@ def _first_lipschitz(
     length = norm(x * root) + value_of(f, r) / (norm(gradient / root) or math.inf)
     if not length:
         return 1.0
+    if any(piece.loss._curvature is None for piece in f):  # So long a step could leave its domain.
+        return (
+            float(
+                np.max(
+                    summed(
+                        p.normal(p.weight * p.loss._usual_curvatures(v), 1 + 0 * x)
+                        for p, v in zip(f, r, strict=True)
+                    )
+                    / metric
+                )
+            )
+            or 1.0
+        )
     moved = x - direction * (length / norm(direction) / root)
     return _curvature(f, [piece.residual(moved) for piece in f], r) / length**2 or 1.0
 

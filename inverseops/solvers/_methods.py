@@ -21,7 +21,7 @@ from ..linalg._select import Purpose
 from ..linalg._sparse import Sparse
 from ..linalg._vecchia import PointData
 from ..objective._inputs import on_shapes
-from ..objective._pieces import Box, Piece, stacked
+from ..objective._pieces import Box, Piece, stacked, summed
 from ..objective._problem import Problem
 from ..operators._sampling import Sampling
 from ._active_set import Breakpoints, active_set
@@ -130,6 +130,19 @@ def by_fista(problem: Problem, mu: float, start: Iterate, scaled: bool = False) 
     )
     metric = at_precision(metric / np.max(metric), problem.dtype) if np.ndim(metric) else 1.0
     return Method("fista", fista(f, h, start.x.copy(), problem.epsilon, metric), _STEPS, scaled)
+
+
+def by_scaled_gradient(problem: Problem, mu: float, start: Iterate) -> Method:
+    """FISTA for counts, in the metric of a separable bound on their curvature (De Pierro, 1995)."""
+    pieces, x, ones = problem.all_pieces(mu), start.x.copy(), np.ones(problem.shape, problem.dtype)
+    f, h = (
+        [p for p in pieces if not is_separable(p)],
+        Separable([*filter(is_separable, pieces)], x.dtype),
+    )
+    parts = (p.normal(p.weight * p.loss._usual_curvatures(p.residual(x)), ones) for p in f)
+    metric = at_precision(np.abs(summed(parts)), problem.dtype)
+    metric = np.maximum(metric / (metric.max() or 1), 1e-6)
+    return Method("scaled fista", fista(f, h, x, problem.epsilon, metric), _STEPS, True)
 
 
 def by_variation(problem: Problem, mu: float, start: Iterate, rtol: float) -> Method:

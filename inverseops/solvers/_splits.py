@@ -179,7 +179,10 @@ def rough_fit(pieces: Sequence[Piece], system: System, x: Array, steps: int) -> 
     """A few steps of least squares on the data, to show what sizes to expect."""
     x, data = x.copy(), pieces[: system.count]
     weights = [float(index < system.count) for index in range(len(system.blocks))]
-    metric = equilibrated(system.diagonal(weights))
+    squares = system.diagonal(weights)
+    plain = any(piece.plain and not piece.constraint for piece in pieces[system.count :])
+    # A penalty on x itself says that its units are alike, so a faint column is not to be scaled up.
+    metric = 1.0 if plain else equilibrated(squares)
     M = None if isinstance(metric, float) else lambda g: (g / metric).astype(g.dtype)
     A, r = squares_of(data, x)
     run_cg(cgls(A, x, r, M), steps, 0.0)

@@ -81,7 +81,7 @@ class Path:
     def first_mu(self) -> float:
         """Where the penalty of a rough fit weighs as much as the misfit that noise would leave."""
         problem = self.problem
-        rough = rough_fit(problem.misfit, problem.system(problem.misfit), problem.zeros(), 10)
+        rough = rough_fit(problem.pieces(1.0), problem.system(problem.misfit), problem.zeros(), 10)
         noise: float = problem.data_size
         if not problem.has_counts:  # A rough fit may take up all the noise of counts.
             unfitted = value_at(problem.misfit, problem.zeros())

@@ -51,7 +51,7 @@ def _choose(path: Path, rule: str) -> Choice:
     if rule == "lcurve":
         return _corner(path)
     if rule != "discrepancy" and problem.has_counts:
-        return by_thinning(path, path.first_mu())
+        return by_thinning(path, min(path.first_mu(), _emptying_mu(path) / STRIDE))
     if rule == "discrepancy" or (rule == "auto" and problem.errors_known):
         choice = _by_errors(path, cautious=rule == "auto")
     else:
@@ -61,18 +61,24 @@ def _choose(path: Path, rule: str) -> Choice:
 
 
 def _high_start(path: Path) -> float:
-    """For L1 on the unknowns themselves, the mu that makes them all zero is known."""
-    problem, mu = path.problem, _HEAD_START * path.first_mu()
-    sparse = all(p.diagonal is not None and p.loss._power == 1 for p in problem.penalty)
-    if sparse and all(piece.quadratic for piece in problem.misfit):
-        pull = gradient_of(problem.misfit, residuals_at(problem.misfit, problem.zeros()))
-        weights = np.asarray(
-            sum(piece.weight * np.asarray(piece.diagonal) for piece in problem.penalty)
-        )
-        top = float(np.max(np.abs(pull) * reciprocal(weights))) if weights.all() else math.inf
-        while mu * STRIDE * _HEAD_START < top < math.inf:
-            mu *= STRIDE
+    mu, top = _HEAD_START * path.first_mu(), _emptying_mu(path)
+    while mu * STRIDE * _HEAD_START < top < math.inf:
+        mu *= STRIDE
     return mu
+
+
+def _emptying_mu(path: Path) -> float:
+    """For L1 on the unknowns themselves, the least mu that makes them all zero. Else infinity."""
+    problem = path.problem
+    sparse = all(p.diagonal is not None and p.loss._power == 1 for p in problem.penalty)
+    if not (
+        sparse
+        and all(p.quadratic or (problem.has_counts and p.loss._is_inside()) for p in problem.misfit)
+    ):
+        return math.inf
+    pull = gradient_of(problem.misfit, residuals_at(problem.misfit, problem.zeros()))
+    weights = np.asarray(sum(p.weight * np.asarray(p.diagonal) for p in problem.penalty))
+    return (weights.all() and float(np.max(np.abs(pull) * reciprocal(weights)))) or math.inf
 
 
 def _best_so_far(path: Path) -> float:

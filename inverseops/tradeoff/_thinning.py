@@ -24,22 +24,31 @@ def by_thinning(path: Path, first: float) -> Choice:
     rest[np.abs(rest) < ROUNDING * np.spacing(np.abs(thinned))] = 0  # No count may be negative.
     fitted, judge = path.of(problem.for_data(thinned)), problem.for_data(rest)
     squares = judge.least_squares_only().misfit
+    # The deviance is ruled by the dim parts of a scene, and squares by the bright, so both count.
+    # But L1 dims every source alike, and squares would buy that back with false sources.
+    shrinks = all(p.diagonal is not None and p.loss._power == 1 for p in problem.penalty)
     scores: dict[float, float] = {}
 
     def score(mu: float) -> float:
         # The share is noisier than the whole.
         x = fitted.solve(mu / _FITTED_SHARE**0.5, ROUGH / 3).last.x
-        # The deviance alone is ruled by the dim parts of a scene, and squares by the bright.
         v = [piece.residual(x) for piece in judge.misfit]
-        scores[mu] = float(np.log(value_of(judge.misfit, v) * value_of(squares, v) or 1e-300))
+        value = value_of(judge.misfit, v)
+        scores[mu] = float(np.log(value * (value if shrinks else value_of(squares, v)) or 1e-300))
         path.best_guess = min(scores, key=scores.__getitem__)
         return scores[mu]
 
     mu = nearest_minimum(score, first, level=_LEVEL)
     if max(scores.values()) - min(scores.values()) > _LEVEL:
-        return Choice(mu)
+        return _bracketed(mu, scores)
     # It started where mu has no effect, which is so at both ends.
     for leap in _LEAP ** np.array([1.0, -1, 2, -2]):
         if score(first * leap) < scores[first] - _LEVEL:
-            return Choice(nearest_minimum(score, first * leap, level=_LEVEL))
+            return _bracketed(nearest_minimum(score, first * leap, level=_LEVEL), scores)
     return Choice(mu, Trouble.LARGEST if score(first * _LEAP**2) < scores[first] + _LEVEL else None)
+
+
+def _bracketed(mu: float, scores: dict[float, float]) -> Choice:
+    """A score that only levels off has no optimum, and the user is told so."""
+    risen = [other for other, score in scores.items() if score > min(scores.values()) + _LEVEL]
+    return Choice(mu, doubtful=not min(risen) < mu < max(risen))

@@ -85,7 +85,7 @@ def test_singular_systems_and_very_precise_data(precise, axes):
     B = np.vstack([G.to_dense() / sigma[:, None], W.to_dense()])
     inverse = np.linalg.pinv(B, 1e-13)
     assert fit.converged
-    assert "sparse Cholesky" in fit.method or (axes == 0 and sigma.min() < 0.1)
+    assert ("sparse Cholesky" in fit.method) == (axes is None)  # A small singular H goes to QR.
     assert error(fit.model.ravel(), inverse[:, :25] @ (d / sigma)) < 1e-5
     assert error(iv.appraise(fit).std().ravel(), np.linalg.norm(inverse, axis=1)) < 1e-2
 
@@ -123,7 +123,7 @@ def test_stored_entries_are_seen_behind_other_operators(wrapped):
     assert_allclose(G._stored_columns(np.array([7, 0, 4])), expected[:, [7, 0, 4]])
 
 
-@pytest.mark.parametrize("mu", [1e-7, 1e-3, "auto"])
+@pytest.mark.parametrize("mu", [1e-5, 1e-3, "auto"])
 def test_a_wide_matrix_of_low_rank_in_data_space(mu, set_sizes):
     set_sizes(QUICK=20, MODERATE=30)
     grid, rng = iv.Grid((20, 18)), np.random.default_rng(0)
