@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Installing skips bytecode, most of which is never used, so Python must be free to write its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-jax test-torch test-oldest lint notebooks refresh-notebooks docs bench field
+.PHONY: demo test test-jax test-torch test-simpeg test-pygimli test-oldest lint notebooks refresh-notebooks docs bench field
 
 demo: $(VENV)/.has-library
 	$(BIN)/python -m inverseops
@@ -17,7 +17,13 @@ test: $(VENV)/.has-dev
 # These two extras are large, so only their own targets install them.
 test-jax test-torch: test-%: $(VENV)/.has-dev $(VENV)/.has-%
 	$(BIN)/python -c 'import $*'
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/nonlinear/test_autodiff.py -k $*
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/nonlinear/test_autodiff.py \
+		tests/nonlinear/test_custom_gradients.py -k $*
+
+# So are these.
+test-simpeg test-pygimli: test-%: $(VENV)/.has-dev $(VENV)/.has-%
+	$(BIN)/python -c 'import $*'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/bridges/test_$*.py
 
 # Every test, with each dependency held at the floor that pyproject.toml declares. Those releases
 # use what their own dependencies have since deprecated, which is no fault of ours.
@@ -60,10 +66,12 @@ $(BIN)/python:
 
 EXTRAS_dev := [dev]
 EXTRAS_jax := [jax]
+EXTRAS_simpeg := [simpeg]
+EXTRAS_pygimli := [pygimli]
 # Pinned, since the newest release may bring gigabytes of GPU libraries that the tests do not use.
 EXTRAS_torch := [torch]
 PINS_torch := torch==2.13.0
-EXTRAS_bench := [bench,distributed,finufft]
+EXTRAS_bench := [bench,distributed,finufft,simpeg]
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -e '.$(EXTRAS_$*)' $(PINS_$*)

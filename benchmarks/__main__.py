@@ -21,6 +21,8 @@ NAMES = (
     "appraisal",
     "maps",
     "nonlinear",
+    "nist",
+    "bridges",
     "cluster",
 )
 PACKAGES = (

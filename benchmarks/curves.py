@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.optimize
 
 import inverseops as iv
 
@@ -128,3 +129,22 @@ CURVES = {
         2.3,
     ),
 }
+
+
+def against_curve_fit(curve: Curve) -> tuple[iv.Result, float, float]:
+    """The fit, and how far its model and std are from SciPy's, which is started at the truth."""
+    (x, y), F = curve.data(), curve.operator()
+    fit = iv.invert(F, y, sigma=curve.noise, mu=0, start=curve.start)
+    model, covariance = scipy.optimize.curve_fit(
+        curve.formula,
+        x,
+        y,
+        curve.truth,
+        np.full(x.size, curve.noise),
+        absolute_sigma=True,
+        jac=lambda x, *b: F.jacobian(b).to_dense(),
+        xtol=1e-14,
+        ftol=1e-14,
+    )
+    std = np.sqrt(np.diag(covariance))
+    return fit, np.abs(fit.model / model - 1).max(), np.abs(iv.appraise(fit).std() / std - 1).max()

@@ -1,4 +1,4 @@
-"""Bent rays against closed forms and pyGIMLi, two surveys, and curve fits against SciPy."""
+"""Bent rays against closed forms and pyGIMLi, and two surveys."""
 
 import importlib.util
 import warnings
@@ -7,11 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 
 import inverseops as iv
 
-from .curves import CURVES, Curve
 from .measure import best_time, duration, print_table, relative_error, timed, verdict
 
 GRID = iv.Grid((200, 100))
@@ -163,39 +161,6 @@ def surveys() -> Rows:
     )
 
 
-def against_curve_fit(curve: Curve) -> tuple[iv.Result, float, float]:
-    """The fit, and how far its model and std are from SciPy's, which is started at the truth."""
-    (x, y), F = curve.data(), curve.operator()
-    fit = iv.invert(F, y, sigma=curve.noise, mu=0, start=curve.start)
-    model, covariance = scipy.optimize.curve_fit(
-        curve.formula,
-        x,
-        y,
-        curve.truth,
-        np.full(x.size, curve.noise),
-        absolute_sigma=True,
-        jac=lambda x, *b: F.jacobian(b).to_dense(),
-        xtol=1e-14,
-        ftol=1e-14,
-    )
-    std = np.sqrt(np.diag(covariance))
-    return fit, np.abs(fit.model / model - 1).max(), np.abs(iv.appraise(fit).std() / std - 1).max()
-
-
-def curves() -> Rows:
-    for name, curve in CURVES.items():
-        seconds, (fit, model, std) = timed(partial(against_curve_fit, curve))
-        met = fit.converged and max(model, std) < 1e-4
-        yield (
-            name,
-            str(fit.iterations),
-            duration(seconds),
-            f"{model:.0e}",
-            f"{std:.0e}",
-            verdict(met),
-        )
-
-
 if __name__ == "__main__":
     print_table(
         "First arrivals on 200 × 100 cells",
@@ -205,7 +170,4 @@ if __name__ == "__main__":
     print_table("30 sources × 100 receivers on those cells", ("work", "time", ""), speed())
     print_table(
         "Surveys, at the defaults", ("survey", "steps", "time", "χ²", "error", ""), surveys()
-    )
-    print_table(
-        "Curve fits, against curve_fit", ("problem", "steps", "time", "model", "std", ""), curves()
     )

@@ -14,6 +14,9 @@ from .appraisal._continuous import ContinuousFredholm
 from .appraisal._geometry import coverage
 from .appraisal._misfit import MisfitReport
 from .appraisal._null_space import null_space
+from .bridges._meshes import as_mesh
+from .bridges._pygimli import from_pygimli
+from .bridges._simpeg import from_simpeg
 from .core._dottest import dot_test
 from .core._errors import AdjointError, ConvergenceWarning, TradeoffWarning
 from .core._foreign import as_operator
@@ -39,7 +42,7 @@ from .inversion._solvers import (
 from .inversion._spectral import SVD, svd, tsvd
 from .nonlinear._autodiff import from_jax, from_torch
 from .nonlinear._bent_rays import BentRays
-from .nonlinear._maps import Exp, Logistic
+from .nonlinear._maps import Exp, Log, Logistic
 from .nonlinear._operator import NonlinearOperator
 from .nonlinear._taylor import TaylorTestReport
 from .objective._constraints import Constraint
@@ -64,11 +67,13 @@ from .operators._gravity import Gravity
 from .operators._grid import Grid
 from .operators._integration import Integration
 from .operators._interpolation import Interpolation
+from .operators._mesh import Mesh
 from .operators._nonuniform import NonuniformDFT
 from .operators._rays import StraightRays
 from .operators._sampling import Sampling
 from .operators._weighting import depth_weighting, sensitivity_weighting
 from .solvers._driver import State, Status
+from .storage._files import load
 from .tradeoff._curve import Tradeoff
 
 __version__ = "0.1.0"
@@ -113,11 +118,13 @@ __all__ = [
     "Kronecker",
     "Laplacian",
     "LocalAverage",
+    "Log",
     "Logistic",
     "Lp",
     "Matern",
     "MaternCovariance",
     "Matrix",
+    "Mesh",
     "MisfitReport",
     "NonlinearOperator",
     "NonuniformDFT",
@@ -143,6 +150,7 @@ __all__ = [
     "VStack",
     "admm",
     "appraise",
+    "as_mesh",
     "as_operator",
     "backus_gilbert",
     "cgls",
@@ -151,11 +159,14 @@ __all__ = [
     "dot_test",
     "fista",
     "from_jax",
+    "from_pygimli",
+    "from_simpeg",
     "from_torch",
     "gauss_newton",
     "get_threads",
     "invert",
     "irls",
+    "load",
     "minimum_norm",
     "null_space",
     "sensitivity_weighting",

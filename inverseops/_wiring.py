@@ -1,10 +1,11 @@
-"""Gives `Operator` the functions that are built on it, so that no imports run in a circle."""
+"""Gives `Operator` and `Result` what is built on them, so that no imports run in a circle."""
 
 from .core import _algebra, _dottest, _explicit, _extras, _foreign, _rewrites
 from .core._operator import late
 from .linalg import _lanczos
 from .nonlinear import _operator as _nonlinear
 from .objective import _proximal
+from .storage import _checkpoint, _dataset, _files
 
 vars(late).update(
     Adjoint=_algebra.Adjoint,
@@ -20,6 +21,7 @@ vars(late).update(
     is_operator_like=_foreign.is_operator_like,
     nonlinear_stack=_nonlinear.Stack,
     power=_rewrites.power,
+    save=_files.save,
     scale=_rewrites.scale,
     to_dense=_explicit.to_dense,
     to_jax=_extras.to_jax,
@@ -27,5 +29,7 @@ vars(late).update(
     to_scipy=_foreign.to_scipy,
     to_sparse=_explicit.to_sparse,
     to_torch=_extras.to_torch,
+    to_xarray=_dataset.to_xarray,
     two_norm=_lanczos.two_norm,
+    with_checkpoint=_checkpoint.with_checkpoint,
 )

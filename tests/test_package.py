@@ -12,8 +12,8 @@ from pathlib import Path
 import inverseops
 
 ROOT = Path(inverseops.__file__).parent
-LAYERS = ["core", "operators", "linalg", "objective", "nonlinear", "solvers", "tradeoff"]
-LAYERS += ["inversion", "appraisal", "problems"]
+LAYERS = ["core", "operators", "linalg", "objective", "nonlinear", "bridges", "solvers", "tradeoff"]
+LAYERS += ["inversion", "appraisal", "storage", "problems"]
 TOP = ["plot", "distributed", "testing"]
 RANKS = {name: rank for rank, name in enumerate(LAYERS)} | dict.fromkeys(TOP, len(LAYERS))
 

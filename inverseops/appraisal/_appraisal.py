@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import textwrap
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, Seed, as_generator, dtype_at_precision, random_normal
-from ..core._operator import Operator
+from ..core._operator import Operator, late
 from ..core._shapes import as_count
 from ..core._vectors import sparing_the_compiler
 from ..inversion._result import Result
@@ -248,6 +249,14 @@ class Appraisal:
         noise = self._result._noise
         vouched = noise is not None and not is_overstated(noise.variance, math.inf)
         return diagnose(residual, whitened, self._problem.errors_known, vouched)
+
+    def to_xarray(self) -> Any:
+        """The result's Dataset, with ``std`` and the ``lower`` and ``upper`` ends of `interval`."""
+        return late.to_xarray(self.result, (self.std(), *self.interval()))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write that Dataset as a netCDF file, for `load`."""
+        late.save(self.result, path, (self.std(), *self.interval()))
 
     def __repr__(self) -> str:
         model, count = self._result.model, self._problem.data_size

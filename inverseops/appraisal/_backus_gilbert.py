@@ -17,8 +17,9 @@ from ..inversion._solvers import tikhonov
 from ..linalg import _sizes as sizes
 from ..linalg._coordinates import dense
 from ..objective._inputs import read_data, read_whitening
+from ..operators._cells import require_cells
 from ..operators._grid import Grid
-from ..operators._on_grid import grid_of, require_grid
+from ..operators._on_grid import grid_of
 from ._spaces import read_index
 
 
@@ -139,7 +140,7 @@ def backus_gilbert(
 def _grid_of(G: Operator, grid: Grid | None) -> Grid:
     if grid is None:
         return grid_of(G) or Grid(G.model_shape)
-    require_grid(grid, "backus_gilbert")
+    require_cells(grid, "backus_gilbert")
     if not shapes_meet(grid.shape, G.model_shape):
         raise ValueError(f"grid has shape {grid.shape}, but G takes models of {G.model_shape}.")
     return grid

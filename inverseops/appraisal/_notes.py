@@ -20,8 +20,8 @@ def require_problem(result: Any) -> Problem:
         )
     if result._problem is None:
         raise ValueError(
-            "This result does not hold its problem: it was cut short, or pickled with an operator "
-            "that cannot be (a lambda, say). Solve again; start=result.model makes that quick."
+            "This result does not hold its problem: it was loaded, cut short, or pickled with an "
+            "operator that cannot be (a lambda, say). Solve again; start=result makes that quick."
         )
     if result._problem.remote is not None:
         raise ValueError(

@@ -258,6 +258,8 @@ class Product(Composite):
             if last._picks == "in order":
                 return rest._stored_columns(which)
             picks: Any = self._memoised("picks", lambda: last.to_sparse().tocsc())[:, which]
+            if (np.diff(picks.indptr) == 1).all():
+                return rest._stored_columns(picks.indices) * picks.data
             whole: Any = rest._stored_columns(used := np.union1d(picks.indices, 0))
             return np.asarray(whole @ picks[used])
         modest = all(A._trusted and max(A.shape) <= 2 * last.shape[0] for A in outer)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import Array, as_array, dtype_at_precision, is_complex, join_parts, real_part
+from ._labels import by_names, is_labelled, named_grid
 from ._shapes import Shape, shape_advice, shapes_meet
 
 Operator: TypeAlias = Any  # the base class is built on this module
@@ -15,7 +16,7 @@ Operator: TypeAlias = Any  # the base class is built on this module
 
 def apply(G: Operator, values: ArrayLike, adjoint: bool = False) -> Array:
     """One product, or a batch if ``values`` has an extra last axis; the result is shaped."""
-    array = as_array(values)
+    array = _read(G, values, adjoint)
     shape = G.data_shape if adjoint else G.model_shape
     acting = G._adjoint_of if adjoint else G
     if is_complex(array) and acting and acting._refuses_complex and array.imag.any():
@@ -33,7 +34,7 @@ def apply(G: Operator, values: ArrayLike, adjoint: bool = False) -> Array:
 
 
 def apply_flat(G: Operator, values: ArrayLike, adjoint: bool = False) -> Array:
-    array = as_array(values)
+    array = _read(G, values, adjoint)
     size = G.shape[0] if adjoint else G.shape[1]
     if array.size != size:
         raise ValueError(_mismatch(G, array.shape, adjoint))
@@ -42,7 +43,7 @@ def apply_flat(G: Operator, values: ArrayLike, adjoint: bool = False) -> Array:
 
 
 def apply_to_columns(G: Operator, values: ArrayLike, adjoint: bool = False) -> Array:
-    array = as_array(values)
+    array = _read(G, values, adjoint)
     shape = G.data_shape if adjoint else G.model_shape
     if array.shape[:-1] not in (shape, (math.prod(shape),)):
         raise ValueError(
@@ -51,6 +52,13 @@ def apply_to_columns(G: Operator, values: ArrayLike, adjoint: bool = False) -> A
     count = array.shape[-1]
     result = apply(G, array.reshape(*shape, count), adjoint)
     return result.reshape(G.shape[1] if adjoint else G.shape[0], count)
+
+
+def _read(G: Operator, values: ArrayLike, adjoint: bool) -> Array:
+    if is_labelled(values):
+        shape = G.data_shape if adjoint else G.model_shape
+        values = by_names(values, named_grid(G._all_nodes(), shape))
+    return as_array(values)
 
 
 def one_at_a_time(product: Callable[[Array], Array], batch: Array) -> Array:

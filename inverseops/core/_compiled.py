@@ -55,6 +55,8 @@ class _Cache(caching.FunctionCache):
     def load_overload(self, *arguments: Any) -> Any:
         with contextlib.suppress(*_FILE_FAULTS):
             return super().load_overload(*arguments)
+        with contextlib.suppress(*_FILE_FAULTS):
+            self.flush()  # A save reads the index first, so a damaged one must be replaced.
         return None
 
     def save_overload(self, *arguments: Any) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 from ._operator import Operator
 
 
-def require_extra(name: str, user: str) -> None:
+def require_extra(name: str, user: str, extra: str = "") -> None:
     if importlib.util.find_spec(name) is None:
-        raise ImportError(f"{user} needs {name}, which is an extra: pip install {name}")
+        raise ImportError(f"{user} needs {name}, which is an extra: pip install {extra or name}")
 
 
 def to_jax(G: Operator) -> Callable[[Any], Any]:

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ._arrays import Array
+from ._errors import warn
 from ._exported import Exported, product
 from ._operator import Operator
 
@@ -38,7 +39,7 @@ def _eager(columns: Any, *, G: Operator, adjoint: bool, dtype: Any) -> Any:
 
 
 def _shape(columns: Any, *, G: Operator, adjoint: bool, dtype: Any) -> Any:
-    return jax.core.ShapedArray((G.shape[adjoint], columns.shape[1]), dtype)
+    return columns.update(shape=(G.shape[adjoint], columns.shape[1]), dtype=dtype, weak_type=False)
 
 
 def _compiled(columns: Any, *, G: Operator, adjoint: bool, dtype: Any) -> Any:
@@ -46,6 +47,19 @@ def _compiled(columns: Any, *, G: Operator, adjoint: bool, dtype: Any) -> Any:
 
     It may run in a thread that has not enabled double precision, where JAX would round doubles.
     """
+    if any(getattr(node, "_runs_jax", False) for node in G._all_nodes()):
+        # A call back that waits for JAX can deadlock, behind the work that is waiting for it.
+        own: Any = G._adjoint_of or G
+        if (
+            getattr(own, "_runs_jax", False)
+            and "c" not in (columns.dtype.kind, G.dtype.kind)
+            and not G.real_linear
+        ):
+            return own._traced(columns, adjoint != (own is not G)).astype(dtype)
+        warn(
+            f"{G._caption()} has a part from from_jax, so under jit it calls JAX from within JAX, "
+            "which can hang. Apply to_jax() to the other parts, and compose the functions in JAX."
+        )
     rows, count, taken = G.shape[adjoint], columns.shape[1], np.dtype(columns.dtype)
 
     def on_host(words: Any) -> Array:

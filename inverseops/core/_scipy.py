@@ -4,6 +4,7 @@ Several of SciPy's functions test for that class, and take anything else for an 
 flat vectors, so every method of SciPy's that `Operator` does not define for itself is flat here.
 """
 
+import sys
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,8 +18,26 @@ else:
     _Base = scipy.sparse.linalg.LinearOperator
 
 
+class _NoDims:
+    """Stops PyLops from wrapping an operator that flat vectors would mislead.
+
+    It asks for ``dims`` as it wraps one of SciPy's, and then calls ``_matvec`` with flat vectors.
+    """
+
+    def __get__(self, G: Any, owner: Any = None) -> Any:
+        asker = sys._getframe(1).f_globals.get("__name__", "")
+        if G is not None and asker.startswith("pylops.") and len(G.model_shape + G.data_shape) > 2:
+            raise TypeError(
+                f"PyLops would hand flat vectors to {G._caption()}, which has several axes. Use "
+                "G.to_pylops(), or put the other through inverseops.as_operator."
+            )
+        raise AttributeError("An operator has model_shape and data_shape in place of dims.")
+
+
 class SciPyProtocol(_Base):
     ndim = 2
+    if not TYPE_CHECKING:
+        dims = _NoDims()
     # From 1.18, SciPy's functions ask an operator which array library it uses.
     _xp = getattr(scipy.sparse.linalg.aslinearoperator(np.eye(1)), "_xp", np)
 
@@ -60,13 +79,24 @@ class FlatView(scipy.sparse.linalg.LinearOperator):
         self._inverseops_operator = G
 
     def _matvec(self, x: Array) -> Array:
-        return self._inverseops_operator.matvec(x)
+        return _on_rows(self._inverseops_operator, x)
 
     def _rmatvec(self, x: Array) -> Array:
-        return self._inverseops_operator.rmatvec(x)
+        return _on_rows(self._inverseops_operator.H, x)
 
     def _matmat(self, X: Any) -> Array:
-        return self._inverseops_operator.dot(X)
+        return _on_columns(self._inverseops_operator, X)
 
     def _rmatmat(self, X: Any) -> Array:
-        return self._inverseops_operator.H.dot(X)
+        return _on_columns(self._inverseops_operator.H, X)
+
+
+def _on_rows(G: Any, x: Array) -> Array:
+    """From SciPy 1.18, ``x`` may be a batch of rows, of shape (..., N)."""
+    if x.ndim == 1 or x.shape[-1] != G.shape[1]:
+        return G.matvec(x)
+    return G.matmat(x.reshape(-1, G.shape[1]).T).T.reshape(*x.shape[:-1], G.shape[0])
+
+
+def _on_columns(G: Any, X: Any) -> Array:
+    return G.dot(X) if X.ndim <= 2 else _on_rows(G, X.swapaxes(-1, -2)).swapaxes(-1, -2)

@@ -89,6 +89,8 @@ def _cap_blas(cap: int | None) -> None:
         library.set_num_threads(min(before, cap or before))
         if cap is not None:
             _blas_counts[library.filepath] = before
+        # From threadpoolctl 3.8, no other thread can set OpenBLAS's count until this one lets go.
+        getattr(library, "clear_controlling_thread", lambda: None)()
 
 
 def get_threads() -> int:

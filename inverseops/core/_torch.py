@@ -1,5 +1,7 @@
 """One of our operators as PyTorch sees it. Importing this module loads PyTorch."""
 
+import itertools
+import weakref
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,22 @@ import torch
 from ._arrays import Array
 from ._exported import Exported, product
 from ._operator import Operator
+
+# The product is one of PyTorch's own operations, so that tracing and batching see it. Such an
+# operation takes no Python object, and so is given the operator's number.
+_operators: weakref.WeakValueDictionary[int, Operator] = weakref.WeakValueDictionary()
+_numbers = itertools.count()
+
+
+def _multiply(columns: Any, number: int, adjoint: bool, dtype: str) -> Any:
+    if (G := _operators.get(number)) is None:
+        raise RuntimeError("A traced function has outlived its operator. Keep a reference to G.")
+    return torch.from_numpy(product(G, adjoint, np.dtype(dtype), to_numpy(columns)))
+
+
+_library = torch.library.Library("inverseops", "DEF")
+_library.define("product(Tensor columns, int number, bool adjoint, str dtype) -> Tensor")
+_library.impl("product", _multiply, "CPU")
 
 
 class Function(Exported):
@@ -28,7 +46,8 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def forward(columns: Any, G: Operator, adjoint: bool, dtype: Any) -> Any:
-        return torch.from_numpy(product(G, adjoint, dtype, to_numpy(columns)))
+        _operators[number := G._memoised("number in PyTorch", lambda: next(_numbers))] = G
+        return torch.ops.inverseops.product(columns, number, adjoint, dtype.name)
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Any) -> None:

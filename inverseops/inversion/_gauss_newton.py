@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Array, at_precision
+from ..core._errors import collecting
 from ..core._parts import Diagonal
 from ..core._progress import progress_bar
 from ..nonlinear._operator import Local
@@ -18,9 +19,11 @@ from ..objective._problem import Problem
 from ..objective._statement import Statement
 from ..solvers._driver import MODEL_RTOL, Control, Outcome, State, Status, asks_to_stop
 from ._abilities import INVERT
+from ._curve_fit import approach, suits_curve_fit
 from ._first_point import first_point
 from ._line import Line
 from ._minimise import cold, minimise
+from ._outline import outline_of_physics
 from ._report import carrying
 from ._safeguards import Creeping, Step, TrustRegion, along, search
 from ._schedule import Schedule
@@ -38,6 +41,8 @@ _EARLY = 0.05
 _POLISH = 1e-5
 _CORNER_POLISH = 0.2  # Where F has corners, a fit goes on to this share, which takes a step or two.
 _POLISHING_STEPS = 10  # At most this many steps are spent on either.
+# For such an F, a step of this many error bars is short, though rtol may grow only so many times.
+_SHORT_STEP, _MOST_EXCUSED = 0.2, 4
 # If this many steps together gain less than that, the fit is on a corner and more will not help.
 _PATIENCE = 4
 
@@ -55,8 +60,9 @@ def gauss_newton(fit: Fit, stated: Statement, control: Control) -> Solution:
 class _Iteration:
     def __init__(self, fit: Fit, stated: Statement, control: Control) -> None:
         self._fit, self._stated, self._control = fit, stated, control
-        self._here, self._linear = first_point(stated)  # The second is linearised at the first.
-        own = max(node._rtol or 0 for node in stated.nonlinear._all_nodes()) or None
+        with collecting() as self._said:
+            self._here, self._linear, doubt = first_point(stated)  # It is linearised here.
+        own = max(doubt, *(node._rtol or 0 for node in stated.nonlinear._all_nodes())) or None
         self._rtol, self._has_corners = own if control.rtol is None else control.rtol, bool(own)
         self._schedule, self._creeping = Schedule(stated.weights), Creeping()
         self._region = None if any(stated.weights.values()) else TrustRegion()
@@ -68,7 +74,7 @@ class _Iteration:
         self._asked: Any = None  # This is the last solution for which the parameters were chosen.
 
     def run(self, advance: Any) -> Status:
-        schedule, early, polished = self._schedule, True, 0
+        schedule, early, polished = self._schedule, not self._approach(), 0
         reductions: list[float] = []  # This holds the share of J that each step took off.
         while True:
             line, final_mu = self._solve_here(early)
@@ -86,6 +92,7 @@ class _Iteration:
             if stationary and (
                 line.predicted_reduction <= self._polish(line) * tolerance + line.rounding
                 or crawling
+                or (self._has_corners and sum(reductions[-2:] or [1]) < self._tolerance(line) / 2)
                 or polished > _POLISHING_STEPS
                 or len(self._history) > self._limit
             ):
@@ -112,9 +119,29 @@ class _Iteration:
                 if self._accept(step):
                     return Status.STOPPED
 
+    def _approach(self) -> bool:
+        """Returns whether the quick steps for a curve fit applied."""
+        control, stated = self._control, self._stated
+        unwatched = control.allows_direct and control.deadline == math.inf and not self._rtol
+        unwatched = unwatched and control.keep is None
+        if not (self._region and unwatched and suits_curve_fit(self._linear, self._here)):
+            return False
+        with np.errstate(all="ignore"):
+            point, values = approach(stated, self._here, self._limit - _POLISHING_STEPS)
+        if len(values) == 1 or (linear := self._linearised(*point)) is None:
+            return False
+        self._here, self._linear = point, linear
+        self._history = [stated.misfit[0].weight * value for value in values]
+        return True
+
     def _tolerance(self, line: Line) -> float:
         default = MODEL_RTOL if line.quadratic else _OTHER_RTOL
-        return default if self._rtol is None else self._rtol
+        if not self._has_corners or self._control.rtol is not None or self._region:
+            return default if self._rtol is None else self._rtol
+        # A step of one error bar in every cell would raise J by cells / data of itself.
+        rows, columns = self._stated.forward.shape
+        own = self._rtol or default
+        return max(own, min(_SHORT_STEP**2 * columns / rows, _MOST_EXCUSED * own))
 
     def _polish(self, line: Line) -> float:
         """The share of the default tolerance that a fit goes on to, as long as it can."""
@@ -123,7 +150,8 @@ class _Iteration:
         return _CORNER_POLISH if self._has_corners else _POLISH if line.quadratic else 1.0
 
     def _inner(self, rtol: float | None) -> Control:
-        return replace(self._control, rtol=rtol, max_iterations=None, callback=None, progress=False)
+        silent: dict[str, Any] = {"callback": None, "progress": False, "keep": None}
+        return replace(self._control, rtol=rtol, max_iterations=None, **silent)
 
     def _solve_here(self, early: bool) -> tuple[Line, bool]:
         """The linear problem here, solved; and whether its mu is the final one."""
@@ -197,6 +225,8 @@ class _Iteration:
         assert self._line is not None
         self._here, self._share, callback = step.point, step.share, self._control.callback
         self._history.append(step.objective)
+        if self._control.keep is not None:
+            self._control.keep(lambda: self.solution(Status.INTERRUPTED))
         weights, count = self._schedule.held, len(self._history) - 1
         state = State(step.point.model.copy(), count, step.objective, weights.get(None, weights))
         return callback is not None and asks_to_stop(callback(state))
@@ -221,8 +251,10 @@ class _Iteration:
         elif not (line.knows_penalty or self._share == 1 or status is Status.CONVERGED):
             penalty = math.nan
         outcome = replace(linear, method=f"gauss_newton, by {linear.method}", status=status)
-        facts = {name: getattr(self._asked, name) for name in ("noise", "warnings")}
-        facts |= {"weights": line.linear.weights, "details": {**self._asked.details, "local": True}}
+        known = outline_of_physics(stated.nonlinear)
+        details = {**self._asked.details, "local": True, "_outline": known}
+        facts = {"noise": self._asked.noise, "warnings": [*self._said, *self._asked.warnings]}
+        facts |= {"weights": line.linear.weights, "details": details}
         facts |= {"tradeoff": self._schedule.curve(), "provisional": status is not Status.CONVERGED}
         found = evaluate(outcome, model=model, predicted=predicted, penalty=penalty, **facts)
         outcome.history = [*self._history[:-1], found.objective]

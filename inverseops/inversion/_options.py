@@ -40,6 +40,7 @@ class Options(TypedDict, total=False):
     progress: bool | None
     check_adjoint: bool
     rng: Seed
+    checkpoint: Any
 
 
 _DESCRIPTION = """
@@ -76,6 +77,8 @@ _DESCRIPTION = """
         Whether to dot-test operators that this library did not write. Default True.
     rng : int or Generator, optional
         For the rules that probe at random. The default is a private, seeded generator.
+    checkpoint : str or Path, optional
+        A file that the fit saves itself to as it goes. The same call goes on from there.
 
 """
 
@@ -147,6 +150,10 @@ def read_control(options: Options) -> Control:
         raise ValueError(f"rtol must be a relative tolerance of 0 or more, not {rtol!r}.")
     if callback is not None and not callable(callback):
         raise TypeError("callback must be a function of one argument, the state.")
+    if options.get("checkpoint") is not None:
+        raise ValueError(
+            "This function keeps no checkpoint. Use invert, or save() what it returns."
+        )
     unlimited = seconds is None or seconds == math.inf
     return Control(
         None if rtol is None else float(rtol),

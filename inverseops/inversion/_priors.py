@@ -74,7 +74,7 @@ class Fitting:
         self.found: dict[Any, Any] = {}  # This holds a `FittedPrior` for each block.
         self.variance, self.cut, solution = 1.0, None, None
         self._robust = not all(piece.quadratic for piece in bare.misfit)
-        silent = replace(control, callback=None)
+        silent = replace(control, callback=None, keep=None)
         with silent.searching(bare, cold(bare), "fitting the prior") as search:
             try:
                 for _ in range(_MOST_SWEEPS):

@@ -160,6 +160,8 @@ def _complaint(solution: Solution, solver: str) -> str | None:
         way_out += " Or use invert, which scales the unknowns and factors what it can."
     if outcome.mu == 0:
         way_out += " If the problem is ill-posed, regularise it: set mu."
+    if not all(piece.loss._differentiable for piece in outcome.problem.penalty):
+        way_out += " A Proximal's prox must be exact, and be that of its value."
     if outcome.status is Status.MAX_ITERATIONS:
         advice = "Raise max_iterations, loosen rtol, or go on with start=result.model."
         return f"{subject}. {advice}{way_out}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import os
 import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Array
+from ..core._operator import late
 from ..core._shapes import Shape
 from ..core._stacks import split_flat
 from ..objective._problem import Problem
@@ -62,8 +64,9 @@ class Result:
     noise : float or None
         The noise level that the data show, in the units of d, where ``mu="auto"`` or a fitted
         prior has measured it.
-    prior : FittedPrior or None
-        Under `Matern`: its ``std``, ``length``, ``nu`` and ``mean``. With named blocks, a dict.
+    prior : object or None
+        Under `Matern`: its ``std``, ``length``, ``nu`` and ``mean``. Under `Smooth`: its
+        ``weights``, ``lengths``, ``anisotropy`` and ``mean``. With named blocks, a dict.
     parts : dict
         The named blocks of the model, each in its own shape.
     batched : bool
@@ -106,6 +109,7 @@ class Result:
     _problem: Problem | None = field(default=None)
     _x: Array | None = field(default=None)
     _exact_fit: bool = False
+    _outline: Any = None  # This is what figures and files need, and `_problem` cannot tell.
     _scale: float | None = None  # This is the one mu of `_problem`, where mu is a dict.
     # If a rule chose mu, this holds the objective's signature and whether the noise was fitted.
     _resumable: tuple[list[float], bool] | None = None
@@ -134,9 +138,17 @@ class Result:
 
         return summary(self)
 
+    def to_xarray(self) -> Any:
+        """An xarray Dataset of the model on its coordinates, the fit and the trade-off curve."""
+        return late.to_xarray(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file for `load`. An older file stays whole until the new one is."""
+        late.save(self, path)
+
     def _summary(self) -> list[tuple[str, str]]:
         problem = (self._columns or [self])[0]._problem
-        known = problem is None or problem.errors_known
+        known = getattr(problem or self._outline, "errors_known", True)
         chosen = f" (by {self.tradeoff.rule!r})" if self.tradeoff and self.tradeoff.rule else ""
         chosen += ", poorly determined" * bool(self.tradeoff and self.tradeoff.poorly_determined)
         values = np.abs(self.model) if np.iscomplexobj(self.model) else self.model

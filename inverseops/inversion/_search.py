@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -114,5 +114,9 @@ def following(
                 return evaluate(run)
         return unevaluated(run)
 
+    def keep(run: Callable[[], Outcome]) -> None:
+        if control.keep and reached and run() is reached[0]:
+            control.keep(lambda: evaluate(replace(run(), status=Status.INTERRUPTED)))
+
     with carrying(so_far):
-        yield replace(control, observer=observe), reached
+        yield replace(control, observer=observe, keep=control.keep and keep), reached

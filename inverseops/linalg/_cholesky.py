@@ -20,6 +20,7 @@ from ..core._arrays import Array
 from ._dissection import Batch, Dissection, Level
 
 _BLOCK = 64  # LAPACK inverts triangles up to this size, and products do the rest.
+_WORTH_A_CALL = 1000  # So many entries are quicker to add front by front than one by one.
 _STRIP = 128  # An update is passed on in strips of this many rows, which skip its upper triangle.
 
 
@@ -71,6 +72,10 @@ class Cholesky:
             pivots, boundary = batch.unknowns[:, : batch.pivots], batch.unknowns[:, batch.pivots :]
             y = panel @ x.take(pivots, axis=0)
             x[pivots] = y[:, : batch.pivots]
+            if count * boundary.shape[1] > _WORTH_A_CALL:
+                for rows, update in zip(boundary, y[:, batch.pivots :], strict=True):
+                    x[rows] += update
+                continue
             places = boundary if count == 1 else count * boundary[..., None] + np.arange(count)
             np.add.at(x.reshape(-1), places.ravel(), y[:, batch.pivots :].ravel())
 

@@ -1,7 +1,7 @@
 """H by way of K = A C Aᴴ, which suits few data and never inverts C.
 
-C is a Prior's covariance, or (WᴴW)⁺ where a transform gives that. The minimum is then at
-x = C Aᴴy, for (K + mu) y = b.
+C is a Prior's covariance, or (WᴴW)⁺ where a transform or a sparse factor gives that. The
+minimum is then at x = C Aᴴy, for (K + mu) y = b.
 """
 
 from __future__ import annotations
@@ -18,9 +18,10 @@ import scipy.linalg
 import scipy.sparse
 
 from ..core._arrays import Array, along_rows, as_generator, at_precision
+from ..core._matrix import Matrix
 from ..core._multiplier import Multiplier, analyse, varying_axes
 from ..core._operator import Operator
-from ..core._parts import Identity
+from ..core._parts import Identity, Reshape
 from ._cg import Map, Weight, column_dots
 from ._coordinates import matrix
 from ._covariance import NEGATIVE, PRIOR, not_positive
@@ -28,6 +29,7 @@ from ._dense import require_room, thin_svd
 from ._factorisation import Expansion, System, reciprocal
 from ._preconditioner import Preconditioner
 from ._sizes import EPSILON, ROUNDING
+from ._sparse import SparseCovariance
 from ._transform import Transform
 from ._triangular import Triangular
 from ._vecchia import unscaled
@@ -51,10 +53,12 @@ class DataSpectrum(NamedTuple):
 class DataSpace(Preconditioner):
     name = "eigenvectors in data space"
 
-    def __init__(self, system: System, C: Operator, free: Operator | None = None) -> None:
-        """``free`` projects onto the null space of the penalty."""
+    def __init__(
+        self, system: System, C: Operator, free: Operator | None = None, nullity: int = 0
+    ) -> None:
+        """``free`` projects onto the null space of the penalty, which has that dimension."""
         super().__init__(system)
-        self.C, self.free = C, free
+        self.C, self.free, self._nullity = C, free, nullity
         self.source: tuple[Operator, DataSpace] | None = None  # A is T times the A of this one.
         self._data = replace(self.images[0], shape=system.A.data_shape)
         self._last: tuple[float, Triangular] | None = None
@@ -64,11 +68,20 @@ class DataSpace(Preconditioner):
         if not system.penalised:
             return cls(system, system.covariance or Identity(system.shape))
         blocks, weights = system.blocks[system.count :], system.weights[system.count :]
-        if (penalty := Transform.of(System(blocks, weights, 0, system.dtype))) is None:
-            return None
+        alone, shape = System(blocks, weights, 0, system.dtype), system.shape
+        if (penalty := Transform.of(alone)) is None:
+            if system.A.real_linear or (C := SparseCovariance.of(alone)) is None:
+                return None
+            N = Reshape(C.shape[0], shape) @ Matrix(C.free) if C.free.nnz else None
+            return cls(system, C, N and N @ N.H, C.free.shape[1])
         power = penalty.power(weights)
         free = None if power.all() else penalty.multiplier(1.0 * (power == 0))
-        return cls(system, penalty.multiplier(reciprocal(power)), free)
+        return cls(
+            system,
+            penalty.multiplier(reciprocal(power)),
+            free,
+            int(np.sum(np.broadcast_to(power, shape) == 0)),
+        )
 
     @property
     def entries(self) -> int:  # type: ignore[override]
@@ -166,7 +179,7 @@ class DataSpace(Preconditioner):
     def _free_part(self) -> tuple[Array, Array]:
         """The eigenvalues of A · free · Aᴴ, ascending, and its eigenvectors."""
         free: Any = self.free
-        count = round(np.broadcast_to(free._values, free.model_shape).sum()) + _SPARE_PROBES
+        count = self._nullity + _SPARE_PROBES
         if count > self._data.size // 4 or self._data.pairs or self.unknowns.pairs:
             return scipy.linalg.eigh(self._through(free))
         rng = as_generator(None)

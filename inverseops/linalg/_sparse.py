@@ -21,6 +21,7 @@ from ._dissection import Dissection
 from ._factorisation import System, reciprocal
 from ._preconditioner import Preconditioner
 from ._scaling import RowBlock, typical
+from ._sizes import EPSILON, ROUNDING
 
 # On a unit diagonal, the first is just enough to factor a singular H, unless rounding has grown.
 _RIDGES = 1e-14, 1e-12, 1e-9, 1e-6
@@ -205,6 +206,47 @@ class Sparse(Preconditioner):
         B = B * reciprocal(abs(B).max(axis=0).toarray().ravel())
         B = B * reciprocal(abs(B).max(axis=1).toarray().ravel())[:, None]
         return self._factored(self._aligned(B.conj().T @ B)).flat
+
+
+class SparseCovariance(Operator):
+    """A generalised inverse of a sparse penalty that sees every model, but perhaps the constant on
+    each connected part. ``free`` has those as orthonormal columns."""
+
+    _takes_batches = True
+
+    def __init__(self, factors: Sparse, factor: ScaledFactor, free: Any) -> None:
+        super().__init__(factors.system.shape, factors.system.shape, factors.system.dtype)
+        self._factors, self._factor, self.free = factors, factor, free
+
+    @classmethod
+    def of(cls, penalty: System) -> SparseCovariance | None:
+        from scipy.sparse.csgraph import connected_components
+
+        if Sparse.forecast(penalty) == math.inf or (factors := Sparse.of(penalty)) is None:
+            return None
+        values = sum(map(factors._values, penalty.blocks, penalty.weights, factors._thin))
+        values, places = np.asarray(values, penalty.dtype), factors.analysis.diagonal
+        labels, diagonal = connected_components(factors._pattern)[1], values[places].real
+        pulls = np.bincount(labels, np.abs(factors._matrix(values).sum(axis=1)))
+        loose = np.flatnonzero(pulls <= ROUNDING * EPSILON * np.bincount(labels, diagonal))
+        # Holding one cell of each loose part changes nothing that its constant cannot undo.
+        values[places[np.unique(labels, return_index=True)[1][loose]]] += typical(diagonal)
+        entries = np.bincount(labels)[labels] ** -0.5, (np.arange(len(labels)), labels)
+        factor = factors._factored(values)
+        return (
+            None if factor.flat else cls(factors, factor, scipy.sparse.csr_array(entries)[:, loose])
+        )
+
+    def _matvec(self, model: Array) -> Array:
+        return self._factor.solve(model.reshape(self.shape[0], -1)).reshape(model.shape)
+
+    _rmatvec = _matvec  # type: ignore[assignment]
+
+    def _variances(self) -> Array:
+        return np.asarray(self._factors.selected_inverse(self._factor).diagonal().real)
+
+    def _square_root(self) -> Operator:
+        return FactorRoot(self._factor, self.model_shape)
 
 
 def _pattern(block: RowBlock) -> Any:

@@ -1,5 +1,6 @@
 """Operators whose adjoint JAX or PyTorch derives."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,10 +17,12 @@ from ..core._arrays import (
     working_dtype,
 )
 from ..core._dottest import tolerance_for
+from ..core._errors import warn
 from ..core._extras import require_extra
 from ..core._operator import Operator
 from ..core._probing import SINGLE_EPSILON
 from ..core._shapes import Shape, ShapeLike, as_shape
+from ..linalg._sizes import KEPT_ENTRIES
 from ._operator import Local, NonlinearOperator, require_real
 
 # Saturation shows only on large input, and an offset or a threshold only on small.
@@ -115,6 +118,12 @@ class _Function:
                 "another type, as weights in single precision do, pass that as dtype."
             )
             raise
+        self.in_jax = hasattr(derivatives, "traced")
+        if self.in_jax and derivatives.draws_differently(np.ones(shape, dtype)):
+            warn(
+                f"{name} runs in double precision, where jax.random gives other numbers than it "
+                "gives you. Draw them outside the function, or pass dtype=np.float32."
+            )
         if trial.dtype.kind not in "fc":
             raise TypeError(f"{name} returns {trial.dtype}, which has no derivative. Use floats.")
         self.data_shape, self.data_dtype = trial.shape, trial.dtype
@@ -128,7 +137,7 @@ class _Derivative(Operator, native=False):
     """Of a function at a model. With no model, the function is linear and is its own."""
 
     def __init__(self, f: _Function, model: Array | None = None) -> None:
-        self._f, self._model = f, model
+        self._f, self._model, self._runs_jax = f, model, f.in_jax
         real_model, real_data = f.dtype.kind != "c", f.data_dtype.kind != "c"
         shapes = f.model_shape, f.data_shape
         super().__init__(*shapes, float if real_model and real_data else complex, real_linear=True)
@@ -142,15 +151,56 @@ class _Derivative(Operator, native=False):
         turned, plain = self._matvec(1j * v), self._matvec(v)
         return length(turned - 1j * plain) > tolerance_for(self._f.epsilon) * length(plain)
 
+    @property
+    def _point(self) -> Array:
+        return _as(
+            np.zeros(self.model_shape) if self._model is None else self._model, self._f.dtype
+        )
+
     def _products(self) -> Any:
-        model = np.zeros(self.model_shape) if self._model is None else self._model
-        return self._memoised("products", lambda: self._f.derivatives.at(_as(model, self._f.dtype)))
+        return self._memoised("products", lambda: self._f.derivatives.at(self._point))
+
+    def _traced(self, columns: Any, adjoint: bool) -> Any:
+        batch = columns.reshape(*(self.data_shape if adjoint else self.model_shape), -1)
+        found = self._f.derivatives.traced(self._point, batch, adjoint, self._model is None)
+        return found.reshape(-1, columns.shape[1])
+
+    def _forward(self) -> Callable[[Array, bool], Array]:
+        """The library's own product, if it has one that agrees with its adjoint.
+
+        A custom gradient has none, or one that leaves its term out. Then the adjoint gives rows.
+        """
+        f, (push, pull), rng = self._f, self._products(), as_generator(None)
+        v = _as(random_normal(rng, f.model_shape, f.dtype), f.dtype)
+        w = _as(random_normal(rng, f.data_shape, f.data_dtype), f.data_dtype)
+        pulled = pull(w, False)
+        with contextlib.suppress(RuntimeError, TypeError, ValueError):
+            pushed = push(v, False)
+            error = abs(np.vdot(w, pushed).real - np.vdot(pulled, v).real)
+            if not error > tolerance_for(SINGLE_EPSILON) * (length(pushed) + length(pulled)):
+                return push
+        count = self.shape[0]
+        if count * max(self.shape) > KEPT_ENTRIES:
+            raise ValueError(
+                f"{f.name} can be differentiated only in reverse, and has too many data for its "
+                "Jacobian to be stored. Write the product yourself, in a NonlinearOperator."
+            )
+        units = np.eye(count).reshape(*f.data_shape, count)
+        turns = (1, 1j) if f.data_dtype.kind == "c" else (1,)
+        rows = [pull(_as(turn * units, f.data_dtype), True).reshape(-1, count).T for turn in turns]
+
+        def by_rows(v: Array, batch: bool) -> Array:
+            parts = ((each.conj() @ v.reshape(self.shape[1], -1)).real for each in rows)
+            found = sum(turn * part for turn, part in zip(turns, parts, strict=True))
+            return np.reshape(found, f.data_shape + v.shape[len(f.model_shape) :])
+
+        return by_rows
 
     def _matvec(self, model: Array) -> Array:
         batch = model.ndim > len(self.model_shape)
         if self._model is None:
             return self._f(model, batch)
-        return self._products()[0](_as(model, self._f.dtype), batch)
+        return self._memoised("forward", self._forward)(_as(model, self._f.dtype), batch)
 
     def _rmatvec(self, data: Array) -> Array:
         return self._products()[1](_as(data, self._f.data_dtype), data.ndim > len(self.data_shape))

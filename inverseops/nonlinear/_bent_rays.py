@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, as_array, at_precision, describe_entries, frozen, require_finite
 from ..core._memory import require_memory
+from ..core._operator import Operator
 from ..core._shapes import Shape
 from ..core._threads import in_parallel
+from ..linalg._sizes import KEPT_ENTRIES
 from ..operators._bases import OnRealColumns
 from ..operators._grid import Grid
+from ..operators._mesh import Mesh
 from ..operators._on_grid import GridOperator, as_points, require_grid, require_inside
+from ..operators._on_mesh import OnMesh, parent_of
 from ..operators._ray_segments import snap_to_lines
 from ._marching import Shot, Tape
 from ._operator import Local, NonlinearOperator, require_real
@@ -39,8 +44,8 @@ class BentRays(NonlinearOperator):
 
     Parameters
     ----------
-    grid : Grid
-        Even or uneven cells.
+    grid : Grid, or part of one
+        Even or uneven cells. For topography, use `Grid.below`: no ray crosses the air.
     sources, receivers : array of shape (rays, grid.ndim)
         Row i of each is an end of ray i, in the grid or on its edge. One of the two may be a
         single point, shared by all rays.
@@ -63,6 +68,7 @@ class BentRays(NonlinearOperator):
     # Where two rays tie for first, the time has a corner, and the best model lies on many of them.
     # There a linearisation still promises a few percent of J, which no step can deliver.
     _rtol = 0.05
+    _filled: Operator | None  # On part of a grid, this puts zeros in the air.
 
     def __init__(self, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> None:
         starts, ends = (
@@ -107,9 +113,9 @@ class BentRays(NonlinearOperator):
         return rays
 
     @property
-    def grid(self) -> Grid:
+    def grid(self) -> Any:
         """The cells that the model lives on."""
-        return self._grid
+        return self._cells
 
     @property
     def sources(self) -> Array:
@@ -148,11 +154,14 @@ class BentRays(NonlinearOperator):
         traced = [path for paths in self._each(lambda shot: shot.paths(slowness)) for path in paths]
         return [traced[n] for n in np.argsort(np.concatenate(self._rays))]
 
-    def _lay_out(self, grid: Grid, sources: Array, receivers: Array) -> None:
+    def _lay_out(self, cells: Any, sources: Array, receivers: Array) -> None:
         """One ray for each pair of points as they broadcast, which gives the data's shape."""
         pairs = np.broadcast_arrays(sources, receivers)
-        self._declare(grid.shape, pairs[0].shape[:-1], "BentRays")
-        self._grid = grid
+        self._declare(cells.shape, pairs[0].shape[:-1], "BentRays")
+        grid, self._filled = (
+            parent_of(cells, "BentRays") if isinstance(cells, Mesh) else (cells, None)
+        )
+        self._cells, self._grid = cells, grid
         self._sources, self._receivers = (np.array(p).reshape(-1, grid.ndim) for p in pairs)
         distinct, which = np.unique(self._sources, axis=0, return_inverse=True)
         corners = np.prod(np.add(grid.shape, 2), dtype=float)
@@ -178,7 +187,10 @@ class BentRays(NonlinearOperator):
                 f"Slowness must be positive, and has {describe_entries(m <= 0, 'zero or negative')}"
                 ". To keep it so in a fit, solve for its log with BentRays(...) @ Exp(grid.shape)."
             )
-        return m.astype(float) / m.max()  # Rays do not depend on the units of the model.
+        slowness = m.astype(float) / m.max()  # Rays do not depend on the units of the model.
+        return (
+            np.nan_to_num(self._cells.to_grid(slowness), nan=np.inf) if self._filled else slowness
+        )
 
     def _each(self, task: Callable[[Shot], T]) -> list[T]:
         work = _WORK_PER_CORNER * self.grid.size * len(self._shots)
@@ -188,7 +200,8 @@ class BentRays(NonlinearOperator):
     def _at(self, m: Array) -> Local:
         slowness = self._slowness(m)
         tapes = self._each(lambda shot: shot.tape(slowness))
-        J = _Sensitivity(self.grid, self.data_shape, self._rays, tapes)
+        J: Operator = _Sensitivity(self._grid, self.data_shape, self._rays, tapes)
+        J = OnMesh(self._cells, J @ self._filled, J._caption()) if self._filled else J
         return Local(at_precision(J._push(m), m.dtype), lambda: J)
 
 
@@ -222,6 +235,19 @@ class _Sensitivity(GridOperator, OnRealColumns):
         parts = in_parallel(rewind, len(self._shots), self._entries * data.shape[1])
         return np.sum(parts, axis=0).astype(data.dtype, copy=False)
 
+    def _stored_columns(self, which: Any) -> Array | None:
+        """Each shot gives its own rows in one pass, so they cost only a few products."""
+        if math.prod(self.shape) > KEPT_ENTRIES / 4:
+            return None
+
+        def rows() -> Array:
+            J = np.empty(self.shape)
+            for rays, tape in self._shots:
+                J[rays] = tape.backward(np.eye(len(rays))).T
+            return J
+
+        return self._memoised("matrix", rows)[:, which]
+
     def _caption(self) -> str:
         return "BentRays.jacobian"
 
@@ -231,6 +257,10 @@ def _batches(columns: Array) -> list[slice]:
 
 
 def _read_ends(grid: Grid, given: ArrayLike, name: str) -> Array:
+    if isinstance(mesh := grid, Mesh):
+        points = _read_ends(parent_of(mesh, "BentRays")[0], given, name)
+        mesh._locate(points, name)
+        return points
     require_grid(grid, "BentRays", (2, 3))
     precision = float(np.finfo(as_array(given, name).dtype).eps)
     mirrored = grid._mirrored()

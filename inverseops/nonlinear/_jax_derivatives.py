@@ -42,6 +42,25 @@ class Derivatives:
         """The derivative at m and its adjoint. Each takes an array, and whether it is a batch."""
         return functools.partial(self._pushed, m), functools.partial(self._pulled, m)
 
+    def traced(self, m: Array, batch: Any, adjoint: bool, linear: bool) -> Any:
+        """A product within a JAX program, in that program's precision."""
+        kind = jax.dtypes.canonicalize_dtype(self._dtype)
+        m, batch = m.astype(kind), batch.astype(kind)
+        return (
+            self._pulls(m, batch)
+            if adjoint
+            else self._values(batch)
+            if linear
+            else self._pushes(m, batch)
+        )
+
+    def draws_differently(self, m: Array) -> bool:
+        """Whether f draws random numbers, which are others in double precision than in single."""
+        if jax.config.jax_enable_x64 or self._dtype.char not in "dD":
+            return False
+        with jax.enable_x64(True):
+            return "random_bits" in str(jax.make_jaxpr(self._value)(m))
+
     def _pushed(self, m: Array, v: Array, batch: bool) -> Array:
         return self._run(self._pushes if batch else self._push, m, v)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core._arrays import Array, at_precision, is_complex
+from ..core._arrays import Array, at_precision, describe_entries, is_complex
 from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity
 from ..core._shapes import ShapeLike
@@ -37,6 +37,30 @@ class Exp(_Entrywise):
     def _at(self, m: Array) -> Local:
         values = np.exp(m)
         return Local(values.copy(), lambda: Diagonal(values))
+
+
+class Log(_Entrywise):
+    """d = ln(m), entry by entry. ``Log(shape) @ F`` fits the logarithm of F's positive data.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+
+    Examples
+    --------
+    >>> import inverseops as iv
+    >>> iv.Log(1).jacobian([4]).to_dense()
+    array([[0.25]])
+    """
+
+    def __init__(self, shape: ShapeLike) -> None:
+        self._declare(shape, shape, "Log")
+
+    def _at(self, m: Array) -> Local:
+        if (undefined := m == 0 if is_complex(m) else m <= 0).any():
+            found = describe_entries(undefined, "zero or negative")
+            raise ValueError(f"Log takes positive values, and was given {found}.")
+        return Local(np.log(m), lambda: Diagonal(1 / m))
 
 
 class Logistic(_Entrywise):

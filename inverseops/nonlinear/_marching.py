@@ -62,10 +62,15 @@ class Shot:
         from . import _marching_kernel as kernel
 
         cells, local = self._on_mesh(slowness)
-        corners, weights, own_cell = self._interpolation()
+        corners, weights, own_cell = self._interpolation(local)
         wanted = np.zeros(np.prod([line.size for line in self._axes]), bool)
         wanted[corners[weights > 0]] = True
         front = kernel.march(self._axes, local, self._start, wanted, _stencil(slowness.ndim))
+        if np.isinf(front[1][wanted]).any():
+            raise ValueError(
+                f"No ray from the source at {self._source.tolist()} reaches all of its receivers: "
+                "the air parts them. Make the grid deeper."
+            )
         pointers, columns, values, slots = kernel.record(
             self._axes, local, cells, self._size, wanted, front
         )
@@ -96,14 +101,19 @@ class Shot:
         cells = cells.astype(np.int32).reshape((1,) * (3 - slowness.ndim) + cells.shape)
         return cells, slowness.ravel()[cells]
 
-    def _interpolation(self) -> tuple[Array, Array, tuple[Array, ...]]:
+    def _interpolation(self, slowness: Array) -> tuple[Array, Array, tuple[Array, ...]]:
         """The corners around each receiver, their weights if T / r is multilinear, and its cell."""
         count = len(self._points)
         corners, weights = np.zeros((count, 1), np.intp), np.ones((count, 1))
         squares, cell = np.zeros((count, 1)), []
         for line, x in zip(self._axes, self._points.T, strict=True):
             low = np.clip(np.searchsorted(line, x) - 1, 0, max(line.size - 2, 0))
-            cell.append(low)
+            cell.append(
+                (
+                    low,
+                    np.clip(np.searchsorted(line, x, "right") - 1, 0, low + (line.size > low + 2)),
+                )
+            )
             if line.size > 1:
                 sides = low[:, None] + [0, 1]
                 share = np.clip((x - line[low]) / (line[low + 1] - line[low]), 0, 1)[:, None]
@@ -111,7 +121,11 @@ class Shot:
                 squares = np.hstack([squares + line[sides[:, [n]]] ** 2 for n in (0, 1)])
                 weights = np.hstack([weights * (1 - share), weights * share])
         distance = np.linalg.norm(self._points, axis=1, keepdims=True)
-        return corners, weights * distance / np.sqrt(np.where(squares, squares, 1)), tuple(cell)
+        # A receiver on a face takes the first cell beside it that is not air.
+        beside = np.array([*itertools.product(*cell)])
+        chosen = np.argmax(np.isfinite(slowness[tuple(beside.swapaxes(0, 1))]), axis=0)
+        own = tuple(beside[chosen, :, np.arange(count)].T)
+        return corners, weights * distance / np.sqrt(np.where(squares, squares, 1)), own
 
 
 @functools.cache

@@ -197,6 +197,8 @@ def march(axes: Any, slowness: Array, source: int, wanted: Array, stencil: Any) 
                     f = _minus((X[ci], Y[cj], Z[ck]), a)
                 si, sj, sk = simplices[row, 2], simplices[row, 3], simplices[row, 4]
                 s = _least_beside(slowness, i, j, k, si, sj, sk)
+                if s == math.inf:  # The step would cross the air.
+                    continue
                 if p < 0:
                     z = _minus(x, a)
                     d = math.sqrt(_dot(z, z))
@@ -316,7 +318,8 @@ def _look(axes: Any, front: Any, point: Array) -> Any:
             low[n] = min(max(np.searchsorted(axes[n], point[n]) - 1, 0), axes[n].size - 2)
             width[n] = axes[n][low[n] + 1] - axes[n][low[n]]
             share[n] = (point[n] - axes[n][low[n]]) / width[n]
-    tau, heading, earliest = 0.0, np.zeros(3), -1
+    tau, reached, heading, earliest = 0.0, 0.0, np.zeros(3), -1
+    stranded = False
     for corner in range(8 if axes[0].size > 1 else 4):
         node, weight = 0, 1.0
         for n in range(3):
@@ -326,6 +329,7 @@ def _look(axes: Any, front: Any, point: Array) -> Any:
         if earliest < 0 or T[node] < T[earliest]:
             earliest = node
         if parents[node, 0] < 0:
+            stranded |= weight > 0 and T[node] > 0
             continue
         x, y, total = _position(axes, node), np.zeros(3), 0.0
         for n in range(3):
@@ -334,8 +338,12 @@ def _look(axes: Any, front: Any, point: Array) -> Any:
                 part = weights[node, n] * (math.sqrt(_dot(a, a)) or 1.0)
                 y, total = y + part * a, total + part
         back = y / total - x
-        heading += weight / math.sqrt(_dot(back, back)) * back
-        tau += weight * T[node] / math.sqrt(_dot(x, x))
+        # Only the turn away from the source is interpolated, so a straight ray stays straight.
+        heading += weight * (back / math.sqrt(_dot(back, back)) + x / math.sqrt(_dot(x, x)))
+        tau, reached = tau + weight * T[node] / math.sqrt(_dot(x, x)), reached + weight
+    heading -= point / (math.sqrt(_dot(point, point)) or 1.0)
+    # A cell of the air has a corner that no front reaches, and a path must keep out of it.
+    tau = math.inf if stranded else tau / reached if reached else 0.0
     step = _PATH_STEP * heading / max(np.abs(heading / width).max(), 1e-300)
     return tau * math.sqrt(_dot(point, point)), step, earliest
 
@@ -346,7 +354,8 @@ def trace(axes: Any, front: Any, receiver: Array) -> Array:
     T, parents = front[1], front[2]
     point, points = receiver.copy(), [receiver.copy()]
     time, step, corner = _look(axes, front, point)
-    while T[corner] > 0:
+    # The cells at the source may be slivers, which a step would jump.
+    while T[corner] > 0 and _dot(step, step) < _dot(point, point):
         ahead = point + step
         for n in range(3):
             ahead[n] = min(max(ahead[n], axes[n][0]), axes[n][-1])

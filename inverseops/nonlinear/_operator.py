@@ -20,6 +20,7 @@ from ..core._arrays import (
     require_finite,
 )
 from ..core._foreign import as_operator, is_operator_like
+from ..core._labels import by_names, is_labelled, named_grid
 from ..core._operator import Operator
 from ..core._parts import FunctionOperator, Identity
 from ..core._probing import DOUBLE_EPSILON, SINGLE_EPSILON
@@ -27,6 +28,7 @@ from ..core._rewrites import as_scalar, as_summand
 from ..core._shapes import Shape, ShapeLike, as_shape, shape_advice, shapes_meet
 from ..core._stacks import BlockDiagonal, HStack, VStack, split_flat
 from ..objective._inputs import on_shapes
+from ._differences import by_differences
 from ._taylor import TaylorTestReport, taylor_test
 
 
@@ -48,9 +50,10 @@ class NonlinearOperator:
     ----------
     forward : callable
         From an array of ``model_shape`` to one of ``data_shape``.
-    jacobian : callable
+    jacobian : callable or None
         From a model to the derivative there, as anything that `as_operator` takes. A matrix has a
-        row for each datum and a column for each unknown.
+        row for each datum and a column for each unknown. With None it is found by finite
+        differences, at one or two calls of ``forward`` for each unknown.
     model_shape, data_shape : int or tuple of int
     name : str, optional
         What expressions and error messages call it.
@@ -74,19 +77,20 @@ class NonlinearOperator:
     def __init__(
         self,
         forward: Callable[[Array], ArrayLike],
-        jacobian: Callable[[Array], Any],
+        jacobian: Callable[[Array], Any] | None,
         model_shape: ShapeLike,
         data_shape: ShapeLike,
         *,
         name: str = "NonlinearOperator",
     ) -> None:
-        if not (callable(forward) and callable(jacobian)) or is_operator_like(jacobian):
+        usable = jacobian is None or (callable(jacobian) and not is_operator_like(jacobian))
+        if not (callable(forward) and usable):
             raise TypeError(
                 "NonlinearOperator takes forward and jacobian first, as two functions of the "
-                "model. To have the Jacobian derived, use from_jax or from_torch."
+                "model. To have the Jacobian derived, use from_jax or from_torch, or pass None."
             )
         self._declare(model_shape, data_shape, str(name))
-        self._forward, self._jacobian, self._known_derivative = forward, jacobian, False
+        self._forward, self._jacobian, self._known_derivative = forward, jacobian, jacobian is None
 
     def _declare(self, model_shape: ShapeLike, data_shape: ShapeLike, name: str) -> None:
         self._model_shape = as_shape(model_shape, "model_shape")
@@ -163,16 +167,16 @@ class NonlinearOperator:
         m = at_precision(self._read(model), float)
         here = self._at(m)
         require_finite(here.data, f"{self._caption()} at this model", "Test at another.")
-
-        def forward(trial: Array) -> Array | None:
-            there = self._attempt(trial)
-            return there.data if isinstance(there, Local) else None
-
-        return taylor_test(forward, m, here.data, here.jacobian(), here.epsilon, as_generator(rng))
+        return taylor_test(
+            self._data_at, m, here.data, here.jacobian(), here.epsilon, as_generator(rng)
+        )
 
     # Inside the library
 
     def _read(self, model: ArrayLike) -> Array:
+        if is_labelled(model):
+            nodes = *self._all_nodes(), *self._layout()._all_nodes()
+            model = by_names(model, named_grid(nodes, self.model_shape))
         m = np.atleast_1d(as_array(model, "The model"))
         if not shapes_meet(m.shape, self.model_shape):
             raise ValueError(
@@ -195,7 +199,17 @@ class NonlinearOperator:
             )
         epsilon = SINGLE_EPSILON if data.dtype.char in "fF" else DOUBLE_EPSILON
         data = at_precision(data, m.dtype).reshape(self.data_shape).copy()
-        return Local(data, lambda: self._checked(self._jacobian(m.copy())), epsilon)
+
+        def jacobian() -> Operator:
+            if self._jacobian is not None:
+                return self._checked(self._jacobian(m.copy()))
+            return self._checked(by_differences(self._data_at, m, data, epsilon))
+
+        return Local(data, jacobian, epsilon)
+
+    def _data_at(self, m: Array) -> Array | None:
+        there = self._attempt(m)
+        return there.data if isinstance(there, Local) else None
 
     def _checked(self, returned: Any) -> Operator:
         try:
@@ -225,6 +239,10 @@ class NonlinearOperator:
         except Exception as error:
             return error
         return there
+
+    def _first_step(self) -> NonlinearOperator:
+        """The part of a chain that the model goes into."""
+        return self._operands[1]._first_step() if isinstance(self, _Chain) else self
 
     def _all_nodes(self) -> Iterator[NonlinearOperator]:
         yield self

@@ -118,7 +118,13 @@ def _best_agreement(
             best = min(best, error)
         if closest is None or noise <= tolerance * size:
             shrinking = closest is not None and length(quotients[0]) < _SHRINKS * length(closest)
+            # Two quotients that agree far better than the Jacobian does are both right.
+            settled = (
+                closest is not None and length(quotients[0] - closest) < _PARALLEL * best * size
+            )
             closest = quotients[0]
+            if settled and m.size > _FEW_UNKNOWNS:
+                break
         # A smaller step would tell no more.
         if best <= tolerance / 100 or noise > tolerance * size:
             break

@@ -30,7 +30,11 @@ class Derivatives:
         with _recording():
             x = torch.tensor(m, requires_grad=True)
             y = self._call(x.clone())  # The copy lets f work in place.
-        if not y.requires_grad:
+            reaches = y.requires_grad and (
+                torch.autograd.grad(y, x, torch.ones_like(y), True, allow_unused=True)[0]
+                is not None
+            )
+        if not reaches:
             raise ValueError(
                 "PyTorch cannot differentiate f: its result is cut off from its argument. Keep to "
                 "torch's operations, without detach(), numpy() or a new tensor()."

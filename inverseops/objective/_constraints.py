@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from ..core._arrays import Array, as_array, as_generator, is_complex
 from ..core._dottest import require_adjoint
 from ..core._explicit import probed_column_squares
 from ..core._foreign import as_operator
+from ..core._labels import by_names, is_labelled
 from ..core._matrix import Matrix
 from ..core._operator import Operator
 from ..core._parts import Diagonal
@@ -49,7 +51,9 @@ class Constraint:
     ) -> None:
         if lower is None and upper is None:
             raise ValueError("A Constraint needs lower or upper; for an equality, both.")
-        self._C = as_array(C, "C").copy() if isinstance(C, np.ndarray | list | tuple) else C
+        plain = isinstance(C, list | tuple) or hasattr(C, "__array__")
+        self._C = as_array(C, "C").copy() if plain and not hasattr(C, "matvec") else C
+        self._labelled = copy.copy(C) if is_labelled(C) else None
         self._limits = lower, upper
 
 
@@ -67,16 +71,16 @@ class Limits(NamedTuple):
 
 
 def read_constraints(
-    given: Any, shape: Shape, bounds: Box | None, check: bool
+    given: Any, shape: Shape, bounds: Box | None, check: bool, grid: Any = None
 ) -> tuple[Limits, ...]:
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    found = tuple(filter(None, (_read(each, shape, check) for each in listed)))
+    found = tuple(filter(None, (_read(each, shape, check, grid) for each in listed)))
     if found:
         _require_feasible(found, bounds, shape)
     return found
 
 
-def _read(given: Any, shape: Shape, check_adjoint: bool) -> Limits | None:
+def _read(given: Any, shape: Shape, check_adjoint: bool, grid: Any) -> Limits | None:
     if all(hasattr(given, name) for name in ("A", "lb", "ub")):  # SciPy's LinearConstraint
         given = Constraint(given.A, given.lb, given.ub)
     if not isinstance(given, Constraint):
@@ -84,7 +88,7 @@ def _read(given: Any, shape: Shape, check_adjoint: bool) -> Limits | None:
             f"constraints takes Constraint(C, lower, upper) or a list of them, not "
             f"{type(given).__name__}. For limits on the model itself, use bounds."
         )
-    C = given._C
+    C = given._C if given._labelled is None else as_array(by_names(given._labelled, grid))
     one_row = isinstance(C, np.ndarray) and (C.shape == shape or C.ndim == 1)
     C = Matrix(C.reshape(1, -1)) if one_row else as_operator(C)
     if not shapes_meet(C.model_shape, shape) or is_complex(C):

@@ -15,6 +15,8 @@ from ..core._operator import Operator
 from ..core._shapes import Shape, as_axes, shapes_meet
 from ..operators._gradient import Gradient
 from ..operators._grouping import Grouping
+from ..operators._mesh import Mesh
+from ..operators._on_mesh import OnMesh, mesh_variation
 from ._losses import Lp
 from ._terms import Term
 
@@ -78,6 +80,8 @@ class TV(Lp):
         The axes to difference along. By default all but ``channel_axis``.
     channel_axis : int, optional
         An axis of colours, bands or frames. A length spans it too, so they share their edges.
+    mesh : Mesh, optional
+        For a model on a mesh. TV then approximates ∫ |∇m|, and takes no spacing or axes.
 
     References
     ----------
@@ -97,7 +101,16 @@ class TV(Lp):
         *,
         axes: int | Sequence[int] | None = None,
         channel_axis: int | None = None,
+        mesh: Mesh | None = None,
     ) -> None:
+        if isinstance(spacing, Mesh) or not isinstance(mesh, Mesh | None):
+            raise TypeError("For a Mesh, write TV(mesh=mesh). For a Grid, write TV(grid.spacing).")
+        if mesh is not None and (
+            np.any(np.not_equal(spacing, 1)) or (axes, channel_axis) != (None, None)
+        ):
+            raise ValueError(
+                "A mesh knows its own distances, so TV takes no spacing or axes with it."
+            )
         if isinstance(spacing, Operator | Term):
             raise TypeError("TV builds its own Gradient. For another operator W, use L1(W).")
         super().__init__(1)
@@ -107,8 +120,12 @@ class TV(Lp):
         self._spacing, self._isotropic = steps.tolist(), bool(isotropic)
         self._axes, self._channel_axis = axes, channel_axis
         self._grouped = self._isotropic or channel_axis is not None
+        if mesh is not None:
+            self._operator = OnMesh(mesh, mesh_variation(mesh, self._isotropic), "TV")
 
     def _operator_on(self, shape: Shape, subject: str) -> Operator:
+        if (W := super()._operator_on(shape, subject)) is not None:
+            return W
         if self._channel_axis is None:
             return Gradient(shape, self._spacing, axes=self._axes)
         (channel,) = as_axes(self._channel_axis, shape)

@@ -132,6 +132,15 @@ class Poisson(Loss):
         expected = np.maximum(self._expected(v), _LEAST_SHARE)
         return (expected - self._counts) / np.sqrt(expected)
 
+    def _normal_scores(self, v: Array, rng: np.random.Generator) -> Array:
+        """The randomised quantile residuals of Dunn and Smyth (1996), normal at any count."""
+        from scipy.special import gammaincc, ndtri
+
+        expected, counts = np.maximum(self._expected(v), _LEAST_SHARE), self._counts
+        below = np.where(counts > 0, gammaincc(np.maximum(counts, _LEAST_SHARE), expected), 0)
+        share = below + rng.random(v.shape) * (gammaincc(counts + 1, expected) - below)
+        return -ndtri(np.clip(share, 1e-16, 1 - 1e-16))
+
     def _value_of_errors(self, errors: Array) -> float:
         return self._usual_precision() * dot(errors, errors)
 

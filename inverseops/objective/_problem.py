@@ -20,9 +20,10 @@ from ..core._parts import Diagonal, Identity
 from ..core._shapes import Shape
 from ..core._vectors import dot, sparing_the_compiler
 from ..linalg._covariance import square_root
+from ..linalg._data_space import DataSpace
 from ..linalg._factorisation import Expansion, Factorisation, System
 from ..linalg._select import Purpose, Workspace
-from ..linalg._sizes import LIKELY_STEPS, MODERATE
+from ..linalg._sizes import LIKELY_STEPS, LONG, MODERATE
 from ._constraints import Limits
 from ._counted import Counted
 from ._inputs import on_shapes, read_model
@@ -32,6 +33,7 @@ from ._remote import RemoteData
 
 # A constant model that explains this share of the data's energy is their baseline.
 _DOMINANT = 0.99
+_UNPRECONDITIONED = 20  # Without the penalty's spectrum, CG takes this many times the steps.
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,19 @@ class Problem:
         self, purpose: Purpose, max_factor_size: float, penalised: bool = True
     ) -> Factorisation:
         """For a quadratic problem at any mu above zero, or without its penalty."""
-        return self.factors_of(self.quadratic_system(penalised), purpose, max_factor_size)
+        system = self.quadratic_system(penalised)
+        if purpose == "solve" and max_factor_size >= LONG and self._suits_data_space(system):
+            found = self.factors_of(system, "covariance", max_factor_size)
+            if isinstance(found, DataSpace):
+                return found
+        return self.factors_of(system, purpose, max_factor_size)
+
+    def _suits_data_space(self, system: System) -> bool:
+        """Whether few, long rows meet a penalty that has no spectrum to precondition with."""
+        few = self.size > max(MODERATE, 2 * self.data_size) and self.stored and not system.stiff
+        return few and any(
+            b.diagonal is None and not b.stationary for b in system.blocks[system.count :]
+        )
 
     def quadratic_system(self, penalised: bool = True) -> System:
         system = self.system(self.pieces(float(penalised)))
@@ -132,6 +146,8 @@ class Problem:
         """Whether factors cost less than so many iterative solves are likely to."""
         known = all(block.stationary for block in self.system(self.misfit).blocks)
         steps = solves * LIKELY_STEPS / (5 if known else 1)
+        if self.is_quadratic(mu) and self._suits_data_space(self.quadratic_system(mu > 0)):
+            steps *= _UNPRECONDITIONED
         return all(self.steps_to_pay(mu, analysed) <= steps for analysed in (False, True))
 
     @cached_property

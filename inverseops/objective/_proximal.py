@@ -12,6 +12,14 @@ from ..core._arrays import Array, is_complex
 from ..core._vectors import dot, norm
 from ._terms import Loss
 
+_IMAGINARY = 1e-6  # An imaginary part of this share is the rounding of a Fourier transform.
+_SHARES = (
+    1,
+    1 / 4,
+    1 / 16,
+    1 / 100,
+)  # A rival to the prox is tried at these shares of the way to it.
+
 
 class Proximal(Loss):
     """A convex term f(W x) of your own. PyProximal's operators need no wrapping.
@@ -22,7 +30,8 @@ class Proximal(Loss):
         ``prox(v, t)`` returns the x that minimises t · f(x) + ½‖x − v‖², in the shape of v.
     value : callable, optional
         f itself, which may be infinite outside a set. Without it, as for a denoiser, J leaves the
-        term out, and a solve ends at a fixed point of the iteration.
+        term out, and a solve ends at a fixed point of the iteration. With it, a prox that is
+        inexact, or is that of another function, does not pass as converged.
     W : operator, optional
 
     References
@@ -73,6 +82,8 @@ class Proximal(Loss):
 
     def _prox(self, v: Array, step: float | Array) -> Array:
         z = np.asarray(self._map(v.copy(), float(step)))
+        if is_complex(z) and not is_complex(v) and norm(z.imag.copy()) <= _IMAGINARY * norm(z):
+            z = z.real
         if z.size != v.size or (is_complex(z) and not is_complex(v)):
             raise ValueError(
                 f"prox must return an array like the one it is given, {v.shape} {v.dtype}; it "
@@ -90,6 +101,18 @@ class Proximal(Loss):
         """ADMM's own pair came from the proximal map, so it is a tangent already."""
         return y, z
 
+    def _shortfall(self, z: Array, u: Array, y: Array, weight: float) -> float:
+        """By how much points nearby beat z at what the prox of z + u should minimise."""
+        if not self._valued or not (stiffness := norm(y) / (norm(u) or math.inf)):
+            return 0.0
+        t, own, gains = weight / stiffness, self._value(z), [0.0]
+        for rival in self._prox(z + u, 2 * t), self._prox(z + u, t / 2), self._prox(z, t):
+            for step in (share * (rival - z) for share in _SHARES):
+                if not _is_verdict(answer := self._answer(z + step)):
+                    fall = weight * (own - float(np.real(answer)))
+                    gains.append(fall + dot(y, step) - stiffness * dot(step, step) / 2)
+        return max(gains)
+
     def _violation(self, v: Array, z: Array | None, u: Array | None) -> float:
         return math.inf if z is None or u is None else norm(v - z) / (max(norm(v), norm(u)) or 1.0)
 
@@ -98,16 +121,45 @@ class Proximal(Loss):
 
 
 class _Flat:
-    """PyProximal works on flat vectors."""
+    """PyProximal works on flat vectors, but for a term that groups along an axis."""
 
     def __init__(self, operator: Any) -> None:
-        self._operator = operator
+        self._operator = inner = operator
+        while _kind(inner) == "_PostcompositionOperator":
+            inner = inner.f
+        self._shaped = _kind(inner) == "L21_plus_L1"
 
     def prox(self, v: Array, t: float) -> Any:
-        return self._operator.prox(v.ravel(), t)
+        if not self._shaped:
+            return self._operator.prox(v.ravel(), t)
+        with np.errstate(divide="ignore", invalid="ignore"):  # It divides by an empty group.
+            return self._operator.prox(v, t)
 
     def value(self, v: Array) -> Any:
-        return self._operator(v.ravel())
+        return _value_of(self._operator, v if self._shaped else v.ravel())
+
+
+def _kind(operator: Any) -> str:
+    """The name of its class, if that is PyProximal's."""
+    return type(operator).__name__ * type(operator).__module__.startswith("pyproximal.")
+
+
+def _value_of(operator: Any, x: Array) -> Any:
+    """PyProximal's own sums and multiples would count a set's answer of True as 1."""
+
+    def number(inner: Any, x: Array) -> Any:
+        return 0.0 if _is_verdict(answer := _value_of(inner, x)) else answer
+
+    kind = _kind(operator)
+    if kind == "_PostcompositionOperator":
+        return operator.sigma * number(operator.f, x)
+    if kind == "_SumOperator":
+        return number(operator.f, x) + np.dot(operator.v, x)
+    if kind == "VStack" and x.size == operator.nx:
+        cut = hasattr(operator, "nn")
+        parts = np.split(x, operator.xend[:-1]) if cut else [R.matvec(x) for R in operator.restr]
+        return sum(map(number, operator.ops, parts))
+    return operator(x)
 
 
 def _is_verdict(answer: Any) -> bool:

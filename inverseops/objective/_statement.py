@@ -14,6 +14,7 @@ from ..core._arrays import Array, as_generator, at_precision, is_complex
 from ..core._dottest import require_adjoint
 from ..core._errors import warn
 from ..core._foreign import as_operator
+from ..core._labels import by_names, named_grid
 from ..core._operator import Operator
 from ..core._parts import Identity, RealPart
 from ..core._stacks import require_same_order
@@ -132,6 +133,12 @@ def state(
     misfits = _simplest(sides.summands(misfit, "misfit"), len(sides.shapes))
     penalties = models.summands(penalty, "penalty")
     _warn_of_flat_tv(G, penalties)
+    losses = [s for s in penalties if not isinstance(s.term, Prior)]
+    pieces = [summand.piece(G.model_shape, "the model").padded() for summand in losses]
+    priors = [s.term._covariance for s in penalties if isinstance(s.term, Prior)]
+    operators = [G, F or G, *(piece.operator for piece in pieces), *priors]
+    grid = named_grid((n for A in operators for n in A._all_nodes()), G.model_shape)
+    d, options = _on_grid(grid, G.data_shape, d, options)
 
     sigma, covariance = options.get("sigma"), options.get("data_covariance")
     remote = getattr(G, "_remote_data", lambda d, sigma: None)(d := sides.data(d), sigma)
@@ -168,9 +175,7 @@ def state(
         by_column["earlier"] = earlier
 
     bounds = read_bounds(models.bounds(options.get("bounds")), G.model_shape, working)
-    constraints = read_constraints(options.get("constraints"), G.model_shape, bounds, check)
-    losses = [s for s in penalties if not isinstance(s.term, Prior)]
-    pieces = [summand.piece(G.model_shape, "the model").padded() for summand in losses]
+    constraints = read_constraints(options.get("constraints"), G.model_shape, bounds, check, grid)
     for summand in misfits + losses if check else ():
         if (W := getattr(summand.term, "_operator", None)) is not None:
             require_adjoint(W)
@@ -199,6 +204,17 @@ def state(
         by_column=by_column,
         **fields,
     )
+
+
+def _on_grid(grid: Any, data_shape: Any, d: Any, given: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The data and the options, with every labelled array turned to the grid's order."""
+    options = {
+        **given,
+        **{k: by_names(given.get(k), grid) for k in ("start", "reference", "bounds")},
+    }
+    if grid is not None and data_shape == grid.shape:
+        d, options["sigma"] = (by_names(v, grid, strict=False) for v in (d, given.get("sigma")))
+    return d, options
 
 
 def _simplest(misfits: list[Summand], blocks: int) -> list[Summand]:

@@ -228,6 +228,10 @@ class Loss(Term):
         z = self._prox(v + t * y, t * weight)
         return y + (v - z) / t, z
 
+    def _shortfall(self, z: Array, u: Array, y: Array, weight: float) -> float:
+        """How far ADMM's z is seen to be from the prox of z + u, in units of J."""
+        return 0.0
+
     def _violation(self, v: Array, z: Array | None, u: Array | None) -> float:
         """How far v may lie outside the loss's domain, relative, given ADMM's z and u."""
         return 0.0
@@ -246,6 +250,9 @@ class Loss(Term):
     def _first_guess(self, A: Operator, b: Array) -> float | None:
         """A constant x to start from, if x = 0 will not do for v = A x − b."""
         return None
+
+    def _normal_scores(self, v: Array, rng: np.random.Generator) -> Array:
+        return v
 
     def _standardised(self, v: Array) -> Array:
         """v in units of its errors."""

@@ -13,13 +13,16 @@ from ..core._operator import Operator
 from ..core._parts import Diagonal, Identity, Reshape
 from ._gradient import Gradient, Laplacian
 from ._grid import Grid
+from ._mesh import Mesh
 from ._on_grid import require_grid
+from ._on_mesh import OnMesh
 
-Cells: TypeAlias = Grid
+Cells: TypeAlias = Grid | Mesh
 
 
 def require_cells(cells: Any, user: str) -> None:
-    require_grid(cells, user)
+    if not isinstance(cells, Mesh):
+        require_grid(cells, user)
 
 
 def integral_squares(cells: Cells, anisotropy: Sequence[float]) -> list[tuple[float, Operator]]:
@@ -31,4 +34,11 @@ def integral_squares(cells: Cells, anisotropy: Sequence[float]) -> list[tuple[fl
     faces, flat = cells._faces, Reshape(cells.shape, cells.size)
     D = faces.differences(cells.size, faces.area / faces.distance * (faces.normal**2 @ anisotropy))
     L = scipy.sparse.diags_array(cells.volumes.ravel() ** -0.5) @ (D.T @ D)
-    return [(1.0, W) for W in (Diagonal(cells.volumes**0.5), Matrix(D) @ flat, Matrix(L) @ flat)]
+    return [
+        (1.0, W)
+        for W in (
+            Diagonal(cells.volumes**0.5),
+            OnMesh(cells, Matrix(D) @ flat, "Gradient"),
+            Matrix(L) @ flat,
+        )
+    ]

@@ -15,6 +15,8 @@ from ..core._shapes import Shape, ShapeLike, as_axes, as_shape
 from ..core._threads import in_parallel
 from ..core._vectors import compiling_pays
 from ._derivatives import FirstDerivative
+from ._mesh import Mesh
+from ._on_mesh import mesh_gradient
 from ._response import difference_power
 
 
@@ -25,7 +27,9 @@ class Gradient(Operator):
 
     Parameters
     ----------
-    shape : int or tuple of int
+    shape : int or tuple of int, or Mesh
+        On a mesh there is one difference for each face that two cells share, weighted so that
+        the sum of their squares approximates ∫ |∇m|².
     spacing : float or sequence of float
         The distance between samples: one number, or one for each of ``axes``.
     axes : int or tuple of int, optional
@@ -43,6 +47,13 @@ class Gradient(Operator):
     """
 
     _takes_batches = True
+
+    def __new__(cls, shape: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        if not isinstance(shape, Mesh):
+            return super().__new__(cls)
+        if arguments or keywords:
+            raise TypeError("A mesh knows its own distances, so Gradient takes nothing more.")
+        return mesh_gradient(shape)
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,9 @@ from ..core._operator import Basis, Operator
 from ._bases import Delegating, OnRealColumns
 from ._blockwise import Blockwise
 from ._grid import Grid
+from ._mesh import Mesh
 from ._on_grid import GridOperator, as_points, require_grid
+from ._on_mesh import on_part_of_grid
 
 _MILLIGAL_G = 6.6743e-11 * 1e5  # Newton's constant (CODATA 2018), for kg and m in, mGal out
 _FFT_WORK_PER_SAMPLE = 30  # in entries of a stored matrix
@@ -32,7 +35,7 @@ class Gravity(GridOperator, Delegating):
 
     Parameters
     ----------
-    grid : Grid
+    grid : Grid, or part of one
         2-D or 3-D, with even or uneven cells.
     stations : array of shape (count, grid.ndim)
     max_bytes : float
@@ -56,6 +59,11 @@ class Gravity(GridOperator, Delegating):
     >>> (G @ [1e9]).round(5)
     array([0.66743])
     """
+
+    def __new__(cls, grid: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        if not isinstance(grid, Mesh):
+            return super().__new__(cls)
+        return on_part_of_grid(grid, "Gravity", lambda whole: cls(whole, *arguments, **keywords))
 
     def __init__(self, grid: Grid, stations: ArrayLike, *, max_bytes: float = 1e9) -> None:
         require_grid(grid, "Gravity", (2, 3))

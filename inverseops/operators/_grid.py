@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from ..core._arrays import Array, as_real_array, frozen
 from ..core._shapes import Shape, ShapeLike, as_shape
 from ._faces import Faces
+from ._mesh import Mesh, read_labels
+from ._surface import Surface
 
 Labels: TypeAlias = str | Sequence[str] | None
 
@@ -140,10 +142,7 @@ class Grid:
         return grid
 
     def _label(self, names: Labels, units: Labels) -> None:
-        self._names = _labels([names] if isinstance(names, str) else names, "names", self.ndim)
-        self._units = _labels(
-            [units] * self.ndim if isinstance(units, str) else units, "units", self.ndim
-        )
+        self._names, self._units = read_labels(names, units, self.ndim)
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -219,6 +218,50 @@ class Grid:
         """The outer corner of the first cell."""
         return tuple(float(edges[0]) for edges in self._edges)
 
+    def where(self, mask: ArrayLike) -> Mesh:
+        """The `Mesh` of some of these cells, in the order of ``model[mask]``.
+
+        Parameters
+        ----------
+        mask : boolean array of ``shape``
+
+        Returns
+        -------
+        Mesh
+
+        Examples
+        --------
+        >>> import inverseops as iv
+        >>> iv.Grid((2, 2)).where([[True, False], [True, True]]).size
+        3
+        """
+        return Mesh._of_grid(self, mask)
+
+    def below(self, surface: ArrayLike) -> Mesh:
+        """The `Mesh` of the cells in the ground. One that the surface cuts is ground.
+
+        Parameters
+        ----------
+        surface : array of shape (count, ndim), or one depth
+            Points on the ground, whose last coordinate is depth, positive down. The surface is
+            linear between them, and level beyond.
+
+        Returns
+        -------
+        Mesh
+
+        Examples
+        --------
+        >>> import inverseops as iv
+        >>> ground = iv.Grid((3, 3)).below([[0, 0], [3, 3]])
+        >>> ground.to_grid([1] * ground.size)
+        array([[ 1.,  1.,  1.],
+               [nan,  1.,  1.],
+               [nan, nan,  1.]])
+        """
+        top = Surface(surface, self.ndim)
+        return Mesh._of_grid(self, top.ground_in(self), top)
+
     @property
     def _signs(self) -> Array:
         """−1 for each axis whose coordinates descend, and 1 for the others."""
@@ -291,15 +334,6 @@ def _per_axis(values: ArrayLike, name: str, shape: Shape) -> Array:
             f"{numbers.shape}. For uneven cells, use Grid.from_edges."
         )
     return np.broadcast_to(numbers, len(shape))
-
-
-def _labels(given: Any, kind: str, ndim: int) -> tuple[str, ...] | None:
-    if given is None:
-        return None
-    labels = tuple(given) if isinstance(given, Iterable) else ()
-    if len(labels) != ndim or not all(isinstance(label, str) for label in labels):
-        raise ValueError(f"{kind} needs one string for each of the {ndim} axes, not {given!r}.")
-    return tuple(map(str, labels))
 
 
 def _monotonic(values: ArrayLike, kind: str, axis: int) -> Array:

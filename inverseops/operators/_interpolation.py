@@ -11,8 +11,11 @@ from ..core._arrays import Array
 from ..core._matrix import Matrix
 from ..core._shapes import Shape
 from ._bases import Delegating
+from ._cells import require_cells
 from ._grid import Grid
-from ._on_grid import GridOperator, as_points, require_grid, require_inside
+from ._mesh import Mesh
+from ._on_grid import GridOperator, as_points, require_inside
+from ._on_mesh import linear_rows
 
 
 class Interpolation(GridOperator, Delegating):
@@ -24,7 +27,9 @@ class Interpolation(GridOperator, Delegating):
 
     Parameters
     ----------
-    grid : Grid
+    grid : Grid or Mesh
+        On part of a grid, the cells that were left out get no weight. On another mesh, a point
+        takes the value of its cell, carried on by the slope that best fits the neighbours.
     points : array of shape (count, grid.ndim)
         Flat for a 1-D grid. A point outside the grid is an error.
 
@@ -35,14 +40,25 @@ class Interpolation(GridOperator, Delegating):
     array([ 1.,  7., 10.])
     """
 
-    def __init__(self, grid: Grid, points: ArrayLike) -> None:
-        require_grid(grid, "Interpolation")
+    def __init__(self, grid: Grid | Mesh, points: ArrayLike) -> None:
+        require_cells(grid, "Interpolation")
         places = as_points(points, grid, "points")
-        require_inside(grid, places, "points")
-        super().__init__(grid, len(places))
-        axes = zip(grid._mirrored().centers, (places * grid._signs).T, strict=True)
-        windows = [linear_weights(*axis) for axis in axes]
-        self._method = Matrix(separable_rows(windows, grid.shape))
+        super().__init__(grid, len(places))  # type: ignore[arg-type]
+        if isinstance(grid, Grid):
+            rows = _multilinear_rows(grid, places)
+        elif grid._grid is None:
+            rows = linear_rows(grid, places)
+        else:
+            grid._locate(places, "points")
+            rows = _multilinear_rows(grid._grid, places)[:, grid._mask.ravel()]
+            rows = scipy.sparse.csr_array(rows / rows.sum(axis=1)[:, None])
+        self._method = Matrix(rows)
+
+
+def _multilinear_rows(grid: Grid, places: Array) -> scipy.sparse.csr_array:
+    require_inside(grid, places, "points")
+    axes = zip(grid._mirrored().centers, (places * grid._signs).T, strict=True)
+    return separable_rows([linear_weights(*axis) for axis in axes], grid.shape)
 
 
 def linear_weights(nodes: Array, positions: Array) -> tuple[Array, Array]:

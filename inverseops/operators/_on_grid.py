@@ -11,6 +11,7 @@ from ..core._arrays import Array, as_real_array
 from ..core._operator import Operator
 from ..core._shapes import ShapeLike
 from ._grid import Grid
+from ._mesh import Mesh
 
 
 class GridOperator(Operator):
@@ -26,10 +27,10 @@ class GridOperator(Operator):
         return self._grid
 
 
-def grid_of(G: Operator) -> Grid | None:
-    """The grid of G's model, if some part of the expression knows one of that shape."""
+def grid_of(G: Operator) -> Any:
+    """The grid or mesh of G's model, if some part of the expression knows one of that shape."""
     grids = (getattr(node, "grid", None) for node in G._all_nodes())
-    return next((g for g in grids if isinstance(g, Grid) and g.shape == G.model_shape), None)
+    return next((g for g in grids if isinstance(g, Grid | Mesh) and g.shape == G.model_shape), None)
 
 
 def require_grid(grid: Any, user: str, dimensions: tuple[int, ...] = ()) -> None:
@@ -44,7 +45,7 @@ def require_grid(grid: Any, user: str, dimensions: tuple[int, ...] = ()) -> None
         raise ValueError(f"{user} needs a {wanted} grid, and this one has shape {grid.shape}.")
 
 
-def as_points(values: ArrayLike, grid: Grid, name: str) -> Array:
+def as_points(values: ArrayLike, grid: Grid | Mesh, name: str) -> Array:
     """Private coordinates of shape (count, ndim). One point, or 1-D points, may come flat."""
     points = as_real_array(values, name)
     if points.ndim < 2 and (grid.ndim == 1 or points.size == grid.ndim):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +20,9 @@ from ..core._threads import in_parallel
 from ._bases import OnRealColumns
 from ._beams import fan_ends, parallel_ends
 from ._grid import Grid
+from ._mesh import Mesh
 from ._on_grid import GridOperator, as_points, require_grid, swapped_columns_hint
+from ._on_mesh import OnMesh, parent_of
 from ._ray_segments import Segments, cut_segments, snap_to_lines
 
 _MOST_STORED_ENTRIES = 2_000_000  # 24 MB; beyond it, tracing is as quick as reading
@@ -40,8 +43,8 @@ class StraightRays(GridOperator, OnRealColumns):
 
     Parameters
     ----------
-    grid : Grid
-        Even or uneven cells.
+    grid : Grid, or part of one
+        Even or uneven cells. On part of a grid, both ends of each ray must be in the ground.
     sources, receivers : array of shape (rays, grid.ndim)
         Row i of each is an end of ray i. One of the two may be a single point, shared by all rays.
 
@@ -57,6 +60,11 @@ class StraightRays(GridOperator, OnRealColumns):
     array([[1. , 0. , 1. , 0. ],
            [0.5, 0.5, 0.5, 0.5]])
     """
+
+    def __new__(cls, grid: Any = None, *ends: Any, **named: Any) -> Any:
+        return (
+            _in_ground(cls, grid, ends, named) if isinstance(grid, Mesh) else super().__new__(cls)
+        )
 
     def __init__(self, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> None:
         starts, ends, precision = _read_ends(grid, sources, receivers)
@@ -89,6 +97,8 @@ class StraightRays(GridOperator, OnRealColumns):
         >>> G @ np.ones((4, 3))
         array([[4., 5.]])
         """
+        if isinstance(grid, Mesh):
+            return _in_ground(cls.all_pairs, grid, (sources, receivers), {})
         starts, ends, precision = _read_ends(grid, sources, receivers)
         rays = cls.__new__(cls)
         rays._lay_out(grid, starts[:, None], ends, precision)
@@ -309,6 +319,22 @@ class StraightRays(GridOperator, OnRealColumns):
         """Room for the cells and lengths of one segment."""
         entries = 3 * (max(self.model_shape) + 1)
         return np.empty(entries, np.uint32), np.empty(entries, dtype)
+
+
+def _in_ground(build: Any, mesh: Mesh, ends: Any, named: dict[str, Any]) -> Any:
+    grid, filled = parent_of(mesh, "StraightRays")
+    for name, points in (dict(zip(("sources", "receivers"), ends, strict=False)) | named).items():
+        mesh._locate(as_points(points, mesh, name), name)
+    whole = build(grid, *ends, **named)
+    rays: Any = OnMesh(mesh, whole @ filled, "StraightRays")
+    vars(rays).update(sources=whole.sources, receivers=whole.receivers)
+    lost, lengths = (whole @ mask for mask in (1.0 * ~mesh._mask, np.ones(grid.shape)))
+    if (astray := (lost > 1e-9 * lengths).ravel()).any():
+        warn(
+            f"{astray.sum()} of {astray.size} straight rays cross or graze the air; the first is "
+            f"ray {astray.argmax()}. Only the length in the ground counts. BentRays goes round."
+        )
+    return rays
 
 
 def _slabs(low: int, high: int, image: Array) -> Iterator[tuple[int, int]]:

@@ -10,14 +10,16 @@ from ..core._explicit import probed_column_squares
 from ..core._foreign import as_operator
 from ..core._operator import Operator
 from ..core._parts import Diagonal
+from ._cells import require_cells
 from ._grid import Grid
-from ._on_grid import require_grid
+from ._mesh import Mesh
+from ._surface import Surface
 
 _PROBES = 256  # give each weight to about 2%
 
 
 def depth_weighting(
-    grid: Grid, exponent: float | None = None, *, surface: ArrayLike | None = None
+    grid: Grid | Mesh, exponent: float | None = None, *, surface: ArrayLike | None = None
 ) -> Diagonal:
     """Weights W with ``w² ∝ volume / depth^exponent`` and a largest value of 1.
 
@@ -26,14 +28,15 @@ def depth_weighting(
 
     Parameters
     ----------
-    grid : Grid
-        Its last axis is depth, positive down.
+    grid : Grid or Mesh
+        Its last axis is depth, positive down, unless it is a mesh's "elevation".
     exponent : float, optional
         The power at which a cell's effect decays. By default that of gravity: 2 in 3-D, and 1 in
         fewer dimensions. Magnetics takes one more.
     surface : float or array of shape ``grid.shape[:-1]``, optional
         The level of the stations on the last axis; by default the top of the grid. A cell's depth
-        is the distance of its centre from that level, and at least half its thickness.
+        is the distance of its centre from that level, and at least half its thickness. For a
+        mesh it is one level or points on the ground, and by default the mesh's own surface.
 
     Returns
     -------
@@ -50,17 +53,28 @@ def depth_weighting(
     >>> iv.depth_weighting(iv.Grid((1, 1, 3))).weights.round(3)
     array([[[1.   , 0.333, 0.2  ]]])
     """
-    require_grid(grid, "depth_weighting")
+    require_cells(grid, "depth_weighting")
     power = max(grid.ndim - 1, 1) if exponent is None else as_positive(exponent, "exponent")
+    depths = _mesh_depths(grid, surface) if isinstance(grid, Mesh) else _grid_depths(grid, surface)
+    weights = np.sqrt(grid.volumes * (depths.min() / depths) ** power)
+    return Diagonal(weights / weights.max())
+
+
+def _mesh_depths(mesh: Mesh, surface: Any) -> Array:
+    top, used = mesh._surface if surface is None else Surface(surface, mesh.ndim), mesh._owners >= 0
+    thickness = np.zeros(mesh.size)
+    np.maximum.at(thickness, mesh._owners[used], mesh._shapes.widths[used, -1])
+    return np.maximum(np.abs(mesh.points[:, -1] - top(mesh.points)), thickness / 2)
+
+
+def _grid_depths(grid: Grid, surface: Any) -> Array:
     level = as_real_array(grid.edges[-1].min() if surface is None else surface, "surface")
     if level.shape not in ((), grid.shape[:-1]):
         raise ValueError(
             f"surface must be one number, or one for each column of cells, {grid.shape[:-1]}; not "
             f"an array of shape {level.shape}."
         )
-    depths = np.maximum(np.abs(grid.centers[-1] - level[..., None]), grid.widths[-1] / 2)
-    weights = np.sqrt(grid.volumes * (depths.min() / depths) ** power)
-    return Diagonal(weights / weights.max())
+    return np.maximum(np.abs(grid.centers[-1] - level[..., None]), grid.widths[-1] / 2)
 
 
 def sensitivity_weighting(

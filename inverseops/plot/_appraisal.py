@@ -209,7 +209,7 @@ def _marked(values: Array, index: Any) -> dict[str, Array]:
 
 
 def _around(values: Array, spike: Array, grid: Grid | None, **options: Any) -> Axes:
-    if not spike.any():
+    if not spike.any() or not isinstance(grid, Grid | None):
         return draw(values, grid, **options)
     shape = View.of(values.shape, grid).shape
     cell = np.unravel_index(spike.argmax(), shape)

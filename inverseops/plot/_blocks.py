@@ -9,10 +9,10 @@ from matplotlib.transforms import Bbox
 
 from ..core._arrays import as_array
 from ..core._shapes import Shape
-from ..core._stacks import stack_along
+from ..inversion._outline import outline_of
 from ..inversion._result import Result
 from ..operators._grid import Grid
-from ._canvas import labelled_grid_of, require_shape
+from ._canvas import require_shape
 
 MOST_PANELS = 9  # more are too small to read
 _PANELS_ACROSS = 3
@@ -39,16 +39,12 @@ class Panel(NamedTuple):
 
 def blocks_of(result: Result | None, only: Any = None) -> list[Panel]:
     """The blocks of the result's model, if it is stacked; or just the one called ``only``."""
-    G = None if result is None or result._problem is None else result._problem.forward
-    blocks: list[Panel] = []
-    if G is not None and (found := stack_along(G, "model")):
-        (stack, side), names, start = found, found[0]._names, 0
-        for position, part in enumerate(A if side == "model" else A.H for A in stack._operands):
-            key = names[position] if names else position
-            cells = slice(start, start := start + part.shape[1])
-            title = str(key) if names else f"block {key}"
-            grid = labelled_grid_of(part)
-            blocks.append(Panel(key, title, part.model_shape, grid, cells, G.shape[1]))
+    stacked = [] if result is None else outline_of(result).blocks
+    blocks, start, total = [], 0, sum(math.prod(shape) for _, shape, _ in stacked)
+    for key, shape, grid in stacked:
+        title = str(key) if result and result._blocks[0] else f"block {key}"
+        cells = slice(start, start := start + math.prod(shape))
+        blocks.append(Panel(key, title, shape, grid, cells, total))
     if only is None:
         return blocks if len(blocks) <= MOST_PANELS else []
     if chosen := [block for block in blocks if block.key == only]:

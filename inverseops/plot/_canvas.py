@@ -9,12 +9,10 @@ from matplotlib.axes import Axes
 
 from ..core._arrays import Array, as_array, is_complex
 from ..core._shapes import Shape, shape_advice, shapes_meet
-from ..inversion._result import Result
-from ..operators._gravity import Gravity
+from ..inversion._outline import GRID_AXES, with_depth
 from ..operators._grid import Grid
-from ..operators._on_grid import grid_of, require_grid
+from ..operators._on_grid import require_grid
 
-_GRID_AXES = {1: ("position",), 2: ("x", "y"), 3: ("x", "y", "z")}
 _DOWNWARD = re.compile(r"(?<![a-z])(depth|(travel)?time|twt)s?(?![a-z])", re.IGNORECASE)
 _NORTHWARD = re.compile(r"(lat|latitude|north|northing|y)(?![a-z])", re.IGNORECASE)
 _MOST_STRETCH = 5  # a section that is longer than this is not drawn to scale
@@ -45,19 +43,12 @@ def refuse_batch(value: Any) -> None:
         )
 
 
-def grid_of_result(result: Result | None) -> Grid | None:
-    if result is None or result._problem is None:
-        return None
-    return labelled_grid_of(result._problem.forward)
-
-
-def labelled_grid_of(G: Any) -> Grid | None:
-    """G's grid. `Gravity` defines its last axis as depth, so that needs no name from the user."""
-    grid = grid_of(G)
-    if grid is None or grid.names or not any(isinstance(A, Gravity) for A in G._all_nodes()):
+def ground_grid(mesh: Any) -> Grid:
+    """The grid that a mesh is part of. If a surface cut it, its last axis is depth."""
+    grid: Grid = mesh._grid
+    if grid.names or mesh._given_surface is None:
         return grid
-    names = (*_GRID_AXES[grid.ndim][:-1], "depth")
-    return Grid._from_axes(list(grid.edges), list(grid.centers), names, grid.units or "m")
+    return with_depth(grid, grid.units)
 
 
 class View(NamedTuple):
@@ -136,7 +127,7 @@ class View(NamedTuple):
 def _labels(shape: Shape, grid: Grid | None) -> list[str]:
     if grid is None:
         return [f"index along axis {a}" for a in range(len(shape))] if shape[1:] else ["index"]
-    names, units = grid.names or _GRID_AXES[grid.ndim], grid.units or ("",) * grid.ndim
+    names, units = grid.names or GRID_AXES[grid.ndim], grid.units or ("",) * grid.ndim
     return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True)]
 
 

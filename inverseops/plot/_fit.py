@@ -1,5 +1,7 @@
 """How well a result fits its data, and how it got there."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -7,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..appraisal._misfit import diagnose
 from ..core._arrays import Array, as_real_array, is_complex
+from ..inversion._outline import outline_of
 from ..inversion._result import Result
 from ._canvas import axes_or_current, require
 
@@ -17,9 +20,10 @@ _MOST_DOTS = 20_000  # beyond it, dots only make drawing slow
 def data_fit(
     result: Result, x: ArrayLike | None = None, *, label: str = "data", ax: Axes | None = None
 ) -> Axes:
-    """Observed and predicted data, along ``x`` or their index. Complex data show their real part.
+    """Observed and predicted data, along ``x`` or their index. Complex data show both parts.
 
-    Without ``x``, data that are many or have several axes are plotted against their prediction.
+    Without ``x``, the data of rays are plotted against offset, and other data that are many or
+    have several axes against their prediction.
 
     Parameters
     ----------
@@ -43,24 +47,45 @@ def data_fit(
     """
     require(result, Result, "data_fit")
     predicted = np.asarray(result.predicted)
-    label = f"Re {label}" if is_complex(predicted) else label
     series = x is not None or (predicted.ndim == 1 and predicted.size <= _LONGEST_SERIES)
-    observed = (predicted + np.asarray(result.residual)).real.ravel()
-    predicted = predicted.real.ravel()
+    observed, predicted = (predicted + np.asarray(result.residual)).ravel(), predicted.ravel()
     places = np.arange(observed.size) if x is None else as_real_array(x, "x").ravel()
     if places.size != observed.size:
         raise ValueError(f"x needs one value for each of {observed.size} data, not {places.size}.")
+    parts: dict[str, Any] = (
+        {", Re": np.real, ", Im": np.imag} if is_complex(observed) else {"": np.real}
+    )
+    offsets = outline_of(result).offsets if x is None else None
+    # A scan's rays all have one length, and so cannot be told apart by it.
+    by_offset = (
+        offsets is not None and offsets.size <= _MOST_DOTS and np.ptp(offsets) > 0.1 * offsets.max()
+    )
 
     ax = axes_or_current(ax)
-    if series:
+    if series or by_offset:
+        places = offsets if by_offset and offsets is not None else places
         order = np.argsort(places)
-        ax.plot(places, observed, ".", color="0.3", markersize=4, label="observed")
-        ax.plot(places[order], predicted[order], linewidth=1.2, label="predicted")
-        ax.set(xlabel="datum" if x is None else "x", ylabel=label)
+        style: Any = {"linestyle": "", "marker": "+"} if by_offset else {}
+        for (name, part), grey in zip(parts.items(), ("0.3", "0.65"), strict=False):
+            ax.plot(places, part(observed), ".", color=grey, markersize=4, label=f"observed{name}")
+            ax.plot(
+                places[order],
+                part(predicted)[order],
+                linewidth=1.2,
+                markersize=4,
+                label=f"predicted{name}",
+                **style,
+            )
+        ax.set(xlabel="offset" if by_offset else "datum" if x is None else "x", ylabel=label)
         ax.legend()
         return ax
     some = np.linspace(0, observed.size - 1, min(observed.size, _MOST_DOTS)).astype(int)
-    ax.plot(observed[some], predicted[some], ".", markersize=3, rasterized=True)
+    for name, part in parts.items():
+        dots = part(observed[some]), part(predicted[some])
+        ax.plot(*dots, ".", markersize=3, rasterized=True, label=name[2:])
+    if len(parts) > 1:
+        ax.legend()
+    observed = np.concatenate([part(observed) for part in parts.values()])
     span = observed.min(), observed.max()
     ax.plot(span, span, color="0.3", linewidth=0.8)
     ax.set(xlabel=f"observed {label}", ylabel=f"predicted {label}")
@@ -70,6 +95,8 @@ def data_fit(
 
 def residuals(result: Result, *, ax: Axes | None = None) -> Axes:
     """A histogram of the standardised residuals, under the Gaussian that they should follow.
+
+    Counts show as randomised quantile residuals, which follow it however few the counts are.
 
     Parameters
     ----------
@@ -135,11 +162,8 @@ def convergence(result: Result, *, label: str | None = None, ax: Axes | None = N
 
 
 def _standardised(result: Result) -> tuple[Array, str]:
-    residual, problem = np.array(result.residual), result._problem
-    known = problem is not None and problem.errors_known and problem.remote is None
-    whitened = residual
-    if problem and known:
-        whitened = problem.standardised(problem.whitening._push(residual))
+    residual, scores = np.array(result.residual), outline_of(result).scores
+    known, whitened = scores is not None, residual if scores is None else scores
     values = diagnose(residual, whitened, known).standardised_residuals.ravel()
     if is_complex(values):  # each part has half of the variance
         values = 2**0.5 * np.concatenate([values.real, values.imag])

@@ -5,17 +5,25 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from numpy.typing import ArrayLike
 
 from ..appraisal._appraisal import Appraisal
 from ..core._arrays import Array, as_array, is_complex
+from ..core._labels import by_names
+from ..inversion._outline import outline_of
 from ..inversion._result import Result
 from ..operators._grid import Grid
+from ..operators._mesh import Mesh
+from ..storage._dataset import AppraisedResult
 from ._blocks import Panel, blocks_of, divided
-from ._canvas import View, axes_or_current, grid_of_result, refuse_batch
+from ._canvas import View, axes_or_current, ground_grid, refuse_batch, require_shape
+from ._mesh import draw_cells
 
 _STDS_IN_95_PERCENT = 1.96
+_FEWEST_PIXELS, _DARK = 1000, 0.1  # A picture is dark if 99% of it is in this share of its range.
+_STRETCH = 0.3  # Its colours then follow this power of the values.
 _SIGNED = 0.15  # the least share of the range on each side of zero, for a diverging colour map
 
 
@@ -40,16 +48,19 @@ def model(
     ----------
     values : Result, Appraisal or array
         An `Appraisal` brings its ``std``.
-    grid : Grid, optional
+    grid : Grid or Mesh, optional
+        By default, that of the result. Cells that a mesh leaves out are blank.
     std : array, optional
         Drawn as a 95% band around a curve, and as contours on an image.
     truth : array, optional
         Drawn beside a curve. On an image it sets the range of the colours. For a stacked model,
         it and ``std`` are flat, or dicts of blocks.
     section : (axis, index), optional
-        Where to cut. The default for a 3-D model is the middle of axis 1.
+        Where to cut. The default for a 3-D model is the middle of axis 1. A mesh that is no part
+        of a grid takes a coordinate in place of the index.
     label : str
-        The name and unit of the values.
+        The name and unit of the values. A fit through `Exp` or `Logistic` shows the quantity
+        that the physics is given, unless you label or scale the model itself.
     axis_names : one string for each axis of the model, optional
         By default, the grid's names and units.
     ax : Axes, optional
@@ -72,12 +83,17 @@ def model(
     'depth (km)'
     """
     refuse_batch(values)
-    if isinstance(values, Appraisal):
+    if isinstance(values, Appraisal | AppraisedResult):
         std = values.std() if std is None else std
         values = values.result
     result = values if isinstance(values, Result) else None
     arrays = {"values": values if result is None else result.model, "std": std, "truth": truth}
     options = {"section": section, "axis_names": axis_names, **style}
+    as_given = label != "model" or block is not None or style.keys() & {"vmin", "vmax", "norm"}
+    if result is not None and not as_given and not is_complex(result.model):
+        outline = outline_of(result)
+        if outline.link and not outline.blocks:
+            label, options["quantity"] = f"{outline.link[0]}(model)", outline.quantity
     return on_panels(draw, result, arrays, grid=grid, block=block, label=label, ax=ax, **options)
 
 
@@ -96,7 +112,8 @@ def on_panels(
     arrays = arrays | {name: options.pop(name) for name in ("std", "truth") if name in options}
     blocks = blocks_of(result, block) if grid is None or block is not None else []
     if not blocks:
-        return paint(**arrays, grid=grid or grid_of_result(result), label=label, ax=ax, **options)
+        grid = grid or (None if result is None else outline_of(result).cells)
+        return paint(**arrays, grid=grid, label=label, ax=ax, **options)
     if block is None:
         _require_known(arrays, blocks)
     parts = [{name: each.take(values, name) for name, values in arrays.items()} for each in blocks]
@@ -126,10 +143,35 @@ def draw(
     truth: Any = None,
     section: tuple[int, int] | None = None,
     axis_names: Sequence[str] | None = None,
+    quantity: Callable[[Array], Array] | None = None,
     **style: Any,
 ) -> Axes:
     """One array on one panel."""
+    if isinstance(grid, Grid) and grid.names:
+        values, std, truth = (by_names(each, grid) for each in (values, std, truth))
     array = as_array(values, "The model")
+    ends = None
+    if quantity is not None:
+        if truth is not None:
+            require_shape(np.shape(truth), array.shape, "truth")
+            truth = quantity(np.reshape(truth, array.shape))
+        if std is not None:
+            require_shape(np.shape(std), array.shape, "std")
+            std = np.reshape(std, array.shape)
+            ends = [quantity(array + k * _STDS_IN_95_PERCENT * std) for k in (-1, 1)]
+            std = (quantity(array + std) - quantity(array - std)) / 2
+        array = quantity(array)
+    if isinstance(mesh := grid, Mesh):
+        require_shape(array.shape, mesh.shape, "The model")
+        if mesh._grid is None:
+            return _on_cells(
+                axes_or_current(ax), mesh, array, truth, label, section, axis_names, style
+            )
+        ends = ends and [mesh.to_grid(end) for end in ends]
+        grid, (array, std, truth) = (
+            ground_grid(mesh),
+            (v if v is None else mesh.to_grid(v) for v in (array, std, truth)),
+        )
     view = View.of(array.shape, grid, section, axis_names)
     shown = view.take(array, "The model")
     spread = None if std is None else view.take(std, "std")
@@ -139,10 +181,29 @@ def draw(
     if shown.ndim == 1:
         reach = None if spread is None else _STDS_IN_95_PERCENT * spread
         band = None if reach is None else (shown - reach, shown + reach, "95% interval")
+        if ends:
+            band = view.take(ends[0], "std"), view.take(ends[1], "std"), "95% interval"
         curve(ax, view, shown, band, true, label, style)
     else:
         _image(ax, view, shown, spread, true, label, style)
     view.frame(ax)
+    return ax
+
+
+def _on_cells(
+    ax: Axes,
+    mesh: Mesh,
+    values: Array,
+    truth: Any,
+    label: str,
+    section: Any,
+    names: Any,
+    style: Any,
+) -> Axes:
+    label, values = (f"|{label}|", np.abs(values)) if is_complex(values) else (label, values)
+    colours = {} if "norm" in style else _colours(values if truth is None else np.asarray(truth))
+    drawn = draw_cells(ax, mesh, values, section, names, **colours | style)
+    ax.figure.colorbar(drawn, ax=ax, label=label, shrink=0.85)
     return ax
 
 
@@ -176,14 +237,28 @@ def _image(
     colours = _colours(values if truth is None else truth)
     if "norm" in style:
         del colours["vmin"], colours["vmax"]
+    elif (
+        colours["cmap"] == "viridis"
+        and not style.keys() & {"vmin", "vmax"}
+        and _has_few_bright(values)
+    ):
+        colours["norm"] = PowerNorm(_STRETCH, colours.pop("vmin"), colours.pop("vmax"))
     mesh = ax.pcolormesh(*view.edges, values, **{"rasterized": True, **colours, **style})
     numbers = None if "norm" in style else ScalarFormatter(useOffset=False)
     if numbers is not None:
         numbers.set_powerlimits((-3, 5))
     ax.figure.colorbar(mesh, ax=ax, label=label, format=numbers, shrink=0.85)
-    if std is not None and min(std.shape) > 1 and np.ptp(std) > 1e-6 * std.max():
+    if std is not None and min(std.shape) > 1 and np.nanmax(std) > 1.000001 * np.nanmin(std):
         lines = ax.contour(*view.centers, std, levels=3, colors="black", linewidths=0.6)
         ax.clabel(lines, fmt="±%.2g", fontsize="small")
+
+
+def _has_few_bright(values: Array) -> bool:
+    """Whether a linear scale would leave nearly all of the picture in its darkest colour."""
+    if (finite := values[np.isfinite(values)]).size < _FEWEST_PIXELS:
+        return False
+    low, most, high = np.quantile(finite, [0, 0.99, 1])
+    return bool(0 < most - low < _DARK * (high - low))
 
 
 def _colours(values: Array) -> dict[str, Any]:

@@ -15,9 +15,10 @@ from ..core._operator import Operator
 from ..core._shapes import as_count, shapes_meet
 from ..inversion._result import Result
 from ..operators._grid import Grid
+from ..operators._mesh import Mesh
 from ..operators._on_grid import grid_of
 from ..operators._rays import StraightRays
-from ._canvas import View, axes_or_current, refuse_batch
+from ._canvas import View, axes_or_current, ground_grid, refuse_batch
 from ._model import draw
 
 _WASH = 0.7  # pales the model, so that black rays show on its darkest colour
@@ -69,6 +70,9 @@ def rays(
     given = model.model if isinstance(model, Result) else model
     values = None if given is None else as_array(given, "model")
     grid, paths = _bent(G, values) if hasattr(G, "paths") else _straight(G)
+    if isinstance(mesh := grid, Mesh):
+        fits = values is not None and values.shape == mesh.shape
+        grid, values = ground_grid(mesh), mesh.to_grid(values) if fits else None  # type: ignore[arg-type]
     section = (along, 0) if grid.ndim == 3 else None
     view = View.of(grid.shape, grid, section, axis_names)
     chosen = np.arange(len(paths))
@@ -111,14 +115,15 @@ def rays(
     return ax
 
 
-def _straight(G: Any) -> tuple[Grid, Array]:
+def _straight(G: Any) -> tuple[Any, Array]:
     parts = [node for node in as_operator(G)._all_nodes() if isinstance(node, StraightRays)]
     if not parts:
         raise TypeError(
             "plot.rays needs a StraightRays operator, an expression that holds one, or BentRays."
         )
     ends = [np.stack([A.sources, A.receivers], axis=1) for A in parts]
-    return parts[0].grid, np.concatenate(ends)
+    cells = grid_of(as_operator(G))
+    return cells if isinstance(cells, Mesh) else parts[0].grid, np.concatenate(ends)
 
 
 def _bent(G: Any, model: Array | None) -> tuple[Grid, Any]:

@@ -52,6 +52,6 @@ def summary(result: Result, *, figure: Figure | None = None) -> Figure:
     residuals(result, ax=third)
     (convergence if result.tradeoff is None else tradeoff)(result, ax=fourth)
     facts = dict(result._summary())
-    shown = [f"{name} {facts[name]}" for name in ("mu", "rank", "χ²") if name in facts]
+    shown = [f"{name} {facts[name]}" for name in ("mu", "rank", "chi2") if name in facts]
     figure.suptitle(f"{facts['method']}, {facts['status']}\n{', '.join(shown)}", fontsize="medium")
     return figure

@@ -134,6 +134,7 @@ class Control:
     skip_optimality_test: bool = False  # A run stops where it would test, and its caller tests.
     watch: Watch = lambda *_: None  # This is set during a search for mu.
     observer: Callable[[Outcome], Any] | None = None  # It is told of each run as that begins.
+    keep: Callable[[Callable[[], Any]], None] | None = None  # A checkpoint is offered each step.
 
     @property
     def allows_direct(self) -> bool:
@@ -310,6 +311,8 @@ class _Run:
     def _callback_stops(self) -> bool:
         callback, outcome = self._control.callback, self._outcome
         self._control.watch(outcome.mu, lambda: outcome.last.x, outcome.last.objective)
+        if self._control.keep is not None:
+            self._control.keep(lambda: outcome)
         if callback is None:
             return False
         model = self._problem.model(outcome.last.x)

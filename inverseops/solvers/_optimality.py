@@ -166,6 +166,8 @@ class _Examination:
                 for each in (y, split and split.z)
             )
             y, z = piece.loss._tangent(v, y, z, piece.weight, weights[index])
+            if split:
+                slack += piece.loss._shortfall(split.z, split.u, y, piece.weight)
             if z is not v:
                 slack += abs(self.values[index] - piece.value(z) - dot(y, v - z))
             self._add(piece.operator._pull(y))

@@ -20,17 +20,20 @@ import numpy as np
 
 from ..core._arrays import Array, is_complex, random_normal
 from ..core._errors import TradeoffWarning, warn
+from ..core._matrix import Matrix
 from ..core._operator import Operator
 from ..linalg._cg import column_dots
+from ..linalg._coordinates import dense
 from ..linalg._covariance import PRIOR, require_size
 from ..linalg._factorisation import System, stack
 from ..linalg._inverse import solver_of
 from ..linalg._lanczos import two_norm
 from ..linalg._scaling import RowBlock
 from ..linalg._select import Workspace
-from ..linalg._sizes import LIKELY_STEPS, LONG, QUICK
+from ..linalg._sizes import EPSILON, LIKELY_STEPS, LONG, MODERATE, QUICK, ROUNDING, is_small
 from ..linalg._sparse import FactorRoot, Sparse
 from ..linalg._transform import Transform
+from ..linalg._triangular import Triangular
 from ..objective._inputs import on_shapes
 from ..objective._problem import Problem
 from ..objective._smooth import FittedSmooth, Smooth
@@ -39,6 +42,7 @@ from ..solvers._driver import Cut, Watch
 _MOST_STEPS = 60
 # A step that would gain less deviance than this, and this much more for each datum, is the last.
 _SETTLED, _SETTLED_BY_DATUM = 0.02, 2e-5
+_SETTLED_IF_LINEARISED = 1.0  # Within a standard error the weights are held, so that J stays put.
 _MOST_CHANGE = 20.0  # A step changes a weight by at most this factor.
 _NEGLIGIBLE = 1e-4  # A term that has this share of the others at every wavelength stops falling.
 _NOISE_FREE = 1e-6  # The noise is never taken for less than this share of the data.
@@ -57,6 +61,9 @@ def fit_smooth(
     likelihood = _Likelihood(problem, term, fits_mean, taken, seed)
     theta = likelihood.first(guess)
     reach, before, cut = np.full(len(theta), math.log(_MOST_CHANGE)), 0 * theta, None
+    # The next linearisation will differ anyway, so each one moves the weights a single step.
+    linearised = problem.offset is not None
+    settled = _SETTLED + _SETTLED_BY_DATUM * problem.data_size + linearised * _SETTLED_IF_LINEARISED
     for _ in range(_MOST_STEPS):
         slope, information, mean = likelihood.derivatives(theta)
         lowest, highest = likelihood.limits(theta)
@@ -70,7 +77,12 @@ def fit_smooth(
             watch()
         except Cut as error:
             cut = error
-        if cut or gain < _SETTLED + _SETTLED_BY_DATUM * problem.data_size:
+        if cut or gain < settled:
+            if linearised and guess is not None:
+                return guess, guess._variance, cut
+            break
+        if linearised and (guess is not None or gain < problem.data_size / 20):
+            found = theta
             break
     else:
         warn(f"The weights of {term!r} did not settle, and are its last estimate.", TradeoffWarning)
@@ -108,6 +120,18 @@ class _Likelihood:
     ) -> None:
         self._problem, self._term, self._taken = problem, term, taken
         self._A, b = problem.least_squares()
+        rows, columns = self._A.shape
+        # A few long rows are quickest in data space, as a plain matrix.
+        few = 2 * rows <= columns and is_small(rows, columns, LONG) and not self._A.real_linear
+        self._rows = (
+            dense(self._A)
+            if few
+            and RowBlock(self._A).row_length ** 2 > columns / 4
+            and (problem.stored or rows <= MODERATE)
+            else None
+        )
+        if self._rows is not None:
+            self._A = on_shapes(Matrix(self._rows), problem.shape)
         self._ones = np.ones((problem.size, 1))
         self._constant, self._level = self._A.matmat(self._ones), 0.0
         seen = np.linalg.norm(self._constant) / problem.size**0.5
@@ -210,7 +234,7 @@ class _Likelihood:
             partial(_normal, [W], [w]) for W, w in zip(operators, weights, strict=True)
         ]
         changes += [self._along(theta, axis) for axis in range(4, len(theta))]
-        fit = self._fitter(noise)
+        fit = self._fitter(noise, S)
         drawn = A.matmat(S.matmat(self._models)) + self._errors / noise**0.5
         x, r, means = fit(np.hstack([self._b, drawn]))
         pulls = [change(x) for change in changes]
@@ -232,21 +256,33 @@ class _Likelihood:
         ]
         return lambda x: _normal(*sides[0], x) - _normal(*sides[1], x)
 
-    def _fitter(self, noise: float) -> Callable[[Array], tuple[Array, Array, Array]]:
-        """From columns of data to their models about the mean, their residuals and their means."""
+    def _gain(self, noise: float, S: Operator) -> tuple[Callable[[Array], Array], Array]:
+        """The map from data to the model, and the part of a constant that it misses."""
         A, system, weights = self._A, self._system, [noise, *self._weights]
+        if self._rows is not None:
+            B = S.rmatmat(self._rows.conj().T)
+            K = B.conj().T @ B
+            K.flat[:: len(K) + 1] += 1 / noise + ROUNDING * EPSILON * K.diagonal()
+            factor = Triangular.by_cholesky(K, pivoted=True)
+
+            def gain(d: Array) -> Array:
+                return S.matmat(B @ factor.solve(d))  # type: ignore[union-attr]
+
+            return gain, 1 - gain(self._constant)
         pays = self._workspace.steps_to_pay(system) <= 2 * _FEWEST_DRAWS * LIKELY_STEPS
         factors = self._workspace.factorise(system, "solve", LONG if pays else QUICK)
         solve = solver_of(stack(system.operators, weights).gram, factors, weights, _RTOL)
-        # The fit of a constant misses this part of it.
-        missed = solve(
-            _normal(system.operators[1:], self._weights, self._ones.astype(system.dtype))
-        )
+        pull = _normal(system.operators[1:], self._weights, self._ones.astype(system.dtype))
+        return lambda d: solve(noise * A.rmatmat(d)), solve(pull)
+
+    def _fitter(self, noise: float, S: Operator) -> Callable[[Array], tuple[Array, Array, Array]]:
+        """From columns of data to their models about the mean, their residuals and their means."""
+        A, (gain, missed) = self._A, self._gain(noise, S)
         unfitted = A.matmat(missed)
         precision = np.vdot(unfitted, self._constant).real
 
         def fit(d: Array) -> tuple[Array, Array, Array]:
-            x = solve(noise * A.rmatmat(d))
+            x = gain(d)
             means = (unfitted.conj().T @ d).real[0]
             means = means / precision if self._fits_mean and precision > 0 else 0 * means
             return x - (1 - missed) * means, d - A.matmat(x) - unfitted * means, means

@@ -10,8 +10,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import inverseops as iv
-from benchmarks.curves import CURVES
-from benchmarks.nonlinear import against_curve_fit
+from benchmarks.curves import CURVES, against_curve_fit
 
 rng = np.random.default_rng(0)
 N, SIGMA = 12, 0.05

@@ -1,0 +1,1 @@
+"""Results as Datasets and as files."""
