@@ -42,7 +42,9 @@ class Case:
         signs = np.random.default_rng(0).choice([-1, 1], model.size)
         rounded = self.objective(self.best * (1 + 10 * np.finfo(self.d.dtype).eps * signs))
         allowed = (
-            1e-4 * least + abs(rounded - least) + 1e-15 * self.objective(0 * model) * (least < 1e-6)
+            1e-4 * least
+            + abs(rounded - least)
+            + 1e-15 * self.objective(0 * self.best) * (least < 1e-6)
         )
         allowed += 1e-12 * (least == 0)
         error = np.linalg.norm(model - self.best) / (np.linalg.norm(self.best) or 1)

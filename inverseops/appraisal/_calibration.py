@@ -134,8 +134,7 @@ def _noise_of(problem: Problem, penalised: bool, survey: Survey) -> Noise:
 
 def _ensemble(result: Result, problem: Problem, noise: Noise, survey: Survey) -> Array:
     """The models, on a last axis, of re-solves with fresh noise in the data and another mu."""
-    untested = replace(QUIET, skip_optimality_test=True)  # Only their scatter is wanted.
-    solve = path_of(problem, untested, first=Iterate(unknowns_of(result, problem))).solver
+    solve = path_of(problem, QUIET, first=Iterate(unknowns_of(result, problem))).solver
     rng, models = survey.generator(), []
     for factor in survey.each(np.geomspace(1 / _REACH, _REACH, _MEMBERS), "re-solving"):
         z = random_normal(rng, problem.forward.data_shape, result.residual.dtype)

@@ -268,7 +268,7 @@ class Product(Composite):
         count = columns.shape[1]
         for A in reversed(outer):
             columns = A._push(np.ascontiguousarray(columns).reshape(*A.model_shape, count))
-        return columns.reshape(-1, count)
+        return columns.reshape(self.shape[0], count)
 
     def _diagonal_form(self, basis: Basis) -> Array | None:
         if self.model_shape != self.data_shape:

@@ -99,8 +99,8 @@ class _Stack(Composite):
         wanted, ends = np.arange(self.shape[1])[which], np.cumsum([A.shape[1] for A in blocks])
         columns = np.empty((self.shape[0], len(wanted)), self.dtype)
         for A, end in zip(blocks, ends, strict=True):
-            inside = (end - A.shape[1] <= wanted) & (wanted < end)
-            columns[:, inside] = A._stored_columns(wanted[inside] - end + A.shape[1])
+            if (inside := (end - A.shape[1] <= wanted) & (wanted < end)).any():
+                columns[:, inside] = A._stored_columns(wanted[inside] - end + A.shape[1])
         return columns
 
     def _norm_bound(self) -> float | None:

@@ -26,7 +26,7 @@ def test_a_raster_is_turned_to_the_grid_wherever_a_model_goes(raster):
     assert_allclose((G @ iv.Exp(GRID.shape))(raster), np.exp([2, 8]))
     assert_allclose(iv.invert(G, [2, 8], mu=1, reference=raster).model, VALUES, atol=1e-6)
     assert_allclose(iv.invert(G, [0, 0], mu=1, bounds=(raster, None)).model, VALUES, atol=1e-6)
-    smooth = {"mu": 1e-9, "penalty": iv.Prior(iv.ExponentialCovariance(GRID, length=1))}
+    smooth = {"mu": 1e-9, "penalty": iv.Prior(iv.ExponentialCovariance(GRID, std=1, length=1))}
     assert_allclose(iv.invert(iv.Identity((4, 4)), raster, **smooth).model, VALUES, atol=1e-5)
     fit = iv.invert(G, [0, 0], mu=1, constraints=iv.Constraint(raster, 1, 1))
     assert np.sum(fit.model * VALUES) == pytest.approx(1, rel=1e-3)
@@ -86,4 +86,4 @@ def test_set_threads_leaves_blas_to_other_threads():
     iv.set_threads(None)
     (thread := threading.Thread(target=limited)).start()
     thread.join()
-    assert set(seen) == {2}
+    assert max(seen) == 2  # A library that was built without threads stays at 1.
