@@ -5,14 +5,17 @@ BIN := $(VENV)/bin
 # Installing skips bytecode, most of which is never used, so Python must be free to write its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-jax test-torch test-simpeg test-pygimli test-oldest lint notebooks refresh-notebooks docs bench field
+.PHONY: demo test test-slow test-jax test-torch test-simpeg test-pygimli test-oldest lint notebooks refresh-notebooks docs bench field
 
 demo: $(VENV)/.has-library
 	$(BIN)/python -m inverseops
 
 # The tests run side by side, so BLAS keeps to one thread in each.
 test: $(VENV)/.has-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m 'not slow'
+
+test-slow: $(VENV)/.has-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
 
 # These two extras are large, so only their own targets install them.
 test-jax test-torch: test-%: $(VENV)/.has-dev $(VENV)/.has-%

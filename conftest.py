@@ -12,6 +12,25 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+# These sweep many random problems or start clusters, and each takes up to a minute.
+SLOW = (
+    "tests/appraisal/test_calibration.py",
+    "tests/distributed/",
+    "tests/field/",
+    "tests/inversion/test_combinations.py",
+    "tests/inversion/test_convex.py",
+    "tests/inversion/test_disguises.py",
+    "tests/test_docs.py::test_the_examples_run[clusters.md]",
+    "tests/tradeoff/test_noise_and_priors.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    for item in items:
+        if item.nodeid.startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(scope="session")
 def field_data() -> Path:

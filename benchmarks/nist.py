@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,15 +57,19 @@ def theirs(case: Regression, start: np.ndarray) -> np.ndarray:
         return np.nan * start
 
 
+def quickest(run: Any) -> tuple[float, Any]:
+    return min((timed(run) for _ in range(3)), key=lambda pair: pair[0])
+
+
 def rows() -> Iterator[list[Any]]:
     fits = [(case, start) for case in regressions() for start in case.starts]
-    peer, found = timed(lambda: [theirs(*fit) for fit in fits])
+    peer, found = quickest(lambda: [theirs(*fit) for fit in fits])
     right = sum(
         np.allclose(b, case.best, 1e-4, 0) for b, (case, _) in zip(found, fits, strict=True)
     )
     yield ["curve_fit", right, "", duration(peer), ""]
     for exact in True, False:
-        seconds, found = timed(partial(list, (ours(*fit, exact) for fit in fits)))
+        seconds, found = quickest(lambda exact=exact: [ours(*fit, exact) for fit in fits])
         pairs = [(fit, case) for fit, (case, _) in zip(found, fits, strict=True)]
         good = [np.allclose(fit.model, case.best, 1e-4, 0) for fit, case in pairs]
         std = [np.allclose(iv.appraise(fit).std(), case.std, 1e-3, 0) for fit, case in pairs]

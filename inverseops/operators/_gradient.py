@@ -72,6 +72,8 @@ class Gradient(Operator):
             for axis in self._axes
         ]
 
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # This is the signature to show.
+
     def _matvec(self, model: Array) -> Array:
         shape = (len(self._axes), *model.shape)
         if compiling_pays(model.size):

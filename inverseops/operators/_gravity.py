@@ -77,6 +77,8 @@ class Gravity(GridOperator, Delegating):
         method = method or Blockwise(rows, self.shape, float, max_bytes)
         self._method = method if grid._signs[-1] > 0 else -method  # a mirror turns down into up
 
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # This is the signature to show.
+
 
 def _attractions(edges: Sequence[Array], stations: Array, start: int, stop: int) -> Array:
     """Those rows of the matrix."""

@@ -77,6 +77,8 @@ class StraightRays(GridOperator, OnRealColumns):
         self._lay_out(grid, starts, ends, precision)
         self._warn_of_strays(precision)
 
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # This is the signature to show.
+
     @classmethod
     def all_pairs(cls, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> StraightRays:
         """A ray from every source to every receiver; the data have shape (sources, receivers).

@@ -152,7 +152,8 @@ def convergence(result: Result, *, label: str | None = None, ax: Axes | None = N
     """
     require(result, Result, "convergence")
     ax, history = axes_or_current(ax), result.history
-    ax.plot(history, marker="o" if len(history) < 30 else "", label=label or result.method)
+    label = label or result.method.partition(", by ")[0]
+    ax.plot(history, marker="o" if len(history) < 30 else "", label=label)
     if history.size and history.min() > 0:
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

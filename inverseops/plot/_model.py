@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from numpy.typing import ArrayLike
 
@@ -24,6 +24,7 @@ from ._mesh import draw_cells
 _STDS_IN_95_PERCENT = 1.96
 _FEWEST_PIXELS, _DARK = 1000, 0.1  # A picture is dark if 99% of it is in this share of its range.
 _STRETCH = 0.3  # Its colours then follow this power of the values.
+_WIDE = 3  # A positive quantity that spans more than this factor gets a logarithmic scale.
 _SIGNED = 0.15  # the least share of the range on each side of zero, for a diverging colour map
 
 
@@ -150,7 +151,7 @@ def draw(
     if isinstance(grid, Grid) and grid.names:
         values, std, truth = (by_names(each, grid) for each in (values, std, truth))
     array = as_array(values, "The model")
-    ends = None
+    ends, scale = None, {}
     if quantity is not None:
         if truth is not None:
             require_shape(np.shape(truth), array.shape, "truth")
@@ -161,11 +162,14 @@ def draw(
             ends = [quantity(array + k * _STDS_IN_95_PERCENT * std) for k in (-1, 1)]
             std = (quantity(array + std) - quantity(array - std)) / 2
         array = quantity(array)
+        low, high = np.quantile(array if truth is None else truth, [0, 1])
+        if 0 < _WIDE * low < high < np.inf:
+            scale = {"norm": LogNorm(low, high)}
     if isinstance(mesh := grid, Mesh):
         require_shape(array.shape, mesh.shape, "The model")
         if mesh._grid is None:
             return _on_cells(
-                axes_or_current(ax), mesh, array, truth, label, section, axis_names, style
+                axes_or_current(ax), mesh, array, truth, label, section, axis_names, scale | style
             )
         ends = ends and [mesh.to_grid(end) for end in ends]
         grid, (array, std, truth) = (
@@ -185,7 +189,7 @@ def draw(
             band = view.take(ends[0], "std"), view.take(ends[1], "std"), "95% interval"
         curve(ax, view, shown, band, true, label, style)
     else:
-        _image(ax, view, shown, spread, true, label, style)
+        _image(ax, view, shown, spread, true, label, scale | style)
     view.frame(ax)
     return ax
 
