@@ -5,7 +5,6 @@ import threading
 import numpy as np
 import pandas
 import pylops
-import pyproximal
 import pytest
 import threadpoolctl
 import xarray
@@ -68,6 +67,7 @@ def test_a_prox_that_is_not_its_values_does_not_converge(factor):
 
 
 def test_pyproximals_terms_keep_their_meaning():
+    pyproximal = pytest.importorskip("pyproximal", exc_type=ImportError)
     d, groups = np.random.default_rng(0).normal(size=(3, 4)), pyproximal.L21_plus_L1(1.0, 0.2)
     fit = iv.invert(iv.Identity((3, 4)), d, mu=2, penalty=groups)
     assert_allclose(fit.model, groups.prox(d, 1.0), atol=1e-2)
