@@ -52,7 +52,8 @@ class Workspace:
 
     def _data_space(self, system: System) -> DataSpace | None:
         found: DataSpace | None = self._once(DataSpace.of, system)
-        if found and system.count == 1 and (pair := self._factors_of.get(system.operators[0])):
+        pair = self._factors_of.get(system.operators[0])
+        if found and system.count == 1 and pair and pair[1] in self._blocks:
             inner = replace(system, blocks=(self._blocks[pair[1]], *system.blocks[1:]))
             if (other := self._made.get((DataSpace.of, inner))) is not None:
                 found.source = pair[0], other

@@ -44,6 +44,7 @@ _MOST_STEPS = 60
 _SETTLED, _SETTLED_BY_DATUM = 0.02, 2e-5
 _SETTLED_IF_LINEARISED = 1.0  # Within a standard error the weights are held, so that J stays put.
 _MOST_CHANGE = 20.0  # A step changes a weight by at most this factor.
+_TIE = 1e-9  # A step that ends on a limit passes it by no more than this, through rounding.
 _NEGLIGIBLE = 1e-4  # A term that has this share of the others at every wavelength stops falling.
 _NOISE_FREE = 1e-6  # The noise is never taken for less than this share of the data.
 # With k draws, the weights err by 1 / √k of their standard error. Small problems afford more, and
@@ -68,9 +69,9 @@ def fit_smooth(
         slope, information, mean = likelihood.derivatives(theta)
         lowest, highest = likelihood.limits(theta)
         change, gain = _newton_step(slope, information, lowest, highest, reach)
-        reach = np.where(change * before < 0, np.abs(before) / 2, 1.5 * reach)
+        reach = np.where(change * before < -_TIE, np.abs(before) / 2, 1.5 * reach)
         reach = np.clip(reach, 1e-3, math.log(_MOST_CHANGE))
-        if (np.abs(change) > reach).any():  # A weight that swings is closed in on.
+        if (np.abs(change) > reach + _TIE).any():  # A weight that swings is closed in on.
             change = _newton_step(slope, information, lowest, highest, reach)[0]
         found, theta, before = theta, theta * np.exp(change), change
         try:

@@ -39,7 +39,7 @@ def test_a_mask_is_found_and_an_empty_one_is_harmless(hold):
 
 
 def test_xarray_turns_a_mask_into_nan_which_is_refused_too():
-    with pytest.raises(ValueError, match="d has 1 NaN"):
+    with pytest.raises(ValueError, match=r"d has 1 (NaN|masked)"):  # Older xarray keeps masks.
         iv.cgls(iv.Identity((2, 3)), xarray.DataArray(dask.array.from_array(NULLED)))
 
 

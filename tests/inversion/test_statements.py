@@ -129,7 +129,7 @@ def test_a_proximal_map_with_or_without_its_value(valued):
 
 
 def test_pyproximal_goes_straight_in():
-    pyproximal = pytest.importorskip("pyproximal")
+    pyproximal = pytest.importorskip("pyproximal", exc_type=ImportError)
     A, d, x = random_array(0, (30, 12)), random_array(1, 30), cp.Variable(12)
     G, squares = iv.Matrix(A) @ iv.Reshape((3, 4), 12), cp.sum_squares(A @ x - d)
     fit = iv.invert(G, d, mu=5, penalty=pyproximal.Nuclear((3, 4)))
@@ -305,3 +305,11 @@ def test_solvers_refuse_what_they_cannot_keep():
 def test_tv_on_an_unnamed_stack_warns():
     with pytest.warns(UserWarning, match="Name the blocks"):
         iv.invert(iv.HStack([np.eye(3), np.ones((3, 1))]), [1, 2, 4], mu=1, penalty=iv.TV())
+
+
+def test_going_on_under_a_prior_whose_noise_was_fitted():
+    G, x = iv.Convolution(100, np.hanning(9)), np.linspace(0, 6, 100)
+    d = G @ np.sin(x) + 0.05 * random_array(0, 100)
+    prior = iv.Prior(iv.ExponentialCovariance(iv.Grid(100), 1, 20))
+    first = iv.invert(G, d, penalty=prior, mu="auto")
+    assert np.allclose(iv.invert(G, d, penalty=prior, start=first).model, first.model, atol=1e-4)
