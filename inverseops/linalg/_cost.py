@@ -13,8 +13,10 @@ def of_product(A: Operator) -> float:
     """A stored matrix costs its entries. Anything else is taken to cost about an FFT."""
     if parts := A._operands or tuple(filter(None, [vars(A).get("_method")])):
         return sum(of_product(part) for part in parts if isinstance(part, Operator)) or _CALL
+    if A._stored_columns(slice(0)) is not None:
+        return _CALL + A.shape[0] * A.shape[1] * _READ
     if type(A) is Matrix:
-        return _CALL + A._matrix.size * (_INDEXED / 3 if hasattr(A._matrix, "nnz") else _READ)
+        return _CALL + A._matrix.nnz * _INDEXED / 3
     return _CALL + max(A.shape) * _INDEXED / 2
 
 

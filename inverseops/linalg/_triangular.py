@@ -128,6 +128,17 @@ def cholesky(gram: Array) -> Array | None:
         return None
 
 
+def cholesky_inverse(gram: Array) -> Array | None:
+    """The inverse of a real matrix, or None if that is not positive definite."""
+    R, failed = scipy.linalg.lapack.dpotrf(gram.T)
+    if failed:
+        return None
+    upper = scipy.linalg.lapack.dpotri(R, overwrite_c=True)[0]
+    inverse = np.add(upper, upper.T, order="C")
+    np.fill_diagonal(inverse, upper.diagonal())
+    return inverse
+
+
 def rank_tolerance(shape: tuple[int, ...], epsilon: float = EPSILON) -> float:
     """The share of the largest singular value that is rounding, for entries good to epsilon."""
     return max(EPSILON * max(shape), 4 * epsilon)

@@ -23,7 +23,7 @@ from ..core._explicit import columns_of
 from ..core._operator import Operator
 from ..core._vectors import dot
 from ..linalg._sizes import EPSILON
-from ..linalg._triangular import cholesky, solve_triangular
+from ..linalg._triangular import cholesky, cholesky_inverse, solve_triangular
 from ._active_set import Breakpoints, non_negative
 from ._iterate import Iterate
 
@@ -132,7 +132,9 @@ class _Quadratic(NamedTuple):
         """A better x, and whether it is the best. With ``rough``, one step will do."""
         gram, l2, h = self
         ridge = l2 + _RIDGE * gram.diagonal() + (gram.diagonal() + l2 == 0)
-        ways, slopes = [_all_at_once, _one_by_one], h.steepest(x, g)
+        # A small set is quickest in SciPy's compiled loop, which needs an end for every unknown.
+        few = len(x) <= _FEWEST_JOINING and np.isfinite(h.lower).all() and not h.l1.any()
+        ways, slopes = [_all_at_once, _one_by_one][few:], h.steepest(x, g)
         for _ in range(_MOST_STEPS):
             low, high, linear = h.entered(x, np.where(slopes == 0, g, slopes))
             everyone = len(ways) == 1 and len(x) <= _FEWEST_JOINING
@@ -155,18 +157,25 @@ class _Quadratic(NamedTuple):
 
 
 def _all_at_once(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array:
-    """Newton's step. Those that it takes out of their segments are held, until none leave."""
-    z, free = x.copy(), np.arange(len(x))
-    while free.size:
-        if (R := cholesky(H)) is None:
-            return x + np.nan
-        wanted = x[free] - solve_triangular(R, solve_triangular(R, g, adjoint=True))
-        z[free] = np.clip(wanted, low[free], high[free])
-        if (inside := z[free] == wanted).all():
+    """Toward the minimum. An unknown that meets the end of its segment is held there, and the rest
+    turn toward their new minimum, by a change of rank one in the inverse of H."""
+    if (inverse := cholesky_inverse(H)) is None:
+        return x + np.nan
+    z, step, changes = x.copy(), -(inverse @ g), np.empty_like(inverse)
+    free = np.ones(len(x), bool)
+    for count in range(len(x)):
+        goals = np.where(step > 0, high, low)
+        room = np.divide(goals - z, step, out=np.full(len(x), np.inf), where=step != 0)
+        if (share := max(room[j := room.argmin()], 0)) >= 1:
+            return np.clip(z + step, low, high)
+        z += share * step
+        column = inverse[j] - changes[:count, j] @ changes[:count]
+        z[j], free[j] = goals[j], False
+        if not column[j] > 0:
             break
-        H = H[inside]
-        H, g, free = H[:, inside], g[inside] + H @ ((z - x)[free] * ~inside), free[inside]
-    return z
+        step = (1 - share) * (step - step[j] / column[j] * column) * free
+        changes[count] = column / column[j] ** 0.5
+    return np.clip(z, low, high)
 
 
 def _one_by_one(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array:
