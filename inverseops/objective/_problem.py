@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from ..core._vectors import dot, sparing_the_compiler
 from ..linalg._covariance import square_root
 from ..linalg._data_space import DataSpace
 from ..linalg._factorisation import Expansion, Factorisation, System
+from ..linalg._leading_modes import LeadingModes
 from ..linalg._select import Purpose, Workspace
 from ..linalg._sizes import LIKELY_STEPS, LONG, MODERATE
 from ._constraints import Limits
@@ -156,6 +157,14 @@ class Problem:
         with sparing_the_compiler():
             large = self.size > MODERATE and self.is_quadratic() and self.covariance is None
             return large and self.factors_at_once(1.0)
+
+    @property
+    def leading_modes(self) -> LeadingModes | None:
+        """Those of the whitened G, which serve for any part of the data and any loss on them."""
+        if self.basis or is_complex(self) or is_complex(self.forward) or not self.plain_misfit:
+            return None
+        make = partial(LeadingModes.of, self.whitening @ self.forward, self.dtype)
+        return self.forward._memoised(("modes", self.whitening), make)
 
     def factors_of(self, system: System, purpose: Purpose, max_factor_size: float) -> Factorisation:
         return self.workspace.factorise(system, purpose, max_factor_size * (self.remote is None))

@@ -281,7 +281,9 @@ class _Run:
             return Status.CONVERGED
         work = max(outcome.iterations, (problem.forward.products - self._spent) // 4)
         tested = outcome.last.steadier or outcome.last
-        verdict = examine(problem, outcome.mu, tested, outcome.rtol, work, final)
+        # The gap of a mean falls steadily, so iterations do more for it than the test's own steps.
+        most = work // _WINDOW**2 + 2 if outcome.last.steadier and not final else None
+        verdict = examine(problem, outcome.mu, tested, outcome.rtol, work, final, most)
         self._wait = verdict.cost / method.cost
         in_range = (self._in_range and not problem.baseline) or problem.covariance or problem.remote
         wanted = self._control.want_minimum_norm and problem.is_quadratic(outcome.mu)
@@ -357,5 +359,7 @@ class _Progress:
         return True
 
     def wait(self, iterations: float) -> None:
-        """So that failed tests never cost more than the iterations between them."""
+        """After a failed test that cost so many ``iterations``. The root balances the cost of more
+        such tests against that of stopping late."""
+        iterations = max(iterations, math.sqrt(2 * iterations * len(self._values)))
         self._next_test = max(self._next_test, len(self._values) + int(iterations) - 1)

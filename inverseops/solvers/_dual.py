@@ -61,22 +61,30 @@ class Dual:
     def ascend(self, point: Array, step: float, allowed: Callable[[], float]) -> Iterator[int]:
         """Counts the sweeps. They are in single precision, at twice the speed, for as long as its
         rounding adds less to J than is ``allowed``."""
-        self._z = z = self._planar(point)
+        self.aim(point)
+        z = self._z
         self._step, scale, weight = step, norm(z) / z.size**0.5, self._piece.weight
         in_range = all(1 / _RANGE < value < _RANGE for value in (scale, step * weight, self._bound))
         rounding = _SINGLE * scale * z.size * weight * self._bound**0.5 if in_range else math.inf
-        rough, t = None, _WARM_MOMENTUM
+        t = _WARM_MOMENTUM
         for count in itertools.count(1):
             if rounding >= allowed() and self.now.dtype != z.dtype:
                 self.now, self._last, self._spare = np.array(
                     [self.now, self._last, self._spare], z.dtype
                 )
-            if rough is None or rough.dtype != self.now.dtype:
-                rough = z.astype(self.now.dtype, copy=False)
+            rough = self._rough = (
+                self._rough
+                if self._rough.dtype == self.now.dtype
+                else self._z.astype(self.now.dtype)
+            )
             t, before = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
             self._sweep(rough, (before - 1) / t * (count > 1), rough[:0])
             self.now, self._last, self._spare = self._spare, self.now, self._last
             yield count
+
+    def aim(self, point: Array) -> None:
+        """Set the point that the proximal step is from. An ascent under way keeps its momentum."""
+        self._z = self._rough = self._planar(point)
 
     def measure(self) -> tuple[Array, float, float]:
         """The model that the ascent has reached, its weight · TV, and its duality gap."""

@@ -25,9 +25,14 @@ _FIRST_DECAY, _LATER_DECAY, _BACKTRACK = 0.9, 0.98, 1.25
 
 
 def fista(
-    f: Sequence[Piece], h: Separable | Variation, x: Array, epsilon: float, metric: Weight = 1.0
+    f: Sequence[Piece],
+    h: Separable | Variation,
+    x: Array,
+    epsilon: float,
+    metric: Weight = 1.0,
+    L: float = 0.0,
 ) -> Iterator[Iterate]:
-    """Minimise f + h, where f is smooth. ``metric`` is each unknown's share of L.
+    """Minimise f + h, where f is smooth. ``metric`` is each unknown's share of ``L``.
 
     Residuals are affine in x, so those at y follow from those at x: two products an iteration.
     """
@@ -37,7 +42,7 @@ def fista(
     x, h_value = h.start(x)
     y = x
     r_y = r = [piece.residual(x) for piece in f]
-    t, L, decay = 1.0, 0.0, _FIRST_DECAY
+    t, decay = 1.0, _LATER_DECAY if L else _FIRST_DECAY
     yield h.iterate(x, value_of(f, r) + h_value)
     while True:
         gradient = gradient_of(f, r_y).astype(x.dtype, copy=False)

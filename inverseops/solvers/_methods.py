@@ -34,7 +34,7 @@ from ._least_squares import conjugate_gradients, in_data_space, normal_equations
 from ._newton import newton
 from ._pursuit import basis_pursuit, pursuit
 from ._separable import Separable, is_separable
-from ._variation import Variation, denoising
+from ._variation import StiffVariation, Variation, denoising
 from ._working_set import Columns, working_set
 
 # The default limit depends on an iteration's cost: a few products, an inner solve, or several.
@@ -150,13 +150,17 @@ def by_variation(problem: Problem, mu: float, start: Iterate, rtol: float) -> Me
     pieces, x = problem.pieces(mu), start.x.copy()
     f, box = [p for p in pieces if p.loss._smooth], problem.box.loss if problem.box else Box()
     assert isinstance(box, Box)
-    h = Variation(problem.all_pieces(mu), box, start, rtol)
+    h = Variation(*(arguments := (problem.all_pieces(mu), box, start, rtol)))
     power = problem.system(f).blocks[0].spectrum("identity")
     if (block := _variation_in(pieces).block) is not None:  # type: ignore[union-attr]
         metric = _block_metric(problem, f, block.span)
         return Method("nested fista", fista(f, h, x, problem.epsilon, metric), _STEPS, cost=2)
     if len(f) == 1 and f[0].quadratic and power is not None and power.size == 1 and power.all():
         return Method("dual projection", denoising(f[0], power.item(), h, x), _STEPS, cost=2)
+    if len(f) == 1 and (modes := problem.leading_modes):
+        L = f[0].weight * (f[0].loss._curvature or 0) * modes.level
+        iterates = fista(f, StiffVariation(modes, *arguments), x, problem.epsilon, L=L)
+        return Method("preconditioned fista", iterates, _STEPS, cost=2)
     return Method("nested fista", fista(f, h, x, problem.epsilon), _STEPS, cost=2)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from ..core._arrays import Array, at_precision
 from ..core._vectors import combination, dot, norm, squared_distance, update
 from ..linalg._cg import Weight
+from ..linalg._leading_modes import LeadingModes
 from ..objective._pieces import Box, Piece
 from ._dual import Dual, differences_in
 from ._iterate import Iterate
@@ -34,6 +35,10 @@ _MEASURES = 4
 _BEFORE_AVERAGING, _WINDOW = 400, 10
 # Three earlier models are kept at this ratio of ages, so the oldest is 30% of the run behind.
 _TRAIL_GROWTH = 1.15
+_SWEEPS_PER_PULL = 5  # The leading modes cost about as much as this many sweeps.
+# In their metric, an error adds twice its gap to the step's length. So the gap is held to this far
+# smaller share of that, which is halved whenever J rises by the second factor.
+_GAP_SHARE, _RISE = 0.2, 1.01
 _DENOISING_SWEEPS = 12  # This many sweeps count as one iteration.
 
 
@@ -43,7 +48,7 @@ class Variation:
     Under TV on one named block, the other blocks take the step of their own separable terms.
     """
 
-    quadratic = False
+    quadratic, _before_averaging = False, _BEFORE_AVERAGING
 
     def __init__(self, pieces: Sequence[Piece], box: Box, start: Iterate, rtol: float) -> None:
         """``pieces`` are all of J's, of which all but this one are smooth or separable."""
@@ -117,12 +122,55 @@ class Variation:
             self._trail = [*self._trail[-2:], (len(self._objectives), x)]
         self._objectives.append(objective)
         latest = x, self.dual.now
-        if (count := len(self._objectives)) < _BEFORE_AVERAGING:
+        if (count := len(self._objectives)) < self._before_averaging:
             return with_dual(*latest)
         self._means = self._means or [at_precision(values, float).copy() for values in latest]
         for mean, values in zip(self._means, latest, strict=True):
-            update(mean, 1 - _WINDOW / count, values, _WINDOW / count)
+            update(mean, 1 - (share := min(_WINDOW / count, 1.0)), values, share)
         return with_dual(*latest)._replace(steadier=with_dual(*self._means))
+
+
+class StiffVariation(Variation):
+    """The same step in the metric of the misfit's leading modes, where it can be far longer.
+
+    The metric's part of low rank has a dual variable of its own, which rises beside that of TV.
+    """
+
+    _before_averaging = 0
+
+    def __init__(self, modes: LeadingModes, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._modes, self._pull, self._share = modes, np.zeros(modes.gains.shape), _GAP_SHARE
+
+    def step(
+        self, y: Array, gradient: Array, size: float, x: Array, metric: Weight = 1.0
+    ) -> ProximalStep:
+        modes, gains, point = self._modes, self._modes.gains, combination(1, y, -size, gradient)
+        pull = last = size * self._pull
+        if len(self._objectives) > 1 and self._objectives[-1] > _RISE * self._objectives[-2]:
+            self._share /= 2  # Momentum has begun to amplify the errors of the steps.
+
+        def aimed() -> Array:
+            return point - modes.model(pull, point)
+
+        for count in self.dual.ascend(aimed(), size, self.allowed):
+            if count % _SWEEPS_PER_PULL:
+                continue
+            new, value, gap = self.dual.measure()
+            amounts = modes.amounts(moved := new - y)
+            length = dot(moved, moved) + gains @ amounts**2
+            gap += (gains * amounts - pull) ** 2 @ (0.5 / gains) / size
+            negligible = count >= _AMPLE_SWEEPS and gap <= _NEGLIGIBLE * self.allowed()
+            if size * gap <= self._share * length or negligible or count >= _MOST_SWEEPS:
+                break
+            risen, rounds = (pull + amounts) * gains / (gains + 1), count // _SWEEPS_PER_PULL
+            pull, last = risen + rounds / (rounds + 3) * (risen - last), risen
+            self.dual.aim(aimed())
+        self._pull = pull / size
+        turn = dot(moved, step := new - x) + (gains * amounts) @ modes.amounts(step)
+        return ProximalStep(
+            new, value, length, turn < 0 or (size * gap > length > 0 and not negligible)
+        )
 
 
 def denoising(misfit: Piece, power: float, h: Variation, x: Array) -> Iterator[Iterate]:

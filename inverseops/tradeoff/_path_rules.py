@@ -9,6 +9,7 @@ from ..core._vectors import norm
 from ..linalg._factorisation import reciprocal
 from ..linalg._sizes import EPSILON, LONG
 from ..objective._pieces import Piece, gradient_of, residuals_at
+from ..objective._problem import Problem
 from ..solvers._driver import Cut
 from ._choice import choose_for_quadratic
 from ._cross_validation import cross_validation
@@ -55,7 +56,8 @@ def _choose(path: Path, rule: str) -> Choice:
     if rule == "discrepancy" or (rule == "auto" and problem.errors_known):
         choice = _by_errors(path, cautious=rule == "auto")
     else:
-        choice = cross_validation(path, _high_start(path), cautious=rule == "auto")
+        roughly = rule == "auto" and _is_plain_squares(problem)
+        choice = cross_validation(path, _high_start(path), rule == "auto", roughly=roughly)
     path.best_guess = choice.mu
     return _refined(path, choice) if rule == "auto" and choice.trouble is None else choice
 
@@ -120,7 +122,7 @@ def _refined(path: Path, choice: Choice) -> Choice:
     """χ² = 1 serves bounds and sparsity well, if it is sharp and sigma is right. It oversmooths
     under TV, and cross-validation is at the mercy of its folds; those go on to the least risk."""
     problem, known = path.problem, path.problem.errors_known
-    if not (problem.plain_misfit and problem.misfit[0].quadratic):
+    if not _is_plain_squares(problem):
         if choice.doubtful:
             mu = cross_validation(path, choice.mu, cautious=False).mu
             return choice._replace(mu=_fitting(path, max(mu, choice.mu), choice.mu))
@@ -137,6 +139,10 @@ def _refined(path: Path, choice: Choice) -> Choice:
             return choice._replace(noise=noise)
     refined = least_risk(path, choice.mu)
     return refined._replace(mu=_fitting(path, refined.mu, choice.mu)) if known else refined
+
+
+def _is_plain_squares(problem: Problem) -> bool:
+    return problem.plain_misfit and problem.misfit[0].quadratic
 
 
 def _favours_flatness(piece: Piece) -> bool:
