@@ -21,10 +21,11 @@ from ..linalg._coordinates import Coordinates
 from ..linalg._covariance import root_for_draws
 from ..objective._terms import robust_variance
 from ..tradeoff._rules import is_overstated
-from ._calibration import calibrated, read_calibrate
+from ._calibration import calibrated, noise_in, read_calibrate
+from ._debiasing import debiased, suits_debiasing
 from ._diagonals import Estimate, Survey
 from ._geometry import checkerboard, coverage
-from ._linearisation import Gaussian, Linearisation, linearise
+from ._linearisation import Gaussian, Linearisation, linearise, unknowns_of
 from ._misfit import MisfitReport, diagnose
 from ._notes import notes_on, require_problem
 from ._posterior import Posterior
@@ -181,11 +182,21 @@ class Appraisal:
         They respect bounds. ``of`` is as in `std`. Where the problem is not quadratic they rest
         on re-solves with fresh noise, so they have a width on a bound and at a zero of `L1` too.
         """
-        quantity, spread = Quantity.read(of, self._linear.models), self._spread
-        if self.linearised:
-            spread = self._calibrated_spread
+        quantity, result, problem = (
+            Quantity.read(of, self._linear.models),
+            self._result,
+            self._problem,
+        )
+        if quantity.T and result.mu > 0 and suits_debiasing(problem, quantity.T):
+            noise, x = noise_in(result, problem, self._survey), unknowns_of(result, problem)
+            found = debiased(
+                noise.decorrelated(problem), x, quantity.T, noise.variance, self._survey
+            )
+            shift, std = (self._shown((v.reshape(quantity.side.shape), v), False) for v in found)
+            return quantity.interval(result.model, std, None, level, problem.bounds, -shift)
+        spread = self._calibrated_spread if self.linearised else self._spread
         std, steps = self._std(spread, quantity, False), spread.count_steps(quantity.matrix)
-        return quantity.interval(self._result.model, std, steps, level, self._problem.bounds)
+        return quantity.interval(result.model, std, steps, level, problem.bounds)
 
     def noise_std(self, return_error: bool = False) -> Any:
         """The root of `noise_covariance`'s diagonal. It is small wherever nothing is resolved."""

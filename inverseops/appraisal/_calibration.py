@@ -66,7 +66,7 @@ def _has_prior(result: Result, problem: Problem) -> bool:
 def calibrated(result: Result, problem: Problem, linear: Linearisation, survey: Survey) -> Spread:
     x, penalised = unknowns_of(result, problem), _has_prior(result, problem)
     stand_in, counts = problem.with_gaussian_errors(x).relaxed(), problem.has_counts
-    noise = result._noise or (Noise() if counts else _noise_of(stand_in, penalised, survey))
+    noise = noise_in(result, problem, survey)
     if all(piece.quadratic for piece in problem.penalty) or not (penalised or result._exact_fit):
         parts = _gaussian_parts(result, stand_in, noise, linear, survey)
         return Spread(
@@ -125,9 +125,13 @@ def _count_gain(problem: Problem, stand_in: Problem, posterior: Posterior) -> Op
     return posterior.gain @ stacked(stand_in.misfit_terms) @ Diagonal(counted)
 
 
-def _noise_of(problem: Problem, penalised: bool, survey: Survey) -> Noise:
-    if problem.errors_known and not penalised:
+def noise_in(result: Result, problem: Problem, survey: Survey) -> Noise:
+    """What the fit's rule measured, or else what "auto" finds under a Gaussian stand-in."""
+    if result._noise or problem.has_counts:
+        return result._noise or Noise()
+    if problem.errors_known and not _has_prior(result, problem):
         return Noise()
+    problem = problem.with_gaussian_errors(unknowns_of(result, problem)).relaxed()
     path = path_of(problem, replace(QUIET, rng=survey.generator()))
     return choose_for_quadratic(path, "auto").choice.noise or Noise()
 

@@ -47,7 +47,13 @@ class Quantity(NamedTuple):
         return cls(space((), complex_values, side.pairs) if weights else side, T, matrix)
 
     def interval(
-        self, model: Array, std: Any, steps: Array | None, level: float, bounds: Box | None
+        self,
+        model: Array,
+        std: Any,
+        steps: Array | None,
+        level: float,
+        bounds: Box | None,
+        bias: Any = 0,
     ) -> tuple[Any, Any]:
         """``steps`` is what one more count adds to each value, where the data are counts."""
         from scipy.special import ndtri
@@ -55,6 +61,7 @@ class Quantity(NamedTuple):
         if not (isinstance(level, float | np.floating) and 0 < level < 1):
             raise ValueError(f"level must be between 0 and 1, such as 0.95; not {level!r}.")
         centre = model if self.T is None else np.reshape(self.T @ model, self.side.shape)
+        centre = centre - np.asarray(bias, centre.dtype)
         half = (z := float(ndtri((1 + level) / 2))) * std
         if is_complex(centre):  # The real and the imaginary part each have half the variance.
             half = half * (1 + 1j) / 2**0.5

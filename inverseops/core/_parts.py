@@ -162,7 +162,10 @@ class Diagonal(Operator):
         return along_rows(self._recast("_weights", model), model) * model
 
     def _rmatvec(self, data: Array) -> Array:
-        return along_rows(self._recast("_weights", data), data).conj() * data
+        weights = self._recast("_weights", data)
+        if is_complex(self):
+            weights = self._memoised(("conjugate", weights.dtype.char), weights.conj)
+        return along_rows(weights, data) * data
 
     def _make_adjoint(self) -> Operator:
         return Diagonal(self._weights.conj()) if is_complex(self) else self

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core._arrays import is_complex
 from ..core._errors import collecting
 from ..core._parts import Identity
 from ..core._stacks import Kronecker
@@ -20,9 +21,11 @@ from ..objective._constraints import Limits
 from ..objective._pieces import Box, Piece
 from ..objective._problem import Problem
 from ..objective._statement import Statement
+from ..solvers._decrement import Budget
 from ..solvers._driver import Control, Outcome, Status
 from ..solvers._iterate import Iterate
 from ..solvers._optimality import examine
+from ..solvers._pivoting import MOST_LIMITS
 from ._abilities import Solver
 from ._minimise import cold, minimise
 from ._parameters import with_default_weights
@@ -58,10 +61,16 @@ def sharing_work(solver: Solver, batch: Statement, control: Control) -> Shared |
     alike = not said and all(other == batch.mu for other in batch.by_column.get("mu", ()))
     lent = batch.earlier is not None and batch.mu is None
     mu = mu if isinstance(mu, float) and alike and not lent else None
-    if control.allows_direct and problem.is_quadratic(1.0 if mu is None else mu):
+    free = problem.unconstrained() if mu is not None and _has_few_limits(problem) else problem
+    if control.allows_direct and free.is_quadratic(1.0 if mu is None else mu):
         max_factor_size = min(sizes.QUICK * batch.count ** (1 / 3), sizes.LONG)
-        factors = problem.factorise("spectrum" if mu is None else "solve", max_factor_size, mu != 0)
+        factors = free.factorise("spectrum" if mu is None else "solve", max_factor_size, mu != 0)
     return Shared(solver, problem, control, first, mu, factors)
+
+
+def _has_few_limits(problem: Problem) -> bool:
+    rows = sum(C.shape[0] for C, _ in problem.constraints)
+    return problem.size + rows <= MOST_LIMITS and not is_complex(problem)
 
 
 def over_columns(
@@ -96,7 +105,8 @@ def _may_join(shared: Shared) -> bool:
     """Whether iterating on all columns at once ends where each would alone, and is the quicker.
     It would not if it were stopped early, or if it had to pick among many minima."""
     _, problem, control, _, mu, factors = shared
-    if mu is None or not control.allows_direct or (factors and (factors.exact or factors.direct)):
+    factored = factors and (factors.exact or factors.direct) and not problem.constrained
+    if mu is None or not control.allows_direct or factored:
         return False
     plain = problem.covariance is None and problem.basis is None
     convex = all(piece.loss._convex and piece.loss._radial for piece in problem.pieces(mu))
@@ -121,9 +131,9 @@ def _together(shared: Shared, problems: Sequence[Problem]) -> dict[int, Outcome]
         steps += whole.iterations
         for outcome, last in zip(going, _columns(whole.last), strict=True):
             wide, outcome.last = outcome.problem.in_double(), last
-            verdict = examine(wide, mu, last, rtol, steps, False, most)
+            verdict = examine(wide, mu, last, rtol, Budget(steps, most), False)
             if verdict.passed or whole.status is Status.MAX_SECONDS:
-                outcome.method, (_, outcome.error, outcome.last, _) = whole.method, verdict
+                outcome.method, (outcome.error, outcome.last) = whole.method, verdict[1:3]
                 outcome.status = Status.CONVERGED if verdict.passed else whole.status
                 outcome.history = [math.nan] * steps + [verdict.iterate.objective]
     return outcomes

@@ -1,7 +1,7 @@
-"""A quadratic batch with exact factors, by products and solves on all of its columns at once."""
+"""A batch of sums of squares with exact factors and few limits, on all of its columns at once."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,17 +10,19 @@ import numpy as np
 
 from ..core._arrays import Array, at_precision
 from ..core._parts import Identity
-from ..linalg._cg import column_dots
-from ..objective._pieces import residuals_at, value_of
+from ..linalg._cg import Map, column_dots
+from ..objective._pieces import Piece, residuals_at, summed, value_of
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome, Status
 from ..solvers._iterate import Iterate
 from ..solvers._optimality import examine_columns
+from ..solvers._pivoting import multipliers
 from ._batch import Shared
 from ._solution import Solution, evaluate
 
 _REFINEMENTS = 4  # After this many refinements, the columns are solved in turn.
 _RTOL = 1e-11  # At this tolerance, the answers are those of direct solves one by one.
+_LIMITED_RTOL = 1e-7  # Under limits there is no refinement, so the tolerance is wider.
 
 
 def at_once(shared: Shared, data: Any) -> tuple[Callable[[int], Solution], dict[str, Array]] | None:
@@ -41,10 +43,15 @@ def at_once(shared: Shared, data: Any) -> tuple[Callable[[int], Solution], dict[
     inverse: Any = factors.inverse(factors.system.at(mu))
     x = inverse(weight * A._pull(b).astype(problem.dtype, copy=False))
     rtol = min(_RTOL, control.tolerance(problem, mu))
-    for _ in range(_REFINEMENTS):
+    pull: Any = 0.0
+    if problem.constrained:
+        if (found := _within_limits(problem, x, inverse, pieces)) is None:
+            return None
+        (x, pull), rtol = found, min(_LIMITED_RTOL, control.tolerance(problem, mu))
+    for _ in range(1 if problem.constrained else _REFINEMENTS):
         fitted = A._push(x)
         residuals = [fitted - b, *(piece.operator._push(x) for piece in pieces[1:])]
-        passed, step, values = examine_columns(pieces, residuals, x, inverse, rtol)
+        passed, step, values = examine_columns(pieces, residuals, x, inverse, rtol, pull)
         if passed:
             break
         x -= step
@@ -52,13 +59,16 @@ def at_once(shared: Shared, data: Any) -> tuple[Callable[[int], Solution], dict[
         return None
 
     model = at_precision(x + offset, problem.precision)
+    if problem.bounds is not None:
+        model = np.moveaxis(problem.bounds.clip(np.moveaxis(model, -1, 0)), 0, -1)
     if b is data:  # The prediction and the residual are on hand already.
         predicted, residual = fitted, np.negative(residuals[0], out=residuals[0])
     else:
         residual = data - (predicted := problem.forward._push(model))
     penalties = (p.weight * column_dots(v := p.operator._push(x), v) for p in problem.penalty)
     kept = replace(problem, workspace=problem.workspace.trimmed())
-    return partial(_column, kept, data, x, mu, factors.name), {
+    method = "block pivoting" if problem.constrained else factors.name
+    return partial(_column, kept, data, x, mu, method), {
         "model": model,
         "predicted": predicted,
         "residual": residual,
@@ -68,6 +78,36 @@ def at_once(shared: Shared, data: Any) -> tuple[Callable[[int], Solution], dict[
         "penalty": sum(penalties, np.zeros(count)),
         "chi2": values[0] / (weight * problem.data_size),
     }
+
+
+def _within_limits(
+    problem: Problem, x: Array, inverse: Map, pieces: Sequence[Piece]
+) -> tuple[Array, Array] | None:
+    """From the free minima, the limited ones and half the pull of the limits on each. It is None
+    unless each minimum is the only one."""
+    limits, identity = [*filter(None, [problem.box]), *problem.limits], np.eye(problem.size)
+    P = inverse(identity.reshape(*problem.shape, -1))
+    if not np.isclose(
+        np.trace(summed(p.normal(p.weight, P) for p in pieces).reshape(identity.shape)),
+        len(identity),
+    ):
+        return None
+    C, P = np.vstack([p.operator.matmat(identity) for p in limits]), P.reshape(identity.shape)
+    boxes: Any = [(p.loss, p.operator.data_shape) for p in limits]
+    lower, upper = np.hstack(
+        [
+            [np.broadcast_to(end, shape).ravel() for end in (box.lower, box.upper)]
+            for box, shape in boxes
+        ]
+    )
+    flat = x.reshape(len(P), -1)
+    if (y := multipliers(C @ P @ C.T, C @ flat, lower, upper)) is None:
+        return None
+    flat = flat - P @ (pull := C.T @ y)
+    if problem.box is not None:  # Rounding must not leave an unknown beside its bound.
+        own, low, high = y[: len(P)], lower[: len(P), None], upper[: len(P), None]
+        flat = np.where(own > 0, high, np.where(own < 0, low, np.clip(flat, low, high)))
+    return flat.reshape(x.shape), pull.reshape(x.shape)
 
 
 def _column(problem: Problem, data: Array, x: Array, mu: float, method: str, j: int) -> Solution:

@@ -95,13 +95,21 @@ class Piece:
         weights = self.operator._diagonal_form("identity")
         return None if weights is None else np.abs(weights)
 
+    @property
+    def net_target(self) -> Array:
+        """What the model itself has to explain."""
+        background = self.loss._background
+        if not np.any(background):
+            return self.target
+        return (self.target - background).astype(self.target.dtype)
+
     def times(self, factor: float) -> Piece:
         return self if factor == 1 else replace(self, weight=self.weight * factor)
 
     def squared(self, weights: Array) -> Piece:
         """With a square in the place of the loss, and these weights on the entries of v."""
         roots = Diagonal(np.broadcast_to(np.sqrt(weights), self.operator.data_shape))
-        target = None if self.target is None else roots._push(self.target)
+        target = None if self.target is None else roots._push(self.net_target)
         return Piece(L2(), self.weight, roots @ self.operator, target, self.block)
 
     def reweighted(self, x: Array) -> Piece:

@@ -213,6 +213,12 @@ class Problem:
         """Whether some of the data have errors that depend on their expected values."""
         return not all(term.loss._needs_sigma for term in self.misfit_terms)
 
+    @property
+    def has_sparse_unknowns(self) -> bool:
+        """Whether the penalty is L1, on the unknowns themselves."""
+        sparse = (p.diagonal is not None and p.loss._power == 1 for p in self.penalty)
+        return bool(self.penalty) and all(sparse)
+
     def zeros(self) -> Array:
         return np.zeros(self.shape, self.dtype)
 
@@ -316,14 +322,20 @@ class Problem:
         pieces = (replace(p, target=b.astype(p.target.dtype, copy=False)) for p, b in pairs)
         return replace(self, misfit=tuple(pieces))
 
+    def unconstrained(self) -> Problem:
+        return replace(self, bounds=None, constraints=()) if self.constrained else self
+
     def relaxed(self) -> Problem:
         """With no bounds, and a square in the place of each penalty."""
         squares = tuple(replace(piece, loss=L2()) for piece in self.penalty)
-        return replace(self, penalty=squares, bounds=None, constraints=())
+        return replace(self.unconstrained(), penalty=squares)
 
     def least_squares_only(self) -> Problem:
         """With a square in the place of each misfit, of about its weight."""
-        squares = (replace(p.times(p.loss._usual_precision()), loss=L2()) for p in self.misfit)
+        squares = (
+            replace(p.times(p.loss._usual_precision()), loss=L2(), target=p.net_target)
+            for p in self.misfit
+        )
         return replace(self, misfit=tuple(squares))
 
     def with_gaussian_errors(self, x: Any) -> Problem:
@@ -335,7 +347,8 @@ class Problem:
             weights = piece.loss._precisions(piece.residual(x), self.errors_known)
             weights = weights / (1.0 if piece.quadratic else piece.weight)
             pieces[piece.name], terms[piece.name] = piece.squared(weights), term.squared(weights)
-        return replace(self, misfit=(*pieces.values(),), misfit_terms=(*terms.values(),))
+        net = self.by_datum(lambda loss, d: (d - loss._background).astype(d.dtype), self.data)
+        return replace(self, data=net, misfit=(*pieces.values(),), misfit_terms=(*terms.values(),))
 
     def weighted(self, weights: Mapping[Any, float]) -> Problem:
         """With the penalty of each named block multiplied by its weight."""

@@ -238,6 +238,8 @@ class Loss(Term):
 
     # The remaining methods are for a misfit, whose v is (G m − d) / sigma.
 
+    _background: Any = 0.0  # This much of each datum does not come from the model.
+
     def _kind(self, weight: float, shape: Shape) -> Any:
         """What the losses of several blocks must share to be one loss of all the data."""
         plain = self._radial and not self._operator_on(shape, "d")

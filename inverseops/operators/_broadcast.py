@@ -10,6 +10,8 @@ from ..core._operator import Basis, Operator
 from ..core._parts import Identity
 from ..core._shapes import ShapeLike, as_shape
 
+_FEW_COPIES = 32  # A sum of so few terms loses only a few units in the last place.
+
 
 class Broadcast(Operator):
     """Repeat the model as ``numpy.broadcast_to`` does. The adjoint adds the copies up.
@@ -55,7 +57,8 @@ class Broadcast(Operator):
 
     def _rmatvec(self, data: Array) -> Array:
         # NumPy adds along an outer axis one term at a time, which single precision cannot bear.
-        sums = data.sum(self._axes, np.result_type(data, np.float64), keepdims=True)
+        wide = np.result_type(data, np.float64) if self._copies > _FEW_COPIES else None
+        sums = data.sum(self._axes, wide, keepdims=True)
         shape = self.model_shape + data.shape[len(self.data_shape) :]
         return sums.astype(data.dtype, copy=False).reshape(shape)
 

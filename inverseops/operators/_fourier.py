@@ -1,12 +1,12 @@
 """Orthonormal Fourier and cosine analysis."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..core import _fft
-from ..core._arrays import Array
+from ..core._arrays import Array, along_rows, dtype_at_precision
 from ..core._operator import Basis, Operator
 from ..core._shapes import ShapeLike, as_axes, as_shape
 
@@ -69,16 +69,27 @@ class DFT(_Unitary):
         self._in_two_stages = len(self.model_shape) == 1 and _fft.two_stages_pay(self.shape[0])
 
     def _matvec(self, model: Array, inverse: bool = False) -> Array:
-        if self._centered:
-            transform, axes = _fft.ifft if inverse else _fft.fft, self._axes
-            shifted = transform(np.fft.ifftshift(model, axes), axes, overwrite=True)
-            return np.fft.fftshift(shifted, axes)
+        if self._centered:  # A shift is a phase in the other domain, which is quicker than a roll.
+            key = inverse, dtype_at_precision(complex, model.dtype)
+            phases = along_rows(self._memoised(key, lambda: self._phases(*key)), model)
+            data = (_fft.ifft if inverse else _fft.fft)(model * phases, self._axes, overwrite=True)
+            return np.multiply(data, phases, out=data)
         if self._in_two_stages and model.ndim == 1 and model.dtype.kind == "c":
             return _fft.two_stage(model.size, model.dtype.char, inverse)(model)
         return (_fft.ifft if inverse else _fft.fft)(model, self._axes)
 
     def _rmatvec(self, data: Array) -> Array:
         return DFT._matvec(self, data, inverse=True)  # not a subclass's
+
+    def _phases(self, inverse: bool, dtype: np.dtype[Any]) -> Array:
+        """p such that the centred transform is p · F(p · m). Its inverse takes the conjugate."""
+        phases = np.ones((1,) * len(self.model_shape), complex)
+        for axis in self._axes:
+            n = self.model_shape[axis]
+            halves = (2 * np.arange(n) - n // 2) * (n // 2) % (2 * n)
+            line = np.exp(1j * np.pi * halves / n) if n % 2 else 1j ** (2 * halves // n)
+            phases = phases * line.reshape(-1, *[1] * (phases.ndim - 1 - axis))
+        return (phases.conj() if inverse else phases).astype(dtype)
 
 
 class DCT(_Unitary):

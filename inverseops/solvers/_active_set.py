@@ -118,6 +118,8 @@ def non_negative(A: Array, b: Array) -> Array | None:
     """SciPy's least squares with x ≥ 0, which is the same method compiled; None if it cycles."""
     from scipy.optimize import nnls
 
+    if not A.size:  # SciPy would end the process.
+        return np.zeros(A.shape[1])
     try:
         return nnls(A, b, maxiter=_MOST_STEPS * A.shape[1])[0]
     except RuntimeError:

@@ -8,7 +8,7 @@ that makes a flat direction show.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -32,12 +32,18 @@ _Error: TypeAlias = Callable[[float, float], float]
 _Squares: TypeAlias = list[tuple[Piece, Weight]]  # H is the sum of these weighted pieces.
 
 
-class Decrement:
-    """``work`` and ``steps`` set its budget, as in `examine`."""
+class Budget(NamedTuple):
+    """What a test may spend."""
 
-    def __init__(
-        self, problem: Problem, mu: float, allowance: Allowance, work: int, steps: float | None
-    ) -> None:
+    work: int  # The solve has cost this many steps, and the test may take about twice as many.
+    steps: float | None = None  # With this limit on its steps, it makes no factors either.
+    share: float | None = None  # Where H has a floor, it takes only this share of the work.
+
+
+class Decrement:
+    def __init__(self, problem: Problem, mu: float, allowance: Allowance, given: Budget) -> None:
+        (work, steps, share), self.reached = given, math.inf  # This is the last bound by a floor.
+        self._spared = None if share is None else int(share * work) + 2
         self._problem, self._allowance, rank = problem, allowance, min(problem.forward.shape)
         self._squares = problem.pieces(float(mu > 0)) if problem.is_quadratic(mu) else None
         budget = (1 + allowance.final) * (2 * work + _FEWEST_STEPS)
@@ -93,6 +99,7 @@ class Decrement:
                 if count or guess is not None or bounding is None:
                     bounding = floor.inverse(r)
                 error = error_of(*smoothing.bounds(step, r, bounding, gain))
+                self.reached = min(error, self.reached) if self.reached < math.inf else math.inf
                 if count and error <= rtol:
                     return error, smoothing.x
             if count == steps:
@@ -114,6 +121,8 @@ class Decrement:
             error = error_of(dot(r, bounding := floor.inverse(r)), norm(bounding))
         # After a near miss, the solver's own steps are worth more than any but a few of the test's.
         miss = math.inf if allowance.final else error / allowance.rtol
+        if self._spared and not (allowance.quadratic and miss * allowance.rtol > 1):
+            self.reached, steps = error, min(steps, self._spared * (not allowance.quadratic))
         if miss <= sizes.ROUNDING and allowance.quadratic:
             steps = 0 if floor.even else min(steps // _NEAR_MISS, _FEWEST_STEPS // 5)
         elif miss <= sizes.ROUNDING**0.5:

@@ -18,11 +18,12 @@ from ..core._arrays import Array, Seed, at_precision
 from ..core._progress import progress_bar
 from ..core._vectors import norm
 from ..linalg._null_space import least_norm
-from ..linalg._sizes import EPSILON, ROUNDING, krylov_limit
+from ..linalg._sizes import EPSILON, MODERATE, ROUNDING, krylov_limit
 from ..objective._pieces import value_at
 from ..objective._problem import Problem
+from ._decrement import Budget
 from ._iterate import Iterate, Method, Stage
-from ._optimality import examine
+from ._optimality import Verdict, examine
 
 MODEL_RTOL = 1e-6  # A quadratic is solved to this tolerance, in the model and in J.
 _OBJECTIVE_RTOL = 2e-5  # Any other problem is solved to this tolerance in J.
@@ -33,6 +34,7 @@ _SEARCH_SHARE, _TRIAL_SHARE = 0.6, 0.2
 _WINDOW = 6  # Progress is measured over the last 1/6 of a method's iterations.
 # An iteration counts as at most this many steps, so that one on exact factors can finish.
 _LONGEST_ITERATION = 10
+_TEST_SHARE = 1 / 36  # On a large problem, a test begins with this share of the solve's steps.
 _STALL = 4  # Progress of fewer machine epsilons than this is a stall.
 _FEWEST_TO_STALL = 20  # Momentum and multipliers take this many iterations to start moving.
 
@@ -194,7 +196,11 @@ class _Run:
     def __init__(self, control: Control, outcome: Outcome, advance: Callable[..., Any]) -> None:
         self._control, self._problem, self._outcome = control, (problem := outcome.problem), outcome
         self._advance, self._first, self._spent = advance, outcome.last, problem.forward.products
-        self._wait = self._work = 0.0
+        self._work, self._share, self._verdict = (
+            0.0,
+            _TEST_SHARE,
+            Verdict(False, math.inf, self._first),
+        )
         self._in_range = not outcome.last.x.any()
 
     def through(self, stages: list[Stage]) -> Status:
@@ -263,8 +269,8 @@ class _Run:
             status = None
             due = progress.calls_for_test(iterate, last=count == limit)
             if due and (iterate.direct or not method.tentative):
-                status = self._test(method, final=iterate.direct or progress.stalled)
-                progress.wait(self._wait)
+                status = self._test(method, iterate.direct or progress.stalled, count == limit)
+                progress.wait(self._verdict.cost / method.cost, self._verdict.bound / outcome.rtol)
             if self._callback_stops() and status is not Status.CONVERGED:
                 status = Status.STOPPED
             if status is None and time.monotonic() > control.deadline:
@@ -274,17 +280,20 @@ class _Run:
             yield (limit == 0 and self._test(method, final=False)) or Status.MAX_ITERATIONS
         yield Status.STALLED if method.tentative else self._test(method, final=True)
 
-    def _test(self, method: Method, final: bool) -> Status | None:
-        """``final`` says that the method can do no better."""
+    def _test(self, method: Method, final: bool, last: bool = True) -> Status | None:
+        """``final`` says that the method can do no better, and ``last`` that it may not go on."""
         problem, outcome = self._problem.in_double(), self._outcome
         if self._control.skip_optimality_test:
             return Status.CONVERGED
         work = max(outcome.iterations, (problem.forward.products - self._spent) // 4)
         tested = outcome.last.steadier or outcome.last
-        # The gap of a mean falls steadily, so iterations do more for it than the test's own steps.
-        most = work // _WINDOW**2 + 2 if outcome.last.steadier and not final else None
-        verdict = examine(problem, outcome.mu, tested, outcome.rtol, work, final, most)
-        self._wait = verdict.cost / method.cost
+        sparing = not (final or last) and min(problem.forward.shape) > MODERATE
+        budget = Budget(work, share=self._share if sparing else None)
+        verdict = examine(problem, outcome.mu, tested, outcome.rtol, budget, final)
+        # While iterating brings the bound down, it does more for the test than the test's steps do.
+        if not verdict.bound <= self._verdict.bound / 2:
+            self._share *= 2
+        self._verdict = verdict._replace(iterate=self._first)
         in_range = (self._in_range and not problem.baseline) or problem.covariance or problem.remote
         wanted = self._control.want_minimum_norm and problem.is_quadratic(outcome.mu)
         if verdict.passed and wanted and not in_range:
@@ -297,7 +306,7 @@ class _Run:
                 return Status.STALLED if left is None else Status.MAX_ITERATIONS
             if norm((least := least - problem.baseline) - x) > EPSILON**0.5 * norm(x):
                 moved, final = outcome.last._replace(x=least), True
-                verdict = examine(problem, outcome.mu, moved, outcome.rtol, work, final)
+                verdict = examine(problem, outcome.mu, moved, outcome.rtol, Budget(work), final)
         outcome.error = verdict.error
         if outcome.last.direct:  # A direct iterate leaves its J for the test to find.
             outcome.history[-1] = verdict.iterate.objective
@@ -333,7 +342,8 @@ class _Progress:
     def __init__(self, objective: float, rtol: float, epsilon: float) -> None:
         self._values, self._travel = [objective], [0.0]
         self._rtol, self._epsilon, self._tested_at = rtol, epsilon, objective
-        self._next_test, self.stalled = 0, False
+        self._next_test, self._goal, self.stalled = 0, math.inf, False
+        self._moved: float | None = None  # This is the change of the model at the last test.
 
     def calls_for_test(self, iterate: Iterate, last: bool) -> bool:
         values, travel, value = self._values, self._travel, iterate.objective
@@ -353,13 +363,16 @@ class _Progress:
             change = iterate.next_move()
         if iterate.direct or (last and (settled or change <= _WINDOW * self._rtol)):
             return True
-        if not (settled and count >= self._next_test):
+        if not (settled and count >= self._next_test and (change <= self._goal or self.stalled)):
             return False
         self._next_test, self._tested_at = count + window, value
+        self._moved = None if iterate.moved is None else change
         return True
 
-    def wait(self, iterations: float) -> None:
-        """After a failed test that cost so many ``iterations``. The root balances the cost of more
-        such tests against that of stopping late."""
-        iterations = max(iterations, math.sqrt(2 * iterations * len(self._values)))
-        self._next_test = max(self._next_test, len(self._values) + int(iterations) - 1)
+    def wait(self, cost: float, miss: float) -> None:
+        """After a test that cost so many iterations, with a bound ``miss`` times too large."""
+        if self._moved and miss < math.inf:  # A quadratic's steps shrink as its bound does.
+            self._goal = self._moved / miss
+        else:  # The root balances the cost of further tests against that of stopping late.
+            cost = max(cost, math.sqrt(2 * cost * len(self._values)))
+        self._next_test = max(self._next_test, len(self._values) + int(cost) - 1)

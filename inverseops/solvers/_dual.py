@@ -37,6 +37,9 @@ def differences_in(piece: Piece) -> Gradient | None:
 class Dual:
     """y / weight, as (axes, channels, cells). A complex number counts as two channels."""
 
+    _z: Array
+    _rough: Array  # This is z in the precision of the sweeps.
+
     def __init__(self, piece: Piece, box: Box, dtype: np.dtype[Any], earlier: Any = None) -> None:
         D: Any
         D, self._isotropic, channel = piece.loss._total_variation(piece.operator)  # type: ignore[misc]
@@ -72,13 +75,10 @@ class Dual:
                 self.now, self._last, self._spare = np.array(
                     [self.now, self._last, self._spare], z.dtype
                 )
-            rough = self._rough = (
-                self._rough
-                if self._rough.dtype == self.now.dtype
-                else self._z.astype(self.now.dtype)
-            )
+            if self._rough.dtype != self.now.dtype:
+                self._rough = self._z.astype(self.now.dtype)
             t, before = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
-            self._sweep(rough, (before - 1) / t * (count > 1), rough[:0])
+            self._sweep(self._rough, (before - 1) / t * (count > 1), self._rough[:0])
             self.now, self._last, self._spare = self._spare, self.now, self._last
             yield count
 

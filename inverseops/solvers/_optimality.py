@@ -31,7 +31,7 @@ from ..objective._pieces import Equality, Piece, summed, value_at
 from ..objective._problem import Problem
 from ..operators._grouping import Grouping
 from ._allowance import Allowance
-from ._decrement import Decrement
+from ._decrement import Budget, Decrement
 from ._iterate import Iterate
 from ._separable import Separable, is_separable
 
@@ -53,32 +53,29 @@ class Verdict(NamedTuple):
     error: float  # This is relative. After a failure it may be only a lower bound.
     iterate: Iterate  # After a pass, this is improved by the step that the test found.
     cost: float = 0  # The test took this many steps of conjugate gradients.
+    bound: float = math.inf  # A test that spared its steps found the error to be at most this.
 
 
 def examine(
-    problem: Problem,
-    mu: float,
-    iterate: Iterate,
-    rtol: float,
-    work: int,
-    final: bool,
-    steps: Any = None,
+    problem: Problem, mu: float, iterate: Iterate, rtol: float, budget: Budget, final: bool
 ) -> Verdict:
-    """``work`` is the steps that the solve has cost, and sets what the test may cost. With a limit
-    on its ``steps`` of conjugate gradients, it makes no factors either.
-
-    A method can do no better than its ``final`` iterate, so there rounding is excused.
-    """
+    """A method can do no better than its ``final`` iterate, so there rounding is excused."""
     iterate = iterate._replace(x=at_precision(iterate.x, float))
     rtol = max(rtol, problem.epsilon**0.5) if final else rtol
     if problem.covariance is not None and mu > 0:
         return _examine_prior(problem, mu, iterate, rtol)
-    return _Examination(problem, mu, iterate, rtol, final, work, steps).verdict()
+    return _Examination(problem, mu, iterate, rtol, final, budget).verdict()
 
 
 class _Examination:
     def __init__(
-        self, problem: Problem, mu: float, iterate: Iterate, rtol: float, final: bool, *budget: Any
+        self,
+        problem: Problem,
+        mu: float,
+        iterate: Iterate,
+        rtol: float,
+        final: bool,
+        budget: Budget,
     ) -> None:
         self.problem, self.iterate, self.x, self.rtol = problem, iterate, iterate.x, rtol
         self.pieces = problem.all_pieces(mu)
@@ -97,7 +94,7 @@ class _Examination:
         if mu > 0:
             self.iterate = iterate._replace(penalty=sum(self.values[len(problem.misfit) :]) / mu)
         self.allowance = Allowance(problem, mu, self.values, iterate, rtol, final)
-        self.decrement = Decrement(problem, mu, self.allowance, *budget)
+        self.decrement = Decrement(problem, mu, self.allowance, budget)
         # ADMM's z and multiplier for a piece came from its proximal map.
         self.splits = dict(zip(self.residuals, iterate.state or (), strict=False))
 
@@ -231,18 +228,25 @@ class _Examination:
             zeroed = any(type(p.operator) is Grouping for p in self.pieces)
             if (value < self.value and not zeroed) or self.allowance.judges_model:
                 iterate = iterate._replace(x=better, objective=value, penalty=None)
-        return Verdict(passed, error, iterate, self.decrement.cost)
+        return Verdict(passed, error, iterate, self.decrement.cost, self.decrement.reached)
 
 
 def examine_columns(
-    pieces: Sequence[Piece], residuals: Sequence[Array], x: Array, inverse: Map, rtol: float
+    pieces: Sequence[Piece],
+    residuals: Sequence[Array],
+    x: Array,
+    inverse: Map,
+    rtol: float,
+    pull: Any,
 ) -> tuple[bool, Array, list[Array]]:
-    """The same test for a batch of sums of squares, given exact factors of their H.
+    """The same test for a batch of sums of squares, given exact factors of their H, and half
+    the ``pull`` of any limits that bind.
 
     Returns whether all pass, H⁻¹g, and each piece's value for each column.
     """
     pairs = list(zip(pieces, residuals, strict=True))
     g = summed(piece.weight * piece.operator._pull(v) for piece, v in pairs)
+    g += pull
     step, values = inverse(g), [piece.weight * column_dots(v, v) for piece, v in pairs]
     gain, moved, size = column_dots(g, step), column_dots(step, step), column_dots(x, x)
     # Where the data are fitted exactly, J is rounding, and the model alone is judged.

@@ -30,9 +30,9 @@ _AMPLE_SWEEPS, _MOST_SWEEPS = 24, 100
 _NEGLIGIBLE = 0.5  # A proximal step may err by this share of the error that J may have.
 # The gap is measured this often each time that the sweeps double, at the cost of a sweep.
 _MEASURES = 4
-# A long run circles the minimum, with a gradient far larger than its error warrants. The mean over
+# A run circles the minimum, with a gradient far larger than its error warrants. The mean over
 # about the last tenth of its iterations has lost that, and passes the test much sooner.
-_BEFORE_AVERAGING, _WINDOW = 400, 10
+_WINDOW = 10
 # Three earlier models are kept at this ratio of ages, so the oldest is 30% of the run behind.
 _TRAIL_GROWTH = 1.15
 _SWEEPS_PER_PULL = 5  # The leading modes cost about as much as this many sweeps.
@@ -48,7 +48,7 @@ class Variation:
     Under TV on one named block, the other blocks take the step of their own separable terms.
     """
 
-    quadratic, _before_averaging = False, _BEFORE_AVERAGING
+    quadratic = False
 
     def __init__(self, pieces: Sequence[Piece], box: Box, start: Iterate, rtol: float) -> None:
         """``pieces`` are all of J's, of which all but this one are smooth or separable."""
@@ -121,12 +121,10 @@ class Variation:
         if not self._trail or len(self._objectives) >= _TRAIL_GROWTH * self._trail[-1][0]:
             self._trail = [*self._trail[-2:], (len(self._objectives), x)]
         self._objectives.append(objective)
-        latest = x, self.dual.now
-        if (count := len(self._objectives)) < self._before_averaging:
-            return with_dual(*latest)
+        latest, share = (x, self.dual.now), min(_WINDOW / len(self._objectives), 1.0)
         self._means = self._means or [at_precision(values, float).copy() for values in latest]
         for mean, values in zip(self._means, latest, strict=True):
-            update(mean, 1 - (share := min(_WINDOW / count, 1.0)), values, share)
+            update(mean, 1 - share, values, share)
         return with_dual(*latest)._replace(steadier=with_dual(*self._means))
 
 
@@ -135,8 +133,6 @@ class StiffVariation(Variation):
 
     The metric's part of low rank has a dual variable of its own, which rises beside that of TV.
     """
-
-    _before_averaging = 0
 
     def __init__(self, modes: LeadingModes, *arguments: Any) -> None:
         super().__init__(*arguments)

@@ -134,7 +134,7 @@ class _Quadratic(NamedTuple):
         ridge = l2 + _RIDGE * gram.diagonal() + (gram.diagonal() + l2 == 0)
         # A small set is quickest in SciPy's compiled loop, which needs an end for every unknown.
         few = len(x) <= _FEWEST_JOINING and np.isfinite(h.lower).all() and not h.l1.any()
-        ways, slopes = [_all_at_once, _one_by_one][few:], h.steepest(x, g)
+        ways, slopes = [_one_by_one] if few else [_all_at_once, _one_by_one], h.steepest(x, g)
         for _ in range(_MOST_STEPS):
             low, high, linear = h.entered(x, np.where(slopes == 0, g, slopes))
             everyone = len(ways) == 1 and len(x) <= _FEWEST_JOINING

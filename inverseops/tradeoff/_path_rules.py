@@ -72,11 +72,8 @@ def _high_start(path: Path) -> float:
 def _emptying_mu(path: Path) -> float:
     """For L1 on the unknowns themselves, the least mu that makes them all zero. Else infinity."""
     problem = path.problem
-    sparse = all(p.diagonal is not None and p.loss._power == 1 for p in problem.penalty)
-    if not (
-        sparse
-        and all(p.quadratic or (problem.has_counts and p.loss._is_inside()) for p in problem.misfit)
-    ):
+    sloped = (p.quadratic or (problem.has_counts and p.loss._is_inside()) for p in problem.misfit)
+    if not (problem.has_sparse_unknowns and all(sloped)):
         return math.inf
     pull = gradient_of(problem.misfit, residuals_at(problem.misfit, problem.zeros()))
     weights = np.asarray(sum(p.weight * np.asarray(p.diagonal) for p in problem.penalty))

@@ -6,7 +6,7 @@ data beside them are parted likewise, by noise that is added to one share and ta
 import numpy as np
 
 from ..linalg._sizes import ROUNDING
-from ..objective._pieces import value_of
+from ..objective._pieces import value_at
 from ._path import ROUGH, Path, nearest_minimum
 from ._rules import Choice, Trouble
 
@@ -26,15 +26,14 @@ def by_thinning(path: Path, first: float) -> Choice:
     squares = judge.least_squares_only().misfit
     # The deviance is ruled by the dim parts of a scene, and squares by the bright, so both count.
     # But L1 dims every source alike, and squares would buy that back with false sources.
-    shrinks = all(p.diagonal is not None and p.loss._power == 1 for p in problem.penalty)
+    shrinks = problem.has_sparse_unknowns
     scores: dict[float, float] = {}
 
     def score(mu: float) -> float:
         # The share is noisier than the whole.
         x = fitted.solve(mu / _FITTED_SHARE**0.5, ROUGH / 3).last.x
-        v = [piece.residual(x) for piece in judge.misfit]
-        value = value_of(judge.misfit, v)
-        scores[mu] = float(np.log(value * (value if shrinks else value_of(squares, v)) or 1e-300))
+        value = value_at(judge.misfit, x)
+        scores[mu] = float(np.log(value * (value if shrinks else value_at(squares, x)) or 1e-300))
         path.best_guess = min(scores, key=scores.__getitem__)
         return scores[mu]
 

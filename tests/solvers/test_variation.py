@@ -6,7 +6,7 @@ import scipy.sparse
 
 import inverseops as iv
 from inverseops.objective._pieces import Box, Piece
-from inverseops.solvers import _dual, _variation
+from inverseops.solvers import _dual
 from tests.oracles import error, random_array
 
 TERMS = {
@@ -65,10 +65,10 @@ OPERATORS = {
         ("blur", "bounds", 1e9, float),
         ("blur", "huber", 1.0, float),
         ("gaps", "damping", 1.0, np.float32),
-        ("gaps", "long", 1e-3, float),
+        ("gaps", None, 1e-3, float),
     ],
 )
-def test_the_minimum_is_that_of_cvxpy(name, extra, unit, dtype, monkeypatch):
+def test_the_minimum_is_that_of_cvxpy(name, extra, unit, dtype):
     cp = pytest.importorskip("cvxpy")
     G, truth = OPERATORS[name](), np.kron(random_array(0, (5, 5)), np.ones((9, 9)))[:43, :41]
     d = (G @ truth + 0.2 * random_array(1, G.data_shape)).astype(np.float32).astype(float)
@@ -79,8 +79,6 @@ def test_the_minimum_is_that_of_cvxpy(name, extra, unit, dtype, monkeypatch):
     J += 2 * cp.sum_squares(m) * (extra == "damping")
     least = cp.Problem(cp.Minimize(J), [m >= -0.5, m <= 1] * (extra == "bounds")).solve("CLARABEL")
 
-    if extra == "long":
-        monkeypatch.setattr(_variation, "_BEFORE_AVERAGING", 20)
     fit = iv.invert(
         G,
         (unit * d).astype(dtype),
