@@ -156,6 +156,9 @@ class Scaled(Composite):
     def _stored_columns(self, which: Any) -> Array | None:
         return _scaled(self._factor, self._inner._stored_columns(which))
 
+    def _sparse_columns(self, which: Array) -> Any:
+        return _scaled(self._factor, self._inner._sparse_columns(which))
+
     def _diagonal_form(self, basis: Basis) -> Array | None:
         return _scaled(self._factor, self._inner._diagonal_form(basis))
 
@@ -269,6 +272,15 @@ class Product(Composite):
         for A in reversed(outer):
             columns = A._push(np.ascontiguousarray(columns).reshape(*A.model_shape, count))
         return columns.reshape(self.shape[0], count)
+
+    def _sparse_columns(self, which: Array) -> Any:
+        """Through outer factors that only pick, place or weight the data."""
+        *outer, last = self._operands
+        if not all(A._picks for A in outer) or (columns := last._sparse_columns(which)) is None:
+            return None
+        for A in reversed(outer):
+            columns = A.to_sparse() @ columns
+        return columns
 
     def _diagonal_form(self, basis: Basis) -> Array | None:
         if self.model_shape != self.data_shape:

@@ -74,12 +74,15 @@ class Matrix(Operator):
     def _sparse_form(self) -> scipy.sparse.sparray | None:
         return self._matrix.astype(self.dtype) if scipy.sparse.issparse(self._matrix) else None
 
+    def _sparse_columns(self, which: Array) -> Any:
+        sparse = scipy.sparse.issparse(self._matrix)
+        return self._memoised("by columns", self._matrix.tocsc)[:, which] if sparse else None
+
     def _stored_columns(self, which: Any) -> Array | None:
         if scipy.sparse.issparse(self._matrix):
             return None
-        by_slices = isinstance(which, slice) or np.isfortran(
-            self._matrix
-        )  # or else take is quicker
+        # Unless the columns lie together in memory, `take` is the quicker.
+        by_slices = isinstance(which, slice) or np.isfortran(self._matrix)
         picked = self._matrix[:, which] if by_slices else self._matrix.take(which, 1)
         return picked.astype(self.dtype, copy=False)
 

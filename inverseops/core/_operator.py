@@ -160,6 +160,10 @@ class Operator(SciPyProtocol):
         """Those columns, where a dense matrix on hand spares their products. Not to be changed."""
         return None
 
+    def _sparse_columns(self, which: Array) -> Any:
+        """Those columns as a sparse matrix, where they cost only their own entries."""
+        return None
+
     def _diagonal_form(self, basis: Basis) -> Array | None:
         """λ such that G = Bᴴ diag(λ) B exactly, for the orthonormal transform B over all axes.
 

@@ -8,6 +8,7 @@ _METHODS = (
     "_norm_bound",
     "_sparse_form",
     "_stored_columns",
+    "_sparse_columns",
     "_diagonal_form",
     "_gram_spectrum",
     "_approximate_gram_spectrum",

@@ -43,7 +43,7 @@ def at_once(shared: Shared, data: Any) -> tuple[Callable[[int], Solution], dict[
     inverse: Any = factors.inverse(factors.system.at(mu))
     x = inverse(weight * A._pull(b).astype(problem.dtype, copy=False))
     rtol = min(_RTOL, control.tolerance(problem, mu))
-    pull: Any = 0.0
+    pull = None
     if problem.constrained:
         if (found := _within_limits(problem, x, inverse, pieces)) is None:
             return None

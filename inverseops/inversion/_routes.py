@@ -19,9 +19,9 @@ from ..solvers._separable import is_separable
 # An iteration is given as many steps as factors would cost, which at most doubles the time
 # whichever way is the better.
 _FACTORS_FOR_NEWTON = 3  # Newton's method waits for as long as this many factorisations take.
-# FISTA takes this many iterations before the working set is tried. Each of its columns costs a
-# product, and the support shrinks as FISTA runs.
-_BEFORE_COLUMNS = 200, 1500
+# FISTA takes this many iterations before the working set is tried. Its columns cost
+# time, and the support shrinks as FISTA runs.
+_BEFORE_COLUMNS = 30, 200, 1500
 # ADMM takes over after this many steps, since cells that no datum sees move slowly in FISTA.
 _NESTED_STEPS = 2000
 # Up to this rank the active set is as quick as a working set, and keeps more digits.
@@ -157,12 +157,19 @@ def _iterative_route(problem: Problem, mu: float, control: Control, start: Itera
     fista = Stage(partial(methods.by_fista, scaled=True))
     admm = Stage(factored, 0 if resumed else 2 * wait)
 
-    def on_its_support(problem: Problem, mu: float, start: Iterate) -> list[Stage] | None:
-        method = methods.by_working_set(problem, mu, start, rtol)
+    def on_its_support(
+        spent: int, problem: Problem, mu: float, start: Iterate
+    ) -> list[Stage] | None:
+        method = methods.by_working_set(problem, mu, start, rtol, spent)
         return method and [Stage(lambda *_: method), fista, admm]
 
     waits = _BEFORE_COLUMNS if control.allows_direct and not problem.stored else ()
-    return [fista, *_in_order([*(Stage(on_its_support, after) for after in waits), admm, *later])]
+    return [
+        fista,
+        *_in_order(
+            [*(Stage(partial(on_its_support, after), after) for after in waits), admm, *later]
+        ),
+    ]
 
 
 def _in_order(stages: list[Stage]) -> list[Stage]:

@@ -15,9 +15,8 @@ LONG = 5000
 LIKELY_STEPS = 100  # Unless its preconditioner knows the data's spectrum, CG seldom needs fewer.
 
 MOST_ENTRIES = 5e7  # No dense array that is built to be factored has more entries (400 MB).
-KEPT_ENTRIES = (
-    2.5e7  # A result keeps factors of up to this many entries (200 MB) for its appraisal.
-)
+# A result keeps factors of up to this many entries (200 MB) for its appraisal.
+KEPT_ENTRIES = 2.5e7
 
 EPSILON = float(np.finfo(float).eps)
 ROUNDING = 100  # The many steps of a product or a solve can gather this many machine epsilons.

@@ -78,6 +78,9 @@ class Counted(Composite):
     def _stored_columns(self, which: Any) -> Array | None:
         return self.inner._stored_columns(which)
 
+    def _sparse_columns(self, which: Array) -> Any:
+        return self.inner._sparse_columns(which)
+
     def _diagonal_form(self, basis: Basis) -> Array | None:
         return self.inner._diagonal_form(basis)
 

@@ -81,6 +81,11 @@ class StencilOperator(Operator):
         affordable = max(_LARGEST_SPARSE_FORM, _SHORT_KERNEL * self.shape[0])
         return self._stencil.matrix() if self._stencil.entries <= affordable else None
 
+    def _sparse_columns(self, which: Array) -> Any:
+        if not (self._stencil.boundary == "zero" or self._stencil.circular):
+            return None
+        return self._stencil.adjoint().matrix(which).conj(copy=False).T
+
     def _diagonal_in(self, basis: Basis) -> bool:
         stencil = self._stencil
         if stencil.kernel.size == 1:

@@ -86,20 +86,22 @@ class Stencil:
             block[part] = 0 if None in source else x[source]
         return block
 
-    def matrix(self) -> scipy.sparse.csr_array:
-        taps = np.nonzero(self.kernel)
+    def matrix(self, rows: Array | None = None) -> scipy.sparse.csr_array:
+        """All of it, or those ``rows``."""
+        taps, shape = np.nonzero(self.kernel), self.out_shape
+        outputs = np.indices(shape, sparse=True) if rows is None else np.unravel_index(rows, shape)
         columns = np.zeros(taps[0].size, np.intp)
         inside = np.ones(taps[0].size, bool)
-        for j, shift, n, m in zip(taps, self.shift, self.in_shape, self.out_shape, strict=True):
-            index = np.arange(m)[:, None] + shift - j
-            inside = inside[..., None, :] & ((self.boundary != "zero") | (index >= 0) & (index < n))
+        for j, shift, n, i in zip(taps, self.shift, self.in_shape, outputs, strict=True):
+            index = i[..., None] + (shift - (j if j.any() else j[:1]))
+            inside = inside & ((self.boundary != "zero") | (index >= 0) & (index < n))
             if self.boundary == "reflect":
                 index = np.minimum(index % (2 * n), (-1 - index) % (2 * n))
-            columns = columns[..., None, :] * n + index % n
+            columns = columns * n + (index if self.boundary == "zero" else index % n)
         weights = np.broadcast_to(self.kernel[taps], inside.shape)[inside]
         row_starts = np.append(0, np.cumsum(inside.sum(axis=-1)))
-        shape = math.prod(self.out_shape), math.prod(self.in_shape)
-        matrix = scipy.sparse.csr_array((weights, columns[inside], row_starts), shape=shape)
+        size = len(row_starts) - 1, math.prod(self.in_shape)
+        matrix = scipy.sparse.csr_array((weights, columns[inside], row_starts), shape=size)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix

@@ -1,5 +1,7 @@
 """Cyclic coordinate descent on a Gram matrix (Friedman, Hastie and Tibshirani, 2010)."""
 
+import numpy as np
+
 from ..core._arrays import Array
 from ..core._compiled import compiled_reordering
 
@@ -22,4 +24,34 @@ def descend_coordinates(
                 for i in range(len(x)):
                     g[i] += step * gram[j, i]
                 x[j], g[j], gain = new, g[j] + step * l2[j], gain + curvature * step * step
+    return gain
+
+
+@compiled_reordering
+def descend_sparse(
+    pointers: Array, indices: Array, entries: Array, curvatures: Array, l2: Array, l1: Array,
+    lower: Array, upper: Array, x: Array, g: Array, excused: Array, sweeps: int,
+) -> float:  # fmt: skip
+    """The same on a CSR Gram. Its unknowns form small groups, most of which soon come to rest. So
+    one is visited again only if a neighbour has moved, or if its own slope was not excused."""
+    gain, due, following = 0.0, np.arange(len(x)), np.empty(len(x), np.int64)
+    count, listed = len(x), np.ones(len(x), np.bool_)
+    for _ in range(sweeps):
+        waiting = 0
+        for j in due[:count]:
+            listed[j], curvature = False, curvatures[j]
+            if not curvature > 0:
+                continue
+            t = curvature * x[j] - g[j]
+            new = min(max((t - min(max(t, -l1[j]), l1[j])) / curvature, lower[j]), upper[j])
+            step = new - x[j]
+            if curvature * abs(step) <= excused[j] and (new != 0 or x[j] == 0):
+                continue
+            for k in range(np.uint64(pointers[j]), np.uint64(pointers[j + 1])):
+                i = np.uint64(indices[k])
+                g[i] += step * entries[k]
+                if not listed[i]:
+                    listed[i], following[waiting], waiting = True, i, waiting + 1
+            x[j], g[j], gain = new, g[j] + step * l2[j], gain + curvature * step * step
+        due, following, count = following, due, waiting
     return gain

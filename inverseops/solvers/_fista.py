@@ -82,18 +82,9 @@ def _first_lipschitz(
     if not length:
         return 1.0
     if any(piece.loss._curvature is None for piece in f):  # So long a step could leave its domain.
-        return (
-            float(
-                np.max(
-                    summed(
-                        p.normal(p.weight * p.loss._usual_curvatures(v), 1 + 0 * x)
-                        for p, v in zip(f, r, strict=True)
-                    )
-                    / metric
-                )
-            )
-            or 1.0
-        )
+        weights = (p.weight * p.loss._usual_curvatures(v) for p, v in zip(f, r, strict=True))
+        row_sums = summed(p.normal(w, np.ones_like(x)) for p, w in zip(f, weights, strict=True))
+        return float(np.max(row_sums / metric)) or 1.0
     moved = x - direction * (length / norm(direction) / root)
     return _curvature(f, [piece.residual(moved) for piece in f], r) / length**2 or 1.0
 

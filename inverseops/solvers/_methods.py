@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core._arrays import Array, at_precision, is_complex
 from ..core._matrix import Matrix
+from ..core._operator import Operator
 from ..linalg import _sizes as sizes
 from ..linalg._cg import Map
 from ..linalg._data_space import DataSpace, LocalRows
@@ -26,6 +27,7 @@ from ..objective._problem import Problem
 from ..operators._sampling import Sampling
 from ._active_set import Breakpoints, active_set
 from ._admm import admm
+from ._columns import Columns, SparseColumns
 from ._dual import differences_in
 from ._fista import fista
 from ._irls import irls
@@ -35,7 +37,7 @@ from ._newton import newton
 from ._pursuit import basis_pursuit, pursuit
 from ._separable import Separable, is_separable
 from ._variation import StiffVariation, Variation, denoising
-from ._working_set import Columns, working_set
+from ._working_set import working_set
 
 # The default limit depends on an iteration's cost: a few products, an inner solve, or several.
 _STEPS, _PASSES, _NEWTON_PASSES, _ROUNDS = 50_000, 5000, 60, 25
@@ -257,7 +259,10 @@ def by_active_set(problem: Problem, mu: float, start: Iterate) -> Method | None:
     return _direct("active set", problem, solve)
 
 
-def by_working_set(problem: Problem, mu: float, start: Iterate, rtol: float) -> Method | None:
+def by_working_set(
+    problem: Problem, mu: float, start: Iterate, rtol: float, spent: float = 0
+) -> Method | None:
+    """``spent`` is the steps taken so far, which the columns may cost again."""
     problem = problem.in_double()
     pieces, x = problem.all_pieces(mu), at_precision(start.x, float)
     squares = [piece for piece in pieces if not is_separable(piece)]
@@ -265,16 +270,24 @@ def by_working_set(problem: Problem, mu: float, start: Iterate, rtol: float) -> 
         return None
     l2, l1, *box = Separable([*filter(is_separable, pieces)], x.dtype).arrays(x.shape)
     A, h = stacked(squares), Breakpoints(l1 / 2, *box)
-    most = int(min(sizes.MODERATE, sizes.MOST_ENTRIES / A.shape[0]))
-    # The products of an operator that is not stored may be far cheaper than a Gram.
-    if not problem.stored:
-        most = min(most, int((2 * sizes.MODERATE**3 / A.shape[0]) ** 0.5))
+    held, most = _columns_for(A, problem, start, spent)
+    if spent and l1.any() and problem.size > sizes.MODERATE:
+        sparse = SparseColumns.most(A, spent * problem.system(squares).step_seconds)
+        held, most = (SparseColumns(A), sparse) if sparse > 2 * most else (held, most)
     if np.count_nonzero(~h.corners(np.clip(x.ravel(), *box))) >= most:
         return None
     b = problem.least_squares()[1].ravel()
-    held = start.warm if isinstance(start.warm, Columns) and start.warm.A is A else Columns(A)
     iterates = working_set(held, np.append(b, np.zeros(A.shape[0] - b.size)), l2, h, x, most, rtol)
     return Method("working set", iterates, _ROUNDS, cost=10, tentative=True)
+
+
+def _columns_for(A: Operator, problem: Problem, start: Iterate, spent: float) -> tuple[Any, int]:
+    """Dense columns to go on from, and how many of them would pay."""
+    most = min(sizes.MODERATE, sizes.MOST_ENTRIES / A.shape[0])
+    if not problem.stored:  # Each column costs a product, which may be far cheaper than a Gram.
+        most = min(most, (2 * sizes.MODERATE**3 / A.shape[0]) ** 0.5) * (spent > sizes.LIKELY_STEPS)
+    resumed = isinstance(start.warm, Columns) and start.warm.A is A
+    return start.warm if resumed else Columns(A), int(most)
 
 
 def suits_pursuit(penalty: Sequence[Piece]) -> bool:

@@ -121,9 +121,8 @@ class _Examination:
         if not piece.constraint or is_separable(piece):
             return piece.loss._violation(v, split and split.z, split and split.u)
         size = scale = self._length(piece, v) or 1.0
-        if self._is_limit(
-            piece
-        ):  # A baseline must not excuse a violation that the data would show.
+        # A baseline must not excuse a violation that the data would show.
+        if self._is_limit(piece):
             scale = min(size, max(self.allowance.size**0.5 / _FEASIBLE, _COARSEST * size))
         off = norm(v - piece.loss._prox(v, 1.0)) - sizes.ROUNDING * self.problem.epsilon * size
         return max(off / scale / _FEASIBLE, 0.0)
@@ -246,9 +245,12 @@ def examine_columns(
     """
     pairs = list(zip(pieces, residuals, strict=True))
     g = summed(piece.weight * piece.operator._pull(v) for piece, v in pairs)
-    g += pull
+    g = g if pull is None else g + pull
     step, values = inverse(g), [piece.weight * column_dots(v, v) for piece, v in pairs]
     gain, moved, size = column_dots(g, step), column_dots(step, step), column_dots(x, x)
+    if pull is not None:  # This is no quadratic, so J alone is judged.
+        rounding = (_FEASIBLE * rtol) ** 2 * column_dots(fitted := pieces[0].change(x), fitted)
+        return bool(np.all(gain <= rtol * sum(values) + pieces[0].weight * rounding)), step, values
     # Where the data are fitted exactly, J is rounding, and the model alone is judged.
     near = (gain <= rtol * sum(values)) | (moved <= (sizes.ROUNDING * sizes.EPSILON) ** 2 * size)
     return bool(np.all(near & (moved <= rtol**2 * size))), step, values

@@ -19,12 +19,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core._arrays import Array
-from ..core._explicit import columns_of
-from ..core._operator import Operator
 from ..core._vectors import dot
 from ..linalg._sizes import EPSILON
 from ..linalg._triangular import cholesky, cholesky_inverse, solve_triangular
 from ._active_set import Breakpoints, non_negative
+from ._columns import Columns, SparseColumns
 from ._iterate import Iterate
 
 # A round admits this many unknowns, or half as many as are free already if that is more.
@@ -32,6 +31,8 @@ _FEWEST_JOINING = 200
 _COMPILING_PAYS = 10**6  # Compiling pays from this many entries of A.
 # Coordinate descent runs in bursts of this many sweeps, and a round has at most this many bursts.
 _SWEEPS, _MOST_BURSTS = 5, 100
+_SPARSE_SWEEPS = 30, 3000  # A sparse Gram gets these in a rough round, and in any other.
+_NEARLY = 0.9  # An unknown joins a sparse set at this share of the slope that moves it.
 _HALVING = 8  # Its gains must halve in this many bursts, or else Newton's method is quicker.
 _ROUGH = 0.01  # A round may leave this share of its gain while many unknowns wait to join.
 _MOST_STEPS = 12  # A round takes at most this many steps of Newton's method.
@@ -40,12 +41,18 @@ _RIDGE = 1e-12  # This share of the diagonal is enough to factor a singular Gram
 
 
 def working_set(
-    held: Columns, b: Array, l2: Array, h: Breakpoints, x: Array, most: int, rtol: float
+    held: Columns | SparseColumns,
+    b: Array,
+    l2: Array,
+    h: Breakpoints,
+    x: Array,
+    most: int,
+    rtol: float,
 ) -> Iterator[Iterate]:
     """Minimise ‖A x − b‖² + Σ l2 · x² + 2 h(x), or give up if it takes over ``most`` columns."""
     A, shape, x = held.A, x.shape, np.clip(x.ravel(), h.lower, h.upper)
     r, solved = A._push(x.reshape(shape)).ravel() - b if x.any() else -b, False
-    setbacks = 0
+    setbacks, sparse = 0, isinstance(held, SparseColumns)
     excused = rtol / 4 * h.l1  # Slopes this small leave a duality gap within rtol.
     while True:
         g = A._pull(r.reshape(A.data_shape)).ravel() + l2 * x
@@ -59,18 +66,24 @@ def working_set(
             if not np.any(g[held.members] ** 2 > squares):
                 return
         yield Iterate(x.reshape(shape), value, warm=held, direct=done)
-        count = min(max(_FEWEST_JOINING, free.sum() // 2), most - free.sum())
+        count = min(most if sparse else max(_FEWEST_JOINING, free.sum() // 2), most - free.sum())
         if done or count <= 0:
             return
         wanted = free | (x.size <= count)
         wanted[waiting[np.argsort(-pull[waiting])[:count]]] = True
+        if sparse:  # Those that nearly want to move cost little, and spare a round.
+            wanted |= (np.abs(g) > _NEARLY * h.l1) & (h.l1 > 0) & (x == 0) & (waiting.size < count)
         held = held.including(wanted, most)
         m, rough = held.members, waiting.size > count // 4 and x.size > count
         small, z, g = _Quadratic(held.gram, l2[m], h[m]), x[m], g[m]
-        if compiled := math.prod(A.shape) >= _COMPILING_PAYS:
-            solved = small.sweep(z, g, excused[m], rough)
-        if not (compiled and (solved or rough)):
-            z, solved = small.newton(z, g, rough, EPSILON * value)
+        if sparse:
+            rough = waiting.size > _ROUGH * m.size
+            solved = small.sweep_sparse(z, g, excused[m], rough)
+        else:
+            if compiled := math.prod(A.shape) >= _COMPILING_PAYS:
+                solved = small.sweep(z, g, excused[m], rough)
+            if not (compiled and (solved or rough)):
+                z, solved = small.newton(z, g, rough, EPSILON * value)
         setbacks += not (solved or rough)
         if setbacks == _MOST_SETBACKS or (not solved and np.array_equal(z, x[m])):
             return
@@ -78,37 +91,10 @@ def working_set(
         x[m] = z
 
 
-class Columns(NamedTuple):
-    """Some columns of A, and their Gram. A solve at another mu can go on with them."""
-
-    A: Operator
-    members: Array = np.zeros(0, int)
-    blocks: tuple[Array, ...] = ()
-    gram: Array = np.zeros((0, 0))
-
-    def including(self, wanted: Array, most: int) -> Columns:
-        """The others stay too, while there is room."""
-        new = np.setdiff1d(np.flatnonzero(wanted), self.members, assume_unique=True)
-        if len(self.members) + len(new) > most:
-            kept = wanted[self.members]
-            block, gram = np.hstack(self.blocks)[:, kept], self.gram[np.ix_(kept, kept)]
-            return Columns(self.A, self.members[kept], (block,), gram).including(wanted, most)
-        if not new.size:
-            return self
-        added = columns_of(self.A, new)
-        across = np.vstack([np.zeros((0, new.size)), *(block.T @ added for block in self.blocks)])
-        gram = np.block([[self.gram, across], [across.T, added.T @ added]])
-        return Columns(self.A, np.append(self.members, new), (*self.blocks, added), gram)
-
-    def times(self, x: Array) -> Any:
-        parts = np.split(x, np.cumsum([block.shape[1] for block in self.blocks]))
-        return sum(block @ part for block, part in zip(self.blocks, parts, strict=False))
-
-
 class _Quadratic(NamedTuple):
     """The problem on the working set. Its methods take x with the half gradient g there."""
 
-    gram: Array
+    gram: Any
     l2: Array
     h: Breakpoints
 
@@ -127,6 +113,16 @@ class _Quadratic(NamedTuple):
             if slow or (rough and gains[-1] <= _ROUGH * sum(gains)):
                 break
         return False
+
+    def sweep_sparse(self, x: Array, g: Array, excused: Array, rough: bool) -> bool:
+        from ._coordinates_kernel import descend_sparse
+
+        gram, l2, h = self
+        arrays = gram.indptr, gram.indices, gram.data, gram.diagonal() + l2, l2
+        descend_sparse(
+            *arrays, h.l1, h.lower, h.upper, x, g, excused / 2, _SPARSE_SWEEPS[not rough]
+        )
+        return bool(np.all(np.abs(h.steepest(x, g)) <= excused))
 
     def newton(self, x: Array, g: Array, rough: bool, negligible: float) -> tuple[Array, bool]:
         """A better x, and whether it is the best. With ``rough``, one step will do."""

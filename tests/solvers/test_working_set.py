@@ -6,7 +6,7 @@ import scipy.optimize
 
 import inverseops as iv
 from inverseops.core._explicit import columns_of
-from inverseops.solvers import _working_set
+from inverseops.solvers import _columns, _working_set
 from tests.oracles import bare, cvxpy_minimum, error, random_array, random_problem
 
 
@@ -105,3 +105,51 @@ def test_nothing_has_to_join(scale):
     assert fit.converged
     assert not fit.model.any()
     assert not iv.invert(np.abs(A), -scale * np.abs(d), mu=0, bounds=(0, None)).model.any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_unknowns_reach_their_ends_in_one_round(seed):
+    """Too many for SciPy's routine, with both bounds, and more free than there are data."""
+    A = np.exp(-np.abs(np.linspace(0, 1, 230)[:, None] - np.linspace(0, 1, 310)) / 0.05)
+    d = A @ np.sign(np.sin(np.arange(310) / 17)) + 0.05 * random_array(seed, 230)
+    fit = iv.invert(A, d, mu=0, bounds=(-0.9, 0.8))
+    assert (fit.method, fit.converged) == ("working set", True)
+    least = 2 * scipy.optimize.lsq_linear(A, d, (-0.9, 0.8), "bvls", tol=1e-13).cost
+    assert fit.objective == pytest.approx(least, rel=1e-6)
+
+
+def traces(boundary="zero"):
+    squared = (0.3 * np.arange(-9, 10)) ** 2
+    G = iv.Convolution((7, 601), (1 - 2 * squared) * np.exp(-squared), boundary=boundary)
+    return G, random_array(0, G.model_shape) * (random_array(1, G.model_shape) > 1.7)
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None), (-1, 0.5)])
+@pytest.mark.parametrize("form", ["zero", "periodic", "weighted", "matrix"])
+def test_short_columns_have_a_sparse_gram(form, bounds, monkeypatch):
+    cp = pytest.importorskip("cvxpy")
+    G, truth = traces("periodic" if form == "periodic" else "zero")
+    if form == "weighted":
+        G = 2 * iv.Sampling(G.data_shape, random_array(2, G.data_shape) > -1) @ G
+    A, d = G.to_sparse(), G @ truth + 0.02 * random_array(3, G.data_shape)
+    sigma = 1 + 0.3 * np.cos(random_array(4, d.size)) * (form == "weighted")
+    lower, upper = (-99, 99) if bounds is None else (bounds[0], bounds[1] or 99)
+    least, _ = cvxpy_minimum(
+        lambda m: cp.sum_squares((A @ m - d.ravel()) / sigma) + 0.2 * cp.norm1(m),
+        truth.size,
+        constraints=lambda m: [m >= lower, m <= upper],
+    )
+    monkeypatch.setattr(_columns.Columns, "including", None)
+    rounds, times = [], _columns.SparseColumns.times
+    monkeypatch.setattr(_columns.SparseColumns, "times", lambda *a: rounds.append(1) or times(*a))
+    G, d = (A, d.ravel()) if form == "matrix" else (G, d)
+    fit = iv.invert(G, d, sigma=sigma.reshape(d.shape), mu=0.2, penalty=iv.L1(), bounds=bounds)
+    assert rounds and fit.converged
+    assert fit.objective == pytest.approx(least, rel=2e-5)
+
+
+@pytest.mark.parametrize("mode", ["same", "full", "valid"])
+@pytest.mark.parametrize("kernel", [(3, 4), (1, 5), (2, 1)])
+def test_sparse_columns_are_those_of_the_matrix(kernel, mode):
+    G, which = iv.Convolution((7, 11), random_array(0, kernel), mode=mode), np.array([0, 5, 38, 76])
+    assert error(G._sparse_columns(which).toarray(), G.matmat(np.eye(77))[:, which]) < 1e-14
