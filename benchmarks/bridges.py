@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import io
+import itertools
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -14,8 +15,13 @@ import inverseops as iv
 
 from .measure import duration, print_table, relative_error, timed
 
+# Seed 0 has a body in the middle, and our calls were chosen on it. The others draw one at random.
+SEEDS = 0, 11, 12, 13, 14, 15
 
-def magnetic_survey(side: int = 32) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, Any]:
+
+def magnetic_survey(
+    side: int = 32, seed: int = 0
+) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, Any]:
     """The simulation, the data, their errors, the truth and the active cells."""
     import discretize
     from simpeg import maps
@@ -32,18 +38,24 @@ def magnetic_survey(side: int = 32) -> tuple[Any, np.ndarray, np.ndarray, np.nda
     simulation = magnetics.Simulation3DIntegral(
         mesh, survey=survey, chiMap=mapping, active_cells=active
     )
-    truth = 0.02 * np.exp(-np.sum((mesh.cell_centers[active] - [10, -5, -40]) ** 2, 1) / 30**2)
+    rng = np.random.default_rng(seed)
+    centre, width = rng.uniform([-40, -40, -55], [40, 40, -25]), rng.uniform(20, 35)
+    if not seed:
+        rng, centre, width = np.random.default_rng(0), np.array([10, -5, -40]), 30
+    truth = 0.02 * np.exp(-np.sum((mesh.cell_centers[active] - centre) ** 2, 1) / width**2)
     sigma = np.full(len(x), 0.02 * np.abs(clean := simulation.dpred(truth)).max())
     return (
         simulation,
-        clean + sigma * np.random.default_rng(0).normal(size=len(x)),
+        clean + sigma * rng.normal(size=len(x)),
         sigma,
         truth,
         active,
     )
 
 
-def resistivity_line(electrodes: int = 16) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, Any]:
+def resistivity_line(
+    electrodes: int = 16, seed: int = 0
+) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, Any]:
     import discretize
     from simpeg import maps
     from simpeg.electromagnetics.static import resistivity, utils
@@ -56,11 +68,15 @@ def resistivity_line(electrodes: int = 16) -> tuple[Any, np.ndarray, np.ndarray,
     simulation = resistivity.Simulation2DNodal(
         mesh, survey=survey, sigmaMap=maps.ExpMap(mesh), storeJ=True
     )
-    truth = np.log(0.01) + 2 * np.exp(-np.sum((mesh.cell_centers - [5, -9]) ** 2, 1) / 6**2)
+    rng = np.random.default_rng(seed)
+    centre, width, height = rng.uniform([-15, -12], [15, -5]), rng.uniform(4, 8), (2, -2)[seed % 2]
+    if not seed:
+        rng, centre, width = np.random.default_rng(0), np.array([5, -9]), 6
+    truth = np.log(0.01) + height * np.exp(-np.sum((mesh.cell_centers - centre) ** 2, 1) / width**2)
     sigma = 0.03 * np.abs(clean := simulation.dpred(truth))
     return (
         simulation,
-        clean + sigma * np.random.default_rng(0).normal(size=len(clean)),
+        clean + sigma * rng.normal(size=len(clean)),
         sigma,
         truth,
         None,
@@ -75,7 +91,7 @@ def magnetics_by_us(simulation: Any, d: np.ndarray, sigma: np.ndarray) -> iv.Res
 
 def resistivity_by_us(simulation: Any, d: np.ndarray, sigma: np.ndarray) -> iv.Result:
     F = iv.from_simpeg(simulation)
-    return iv.invert(F, d, sigma=sigma, penalty=iv.Smooth(F.mesh), reference=np.log(0.012))
+    return iv.invert(F, d, sigma=sigma, penalty=iv.Smooth(F.mesh), start=np.log(0.012))
 
 
 def by_simpeg(simulation: Any, d: np.ndarray, sigma: np.ndarray, active: Any) -> np.ndarray:
@@ -106,8 +122,9 @@ def by_simpeg(simulation: Any, d: np.ndarray, sigma: np.ndarray, active: Any) ->
 
 
 def rows() -> Iterator[list[Any]]:
-    for make, solve in (magnetic_survey, magnetics_by_us), (resistivity_line, resistivity_by_us):
-        simulation, d, sigma, truth, active = make()
+    kinds = (magnetic_survey, magnetics_by_us), (resistivity_line, resistivity_by_us)
+    for (make, solve), seed in itertools.product(kinds, SEEDS):
+        simulation, d, sigma, truth, active = make(seed=seed)
         seconds, fit = timed(partial(solve, simulation, d, sigma))
         peer, model = timed(partial(by_simpeg, simulation, d, sigma, active))
         lower, upper = iv.appraise(fit).interval()
@@ -115,7 +132,7 @@ def rows() -> Iterator[list[Any]]:
         errors = (f"{relative_error(m - level, truth - level):.2f}" for m in (fit.model, model))
         held = f"{np.mean((lower <= truth) & (truth <= upper)):.2f}"
         yield [
-            make.__name__,
+            f"{make.__name__} {seed}",
             len(truth),
             *errors,
             duration(seconds),

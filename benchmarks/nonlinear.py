@@ -33,6 +33,7 @@ def two_layers(depth: float, speed: float) -> tuple[np.ndarray, np.ndarray]:
 
 def accuracy() -> Rows:
     F, apart = iv.BentRays.all_pairs(GRID, SOURCES, RECEIVERS), OFFSETS > 0
+    finer = iv.BentRays.all_pairs(GRID, SOURCES, RECEIVERS, subdivide=(3, 5))
     uniform = np.ones(GRID.shape)
     media = {
         "uniform, against StraightRays": (
@@ -45,10 +46,11 @@ def accuracy() -> Rows:
         "head wave, 2:1, 20 cells down": two_layers(20, 2),
         "head wave, 4:1, 10 cells down": two_layers(10, 4),
         "head wave, 3:1, 5 cells down": two_layers(5, 3),
+        "head wave, 5:1, 1 cell down": two_layers(1, 5),
     }
     for name, (slowness, exact) in media.items():
-        errors = np.abs(F(slowness)[apart] / exact[apart] - 1)
-        yield name, f"{errors.max():.2%}", f"{np.median(errors):.2%}", verdict(errors.max() <= 3e-3)
+        plain, fine = (np.abs(rays(slowness)[apart] / exact[apart] - 1) for rays in (F, finer))
+        yield name, *(f"{value:.2%}" for value in (plain.max(), np.median(plain), fine.max()))
 
 
 def pygimli_seconds(slowness: np.ndarray) -> float:
@@ -164,7 +166,7 @@ def surveys() -> Rows:
 if __name__ == "__main__":
     print_table(
         "First arrivals on 200 × 100 cells",
-        ("medium", "worst error", "median", "within 0.3%"),
+        ("medium", "worst error", "median", "worst, subdivided"),
         accuracy(),
     )
     print_table("30 sources × 100 receivers on those cells", ("work", "time", ""), speed())

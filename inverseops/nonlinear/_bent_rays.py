@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, as_array, at_precision, describe_entries, frozen, require_finite
+from ..core._matrix import Matrix
 from ..core._memory import require_memory
 from ..core._operator import Operator
-from ..core._shapes import Shape
+from ..core._shapes import Shape, ShapeLike, as_shape
 from ..core._threads import in_parallel
 from ..linalg._sizes import KEPT_ENTRIES
+from ..objective._inputs import on_shapes
 from ..operators._bases import OnRealColumns
 from ..operators._grid import Grid
 from ..operators._mesh import Mesh
@@ -23,6 +25,7 @@ from ..operators._on_mesh import OnMesh, parent_of
 from ..operators._ray_segments import snap_to_lines
 from ._marching import Shot, Tape
 from ._operator import Local, NonlinearOperator, require_real
+from ._subdivision import Subdivision
 
 T = TypeVar("T")
 
@@ -49,6 +52,10 @@ class BentRays(NonlinearOperator):
     sources, receivers : array of shape (rays, grid.ndim)
         Row i of each is an end of ray i, in the grid or on its edge. One of the two may be a
         single point, shared by all rays.
+    subdivide : int, or one for each axis
+        Trace through cells that are cut into this many parts. Within each cell the slowness then
+        follows the trend of its neighbours, and a jump stays at its face. Use ``(3, 5)`` under a
+        steep gradient or over a shallow refractor; the work grows as the product.
 
     References
     ----------
@@ -70,7 +77,9 @@ class BentRays(NonlinearOperator):
     _rtol = 0.05
     _filled: Operator | None  # On part of a grid, this puts zeros in the air.
 
-    def __init__(self, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> None:
+    def __init__(
+        self, grid: Grid, sources: ArrayLike, receivers: ArrayLike, *, subdivide: ShapeLike = 1
+    ) -> None:
         starts, ends = (
             _read_ends(grid, sources, "sources"),
             _read_ends(grid, receivers, "receivers"),
@@ -81,16 +90,19 @@ class BentRays(NonlinearOperator):
                 f"{len(ends)} rows. For a ray from every source to every receiver, use "
                 "BentRays.all_pairs."
             )
-        self._lay_out(grid, starts, ends)
+        self._lay_out(grid, starts, ends, subdivide)
 
     @classmethod
-    def all_pairs(cls, grid: Grid, sources: ArrayLike, receivers: ArrayLike) -> BentRays:
+    def all_pairs(
+        cls, grid: Grid, sources: ArrayLike, receivers: ArrayLike, *, subdivide: ShapeLike = 1
+    ) -> BentRays:
         """A ray from every source to every receiver.
 
         Parameters
         ----------
         grid : Grid
         sources, receivers : array of shape (count, grid.ndim)
+        subdivide : int, or one for each axis
 
         Returns
         -------
@@ -109,7 +121,7 @@ class BentRays(NonlinearOperator):
             _read_ends(grid, receivers, "receivers"),
         )
         rays = cls.__new__(cls)
-        rays._lay_out(grid, starts[:, None], ends)
+        rays._lay_out(grid, starts[:, None], ends, subdivide)
         return rays
 
     @property
@@ -150,36 +162,45 @@ class BentRays(NonlinearOperator):
         array([[0., 0.],
                [4., 3.]])
         """
-        slowness = self._slowness(self._read(model))
+        slowness = self._slowness(self._read(model))[0]
         traced = [path for paths in self._each(lambda shot: shot.paths(slowness)) for path in paths]
         return [traced[n] for n in np.argsort(np.concatenate(self._rays))]
 
-    def _lay_out(self, cells: Any, sources: Array, receivers: Array) -> None:
+    def _lay_out(self, cells: Any, sources: Array, receivers: Array, subdivide: Any) -> None:
         """One ray for each pair of points as they broadcast, which gives the data's shape."""
         pairs = np.broadcast_arrays(sources, receivers)
         self._declare(cells.shape, pairs[0].shape[:-1], "BentRays")
         grid, self._filled = (
             parent_of(cells, "BentRays") if isinstance(cells, Mesh) else (cells, None)
         )
-        self._cells, self._grid = cells, grid
+        parts = as_shape(subdivide, "subdivide")
+        if len(parts) not in (1, grid.ndim):
+            raise ValueError(f"subdivide takes one number, or one for each of {grid.ndim} axes.")
+        parts = parts * (grid.ndim // len(parts))
         self._sources, self._receivers = (np.array(p).reshape(-1, grid.ndim) for p in pairs)
         distinct, which = np.unique(self._sources, axis=0, return_inverse=True)
-        corners = np.prod(np.add(grid.shape, 2), dtype=float)
+        corners = np.prod(np.multiply(grid.shape, parts) + 2, dtype=float)
         if corners >= 2**28:  # A tape counts its entries in 32 bits.
-            raise ValueError(f"BentRays takes fewer than 2²⁸ cells, not {grid.size:,}.")
+            raise ValueError(
+                f"BentRays takes fewer than 2²⁸ cells, not {grid.size * math.prod(parts):,}."
+            )
         require_memory(
             2 * _BYTES_PER_CORNER * corners * len(distinct),  # A fit holds two sets of tapes.
             f"BentRays with {len(distinct):,} sources",
             "Use fewer cells, or swap sources and receivers if the receivers are fewer.",
         )
+        ground = cells._mask if self._filled else np.ones(grid.shape, bool)
+        self._finer = Subdivision(grid, ground, parts) if max(parts) > 1 else None
+        self._cells, self._grid = cells, self._finer.grid if self._finer else grid
         ends = np.cumsum(np.bincount(which.ravel()))[:-1]
         self._rays = np.split(np.argsort(which.ravel(), kind="stable"), ends)
         self._shots = [
-            Shot(grid, source, self._receivers[rays])
+            Shot(self._grid, source, self._receivers[rays])
             for source, rays in zip(distinct, self._rays, strict=True)
         ]
 
-    def _slowness(self, m: Array) -> Array:
+    def _slowness(self, m: Array) -> tuple[Array, Operator | None]:
+        """On the grid that is traced, and its derivative unless that is the identity."""
         require_real(m, self)
         require_finite(m, "The slowness")
         if not (m > 0).all():
@@ -188,20 +209,23 @@ class BentRays(NonlinearOperator):
                 ". To keep it so in a fit, solve for its log with BentRays(...) @ Exp(grid.shape)."
             )
         slowness = m.astype(float) / m.max()  # Rays do not depend on the units of the model.
-        return (
-            np.nan_to_num(self._cells.to_grid(slowness), nan=np.inf) if self._filled else slowness
-        )
+        if self._finer:
+            slowness, R = self._finer.at(slowness)
+            return slowness, on_shapes(Matrix(R), m.shape, slowness.shape)
+        if self._filled:
+            slowness = np.nan_to_num(self._cells.to_grid(slowness), nan=np.inf)
+        return slowness, self._filled
 
     def _each(self, task: Callable[[Shot], T]) -> list[T]:
-        work = _WORK_PER_CORNER * self.grid.size * len(self._shots)
+        work = _WORK_PER_CORNER * self._grid.size * len(self._shots)
         parts = in_parallel(lambda a, b: list(map(task, self._shots[a:b])), len(self._shots), work)
         return [result for part in parts for result in part]
 
     def _at(self, m: Array) -> Local:
-        slowness = self._slowness(m)
+        slowness, spread = self._slowness(m)
         tapes = self._each(lambda shot: shot.tape(slowness))
         J: Operator = _Sensitivity(self._grid, self.data_shape, self._rays, tapes)
-        J = OnMesh(self._cells, J @ self._filled, J._caption()) if self._filled else J
+        J = OnMesh(self._cells, J @ spread, J._caption()) if spread else J
         return Local(at_precision(J._push(m), m.dtype), lambda: J)
 
 

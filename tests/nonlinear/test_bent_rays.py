@@ -32,6 +32,29 @@ def test_diving_rays_and_head_waves(medium):
     assert_allclose(F(slowness), exact[::7], rtol=3e-3)
 
 
+@pytest.mark.parametrize("medium", [bench.gradient(400, 3000), bench.two_layers(1, 5)])
+def test_subdivided_cells_follow_a_steep_gradient_and_a_shallow_refractor(medium):
+    slowness, exact = medium
+    F = iv.BentRays.all_pairs(bench.GRID, bench.SOURCES[::14], bench.RECEIVERS, subdivide=(3, 5))
+    assert_allclose(F(slowness), exact[::14], rtol=1e-2)
+
+
+@pytest.mark.parametrize("grid", [*GRIDS, iv.Grid((9, 7)).below([[0, 2.5], [9, 0.2]])], ids=repr)
+def test_the_jacobian_through_subdivided_cells(grid):
+    draw = np.random.default_rng(1)
+    ends = grid.points[draw.integers(grid.size, size=(2, 9))]
+    F, (slowness, change) = (
+        iv.BentRays(grid, *ends, subdivide=3),
+        draw.uniform(1, 2, (2, *grid.shape)),
+    )
+    J = F.jacobian(slowness)
+    differences = (F(slowness + 1e-7 * change) - F(slowness - 1e-7 * change)) / 2e-7
+    assert_allclose(J @ change, differences, rtol=1e-4)
+    iv.testing.check_operator(J)
+    assert_allclose(F(np.ones(grid.shape)), iv.BentRays(grid, *ends)(np.ones(grid.shape)), 5e-3)
+    assert_allclose([path[-1] for path in F.paths(slowness)], F.receivers)
+
+
 def test_a_gradient_in_3d():
     grid, k = iv.Grid((16, 16, 16)), 0.01
     source, receivers = np.array([1.3, 2.7, 3.2]), rng.uniform(8, 13, (20, 3))
@@ -106,6 +129,8 @@ def test_rays_in_a_gradient_are_arcs():
         (lambda g: iv.BentRays(g, [0, 0], [1, 1])(np.full((2, 2), 1j)), "real model"),
         (lambda g: iv.BentRays(g, [0, 0], [1, 3]), "outside the grid"),
         (lambda g: iv.BentRays(g, np.ones((2, 2)), np.ones((3, 2))), "all_pairs"),
+        (lambda g: iv.BentRays(g, [0, 0], [1, 1], subdivide=(1, 2, 3)), "each of 2 axes"),
+        (lambda g: iv.BentRays(g, [0, 0], [1, 1], subdivide=0), "subdivide"),
         (lambda g: iv.BentRays(iv.Grid(3), [0], [1]), "2-D or 3-D"),
     ],
 )
