@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import io
 import itertools
+import logging
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -144,6 +145,7 @@ def rows() -> Iterator[list[Any]]:
 
 if __name__ == "__main__" and importlib.util.find_spec("simpeg"):
     warnings.simplefilter("ignore")
+    logging.disable(logging.INFO)
     header = [
         "survey",
         "cells",

@@ -229,8 +229,10 @@ class DataSpace(Preconditioner):
                 x += back(self.free, U0 @ ((amounts[: len(gains)] - coupling @ y) / gains))
             return x
 
-        powers = np.append(np.full(len(gains), math.inf), power)
-        return self._expanded(self.name, powers, np.hstack([U0, U]), b, combine)
+        powers, flat = np.append(np.full(len(gains), math.inf), power), self._flat_data(b)
+        free, rest = ((flat.conj() @ vectors).conj() for vectors in (U0, U))
+        left_over = flat - U0 @ free - U @ rest
+        return self._described(self.name, powers, np.append(free, rest), left_over, b, combine)
 
 
 class LocalRows(NamedTuple):

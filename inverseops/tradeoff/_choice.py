@@ -95,16 +95,8 @@ def _allowing_for_correlation(path: Path, white: Search, rng: np.random.Generato
     """J stays as it was stated. Its mu is the one whose model is nearest to what the data say
     once their errors are decorrelated."""
     problem, (choice, spectrum, family, _) = path.problem, white
-    x, freedom = (
-        white.solution(path, choice.mu, _FOR_A_RESIDUAL),
-        spectrum.binned().residual_freedom(choice.mu),
-    )
-    white, residual = (
-        white._replace(x=None if family.expansion else x),
-        problem.misfit[0].residual(x),
-    )
-    responses = _responses(path, white, freedom, copy.deepcopy(rng))
-    axes = correlated_axes(residual, freedom, responses, _WORTH_TESTING)
+    x, residual, axes = _correlation_left(path, white, copy.deepcopy(rng))
+    white = white._replace(x=None if family.expansion else x)
     least, likeliest = choice.deviance - 2 * _LOG_ODDS_FOR_WHITE, None
     # Smooth noise that passed for signal leaves too little scatter, and no other trace.
     suspect = choice.trouble is Trouble.OVERSTATED
@@ -129,6 +121,10 @@ def _allowing_for_correlation(path: Path, white: Search, rng: np.random.Generato
             # Strongly correlated noise can pass for the signal itself, so each step must earn it.
             least = deviance - 2 * _LOG_ODDS_FOR_WHITE
             likeliest = found, decorrelated, noise
+            # A look at the residual costs far less than another decomposition.
+            looks = family.expansion and problem.data_size > sizes.MODERATE and not suspect
+            if looks and not _correlation_left(path.of(decorrelated), found, copy.deepcopy(rng))[2]:
+                break
         elif not suspect or deviance > min(before, least + problem.data_size / 10):
             break
         before = deviance
@@ -149,6 +145,19 @@ def _allowing_for_correlation(path: Path, white: Search, rng: np.random.Generato
         noise = noise._replace(variance=1.0, likeliest_mu=None)
     trouble = choice.trouble if choice.trouble is Trouble.OUT_OF_REACH else None
     return white._replace(choice=Choice(mu, trouble, noise=noise, doubtful=believed.doubtful))
+
+
+def _correlation_left(
+    path: Path, found: Search, rng: np.random.Generator
+) -> tuple[Array, Array, tuple[int, ...]]:
+    """The solution, its residual, and the axes along which that is worth a test."""
+    x = found.solution(path, mu := found.choice.mu, _FOR_A_RESIDUAL)
+    residual, freedom = (
+        path.problem.misfit[0].residual(x),
+        found.spectrum.binned().residual_freedom(mu),
+    )
+    responses = _responses(path, found, freedom, rng)
+    return x, residual, correlated_axes(residual, freedom, responses, _WORTH_TESTING)
 
 
 def _responses(
