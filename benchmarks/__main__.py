@@ -13,6 +13,7 @@ NAMES = (
     "matrices",
     "imaging",
     "reconstruction",
+    "deblending",
     "effort",
     "convergence",
     "scale",

@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import inverseops as iv
 from inverseops import problems
+from inverseops.solvers import _driver
 
 from .field import ct_tooth
 from .field.report import data_folder
@@ -110,9 +112,38 @@ def overshoot() -> Iterator[Row]:
         yield [f"overshoot, {name}", measured, "1.5×", verdict(fit.iterations <= 1.5 * first)]
 
 
+def tests() -> Iterator[Row]:
+    """The share of a whole call that goes to the test of optimality."""
+    from . import imaging
+
+    examine, spent = _driver.examine, list[float]()
+
+    def timed_test(*arguments: Any) -> Any:
+        seconds, found = timed(partial(examine, *arguments))
+        spent.append(seconds)
+        return found
+
+    makers = (
+        imaging.mri,
+        imaging.denoising,
+        imaging.deblurring,
+        imaging.tikhonov,
+        imaging.deconvolution,
+    )
+    for contest in (contest for make in makers for contest in make()):
+        contest.ours()
+        spent.clear()
+        with mock.patch.object(_driver, "examine", timed_test):
+            seconds = sum(timed(contest.ours)[0] for _ in range(3))
+        share = sum(spent) / seconds
+        yield [f"the test's share, {contest.work}", f"{share:.0%}", "15%", verdict(share <= 0.15)]
+
+
 def main(*names: str) -> None:
     parts = [
-        part for part in (priors, searches, tooth, overshoot) if not names or part.__name__ in names
+        part
+        for part in (priors, searches, tooth, overshoot, tests)
+        if not names or part.__name__ in names
     ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

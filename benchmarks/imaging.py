@@ -102,6 +102,7 @@ def deconvolution() -> Iterator[Contest]:
         partial(race, theirs, error_of := excess(G, d, mu, iv.L1())),
         lambda: iv.invert(iv.Convolution(shape, wavelet), d, mu=mu, penalty=iv.L1()).model,
         error_of,
+        3,
     )
 
 
@@ -177,7 +178,7 @@ def mri() -> Iterator[Contest]:
         ),
         lambda: iv.invert(operator(), kspace[sampled], mu=damping).model,
         error_of,
-        4,
+        1.5,
     )
 
     def theirs(check: Check) -> None:

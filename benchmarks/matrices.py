@@ -74,6 +74,28 @@ def non_negative() -> Iterator[Contest]:
     )
 
 
+def unmixing() -> Iterator[Contest]:
+    """Shares that sum to one. SciPy is given that as one very heavy row."""
+    rng = np.random.default_rng(0)
+    for bands, members, pixels in (50, 4, 500), (200, 12, 5000):
+        E = rng.random((bands, members))
+        Y = E @ rng.dirichlet(np.full(members, 0.5), pixels).T + rng.normal(
+            0, 0.01, (bands, pixels)
+        )
+
+        def theirs(E: np.ndarray = E, Y: np.ndarray = Y) -> np.ndarray:
+            tall, data = (np.pad(v, [(0, 1), (0, 0)], constant_values=1e5) for v in (E, Y))
+            return np.transpose([scipy.optimize.nnls(tall, y)[0] for y in data.T])
+
+        def ours(E: np.ndarray = E, Y: np.ndarray = Y) -> np.ndarray:
+            whole = iv.Constraint(np.ones(E.shape[1]), 1, 1)
+            return iv.invert(E, Y, mu=0, bounds=(0, None), constraints=whole).model
+
+        error_of = partial(relative_error, truth=theirs())
+        work, peer = f"unmixing {pixels:,} pixels into {members} shares", "a loop over SciPy nnls"
+        yield Contest(work, peer, partial(finish, theirs, error_of), ours, error_of, 1)
+
+
 def ridge() -> Iterator[Contest]:
     from sklearn.linear_model import Ridge
 
@@ -180,7 +202,7 @@ def kriging() -> Iterator[Contest]:
     yield Contest("kriging with std, 2,000 points on 128²", "scikit-learn", peer, ours, error_of, 2)
 
 
-CONTESTS = lasso, non_negative, ridge, tiny, dense, tomography, kriging
+CONTESTS = lasso, non_negative, unmixing, ridge, tiny, dense, tomography, kriging
 
 if __name__ == "__main__":
     print_contests("Matrices", CONTESTS, sys.argv[1:])
