@@ -14,7 +14,7 @@ from .measure import duration, print_table, relative_error, timed
 
 SHOTS, SAMPLES, STEP = 60, 1000, 0.004
 PATCH = {"nwin": (20, 80), "nover": (10, 40), "nop": (128, 65)}
-PATIENCE = 10  # Our default call is stopped at this many times the peer's time.
+PATIENCE = 10  # Our calls are stopped at twice the peer's time, and the last at this many times.
 
 
 def survey() -> tuple[Any, Any, np.ndarray, np.ndarray]:
@@ -52,9 +52,9 @@ def rows() -> Iterator[list[Any]]:
     )
     yield ["PyLops fista, 60 steps, given mu and the step", duration(peer), quality(found[0]), ""]
     calls: dict[str, dict[str, Any]] = {
-        "ours, given the mu that PyLops ends on": {"mu": mu * decay[-1]},
-        "ours, automatic mu, `max_seconds` at twice PyLops' time": {"max_seconds": 2 * peer},
-        f"ours, automatic mu, stopped at {PATIENCE} times": {"max_seconds": PATIENCE * peer},
+        "ours, given the mu that PyLops ends on": {"mu": mu * decay[-1], "max_seconds": 2 * peer},
+        "ours, automatic mu": {"max_seconds": 2 * peer},
+        f"the same, given {PATIENCE} times PyLops' time": {"max_seconds": PATIENCE * peer},
     }
     for name, options in calls.items():
         seconds, fit = timed(partial(iv.invert, G, d, penalty=iv.L1(), **options))

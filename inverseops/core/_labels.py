@@ -15,7 +15,8 @@ def is_labelled(values: Any) -> bool:
 def named_grid(nodes: Iterable[Any], shape: tuple[int, ...]) -> Any:
     """The first grid of that shape with names, among the parts of an expression."""
     grids: Any = (getattr(node, "_grid", None) for node in nodes)
-    return next((g for g in grids if getattr(g, "names", None) and g.shape == shape), None)
+    named = (g for g in grids if hasattr(g, "centers") and g.names)  # A Mesh has no axes to name.
+    return next((g for g in named if g.shape == shape), None)
 
 
 def by_names(values: Any, grid: Any, strict: bool = True) -> Any:

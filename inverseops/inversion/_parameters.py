@@ -4,13 +4,13 @@ Its keys are the names of the penalised blocks. The one key None stands for the 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core._arrays import as_array
+from ..core._arrays import Array, as_array
 from ..core._errors import collecting, warn
 from ..core._shapes import require_option
 from ..core._vectors import norm, sparing_the_compiler
@@ -19,6 +19,7 @@ from ..objective._statement import Statement
 from ..solvers._driver import Control
 from ..tradeoff._rules import RULES
 from ._abilities import Solver
+from ._result import Result
 from ._solution import Fit, Solution
 
 _ALIKE = 1e-4  # Two values that agree this closely may be the same one, in single precision.
@@ -81,13 +82,21 @@ def _is_same_objective(stated: Statement) -> bool:
     earlier, model = stated.earlier, stated.start
     if earlier is None or earlier._resumable is None or model is None or stated.remote:
         return False
-    before, now = earlier._resumable[0], stated.signature()
-    if len(before) != len(now) or not np.allclose(before, now, _ALIKE, 0):
-        return False
+    return are_alike(earlier._resumable[0], stated.signature()) and predicts_alike(
+        stated, earlier, model
+    )
+
+
+def are_alike(before: Sequence[float], now: Sequence[float]) -> bool:
+    return len(before) == len(now) and np.allclose(before, now, _ALIKE, 0, equal_nan=True)
+
+
+def predicts_alike(stated: Statement, earlier: Result, model: Array, rtol: float = _ALIKE) -> bool:
+    """Whether G gives for an earlier result's model what it gave then."""
     F = stated.nonlinear
     predicted: Any = getattr(F._attempt(model), "data", None) if F else stated.forward._push(model)
     return np.shape(predicted) == earlier.predicted.shape and (
-        norm(predicted - earlier.predicted) <= _ALIKE * norm(earlier.predicted)
+        norm(predicted - earlier.predicted) <= rtol * norm(earlier.predicted)
     )
 
 

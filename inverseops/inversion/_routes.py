@@ -19,6 +19,9 @@ from ..solvers._separable import is_separable
 # An iteration is given as many steps as factors would cost, which at most doubles the time
 # whichever way is the better.
 _FACTORS_FOR_NEWTON = 3  # Newton's method waits for as long as this many factorisations take.
+# ADMM and Newton's method factor anew at each change of their weights. Where factors are large,
+# FISTA is given this many times as long.
+_REFACTORINGS = 8
 # FISTA takes this many iterations before the working set is tried. Its columns cost
 # time, and the support shrinks as FISTA runs.
 _BEFORE_COLUMNS = 30, 200, 1500
@@ -155,13 +158,16 @@ def _iterative_route(problem: Problem, mu: float, control: Control, start: Itera
         return [Stage(nested), Stage(methods.by_admm, _NESTED_STEPS), *later]
 
     fista = Stage(partial(methods.by_fista, scaled=True))
+    if problem.size > LONG:
+        wait, later = _REFACTORINGS * wait, newton_stages(problem, mu, _REFACTORINGS)
     admm = Stage(factored, 0 if resumed else 2 * wait)
 
     def on_its_support(
         spent: int, problem: Problem, mu: float, start: Iterate
     ) -> list[Stage] | None:
         method = methods.by_working_set(problem, mu, start, rtol, spent)
-        return method and [Stage(lambda *_: method), fista, admm]
+        passed = [admm] if admm.after < spent else []
+        return method and [Stage(lambda *_: method), fista, *passed]
 
     waits = _BEFORE_COLUMNS if control.allows_direct and not problem.stored else ()
     return [

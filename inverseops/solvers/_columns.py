@@ -12,6 +12,8 @@ from ..core._operator import Operator
 from ..linalg import _cost as cost
 from ..linalg._sizes import KEPT_ENTRIES
 
+_REBUILDS = 6  # A solve makes its sparse Gram about this many times.
+
 
 class Columns(NamedTuple):
     """Some columns of A, and their Gram. A solve at another mu can go on with them."""
@@ -50,10 +52,10 @@ class SparseColumns(NamedTuple):
 
     @staticmethod
     def most(A: Operator, seconds: float) -> int:
-        """How many columns have a Gram that fits in memory, and takes no longer than that."""
+        """How many columns have a Gram that fits in memory, and whose rounds take no longer."""
         if (sample := A._sparse_columns(np.linspace(0, A.shape[1] - 1, 9, dtype=int))) is None:
             return 0
-        per_row = (seconds / cost.of_sparse_gram(A.shape[0], 1)) ** 0.5
+        per_row = (seconds / _REBUILDS / cost.of_sparse_gram(A.shape[0], 1)) ** 0.5
         return int(min(per_row * A.shape[0], KEPT_ENTRIES / per_row) / (sample.nnz / 9 + 1))
 
     def including(self, wanted: Array, most: int) -> SparseColumns:

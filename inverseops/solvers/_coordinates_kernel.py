@@ -30,13 +30,14 @@ def descend_coordinates(
 @compiled_reordering
 def descend_sparse(
     pointers: Array, indices: Array, entries: Array, curvatures: Array, l2: Array, l1: Array,
-    lower: Array, upper: Array, x: Array, g: Array, excused: Array, sweeps: int,
-) -> float:  # fmt: skip
+    lower: Array, upper: Array, x: Array, g: Array, excused: Array, reads: int,
+) -> None:  # fmt: skip
     """The same on a CSR Gram. Its unknowns form small groups, most of which soon come to rest. So
-    one is visited again only if a neighbour has moved, or if its own slope was not excused."""
-    gain, due, following = 0.0, np.arange(len(x)), np.empty(len(x), np.int64)
+    one is visited again only if a neighbour has moved, or if its own slope was not excused.
+    It stops once it has made so many ``reads`` of an entry."""
+    due, following = np.arange(len(x)), np.empty(len(x), np.int64)
     count, listed = len(x), np.ones(len(x), np.bool_)
-    for _ in range(sweeps):
+    while count and reads > 0:
         waiting = 0
         for j in due[:count]:
             listed[j], curvature = False, curvatures[j]
@@ -52,6 +53,5 @@ def descend_sparse(
                 g[i] += step * entries[k]
                 if not listed[i]:
                     listed[i], following[waiting], waiting = True, i, waiting + 1
-            x[j], g[j], gain = new, g[j] + step * l2[j], gain + curvature * step * step
+            x[j], g[j], reads = new, g[j] + step * l2[j], reads - (pointers[j + 1] - pointers[j])
         due, following, count = following, due, waiting
-    return gain

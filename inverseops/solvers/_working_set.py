@@ -31,7 +31,8 @@ _FEWEST_JOINING = 200
 _COMPILING_PAYS = 10**6  # Compiling pays from this many entries of A.
 # Coordinate descent runs in bursts of this many sweeps, and a round has at most this many bursts.
 _SWEEPS, _MOST_BURSTS = 5, 100
-_SPARSE_SWEEPS = 30, 3000  # A sparse Gram gets these in a rough round, and in any other.
+# A sparse round reads this many entries for each one in its columns, if it is rough and if not.
+_SPARSE_READS = 5, 50
 _NEARLY = 0.9  # An unknown joins a sparse set at this share of the slope that moves it.
 _HALVING = 8  # Its gains must halve in this many bursts, or else Newton's method is quicker.
 _ROUGH = 0.01  # A round may leave this share of its gain while many unknowns wait to join.
@@ -72,13 +73,16 @@ def working_set(
         wanted = free | (x.size <= count)
         wanted[waiting[np.argsort(-pull[waiting])[:count]]] = True
         if sparse:  # Those that nearly want to move cost little, and spare a round.
-            wanted |= (np.abs(g) > _NEARLY * h.l1) & (h.l1 > 0) & (x == 0) & (waiting.size < count)
+            nearly = wanted | (np.abs(g) > _NEARLY * h.l1) & (h.l1 > 0) & (x == 0)
+            wanted = nearly if np.count_nonzero(nearly) <= most else wanted
         held = held.including(wanted, most)
         m, rough = held.members, waiting.size > count // 4 and x.size > count
         small, z, g = _Quadratic(held.gram, l2[m], h[m]), x[m], g[m]
-        if sparse:
+        if isinstance(held, SparseColumns):
             rough = waiting.size > _ROUGH * m.size
-            solved = small.sweep_sparse(z, g, excused[m], rough)
+            solved = small.sweep_sparse(
+                z, g, excused[m], _SPARSE_READS[not rough] * held.columns.nnz
+            )
         else:
             if compiled := math.prod(A.shape) >= _COMPILING_PAYS:
                 solved = small.sweep(z, g, excused[m], rough)
@@ -114,14 +118,12 @@ class _Quadratic(NamedTuple):
                 break
         return False
 
-    def sweep_sparse(self, x: Array, g: Array, excused: Array, rough: bool) -> bool:
+    def sweep_sparse(self, x: Array, g: Array, excused: Array, reads: int) -> bool:
         from ._coordinates_kernel import descend_sparse
 
         gram, l2, h = self
         arrays = gram.indptr, gram.indices, gram.data, gram.diagonal() + l2, l2
-        descend_sparse(
-            *arrays, h.l1, h.lower, h.upper, x, g, excused / 2, _SPARSE_SWEEPS[not rough]
-        )
+        descend_sparse(*arrays, h.l1, h.lower, h.upper, x, g, excused / 2, reads)
         return bool(np.all(np.abs(h.steepest(x, g)) <= excused))
 
     def newton(self, x: Array, g: Array, rough: bool, negligible: float) -> tuple[Array, bool]:

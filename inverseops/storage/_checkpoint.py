@@ -1,7 +1,6 @@
 """A fit that saves itself as it goes, and goes on from its file."""
 
 import hashlib
-import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +10,7 @@ import numpy as np
 
 from ..core._arrays import as_generator
 from ..core._errors import warn
-from ..core._vectors import norm
+from ..inversion._parameters import are_alike, predicts_alike
 from ..inversion._report import report, result_of
 from ..inversion._result import Result
 from ..inversion._solution import Fit, Solution
@@ -20,7 +19,7 @@ from ..solvers._driver import Control
 from ._files import read, save, writable
 
 _WORK_BETWEEN = 10  # A linear solve works this many times as long as its last save took.
-_ALIKE = 1e-4  # Two values that agree this closely may be the same one, in single precision.
+_SAME_PHYSICS = 1e-2  # A forward model that iterates may repeat itself only this closely.
 
 
 def with_checkpoint(
@@ -84,13 +83,9 @@ def _difference(stated: Statement, call: Any, earlier: Result, before: Any) -> s
         return "is the checkpoint of other data"
     if earlier.model.shape != stated.forward.model_shape:
         return f"is the checkpoint of a model of shape {earlier.model.shape}"
-    alike = len(before["terms"]) == len(call["terms"])
-    if before["mu"] != call["mu"] or not (
-        alike and np.allclose(before["terms"], call["terms"], _ALIKE, 0, equal_nan=True)
-    ):
+    if before["mu"] != call["mu"] or not are_alike(before["terms"], call["terms"]):
         return "is the checkpoint of a fit with other terms, errors, limits or mu"
-    model, F = np.array(earlier.model, np.result_type(earlier.model, float)), stated.nonlinear
-    predicted = getattr(F._attempt(model), "data", math.inf) if F else stated.forward._push(model)
-    if norm(predicted - earlier.predicted) > math.sqrt(_ALIKE) * norm(earlier.predicted):
+    model = np.array(earlier.model, np.result_type(earlier.model, float))
+    if not predicts_alike(stated, earlier, model, _SAME_PHYSICS):
         return "is the checkpoint of another forward model"
     return None

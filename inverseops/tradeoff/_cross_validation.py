@@ -73,7 +73,7 @@ class _Folds:
 
     def _of(self, fold: int, step: int) -> Array:
         if (fold, step) not in self._losses:
-            rtol = _HASTY_RTOL if self.hasty else ROUGH
+            rtol = _HASTY_RTOL if self.hasty and step <= 0 else ROUGH
             x = self._paths[fold].visit(self._first * STRIDE**step, rtol).last.x
             self._losses[fold, step] = np.concatenate(
                 [_losses_of(piece, x, self._held_out[fold]) for piece in self._misfit]
@@ -111,8 +111,8 @@ def cross_validation(
         return float(folds.losses(step).mean())
 
     def at_top(step: int) -> bool:
-        point = folds.point(step)
-        return point.is_top(point) and point.is_top(folds.point(step - 1))
+        point, blur = folds.point(step), ROUGH * folds.hasty  # Large solves leave some penalty.
+        return point.is_top(point, blur) and point.is_top(folds.point(step - 1), blur)
 
     def risen(step: int) -> bool:
         beyond_chance = folds.excess(step, best) > _CERTAIN

@@ -39,9 +39,10 @@ class CurvePoint(NamedTuple):
         """mu · penalty. It peaks in mid-path, and dies away toward both ends."""
         return self.mu * abs(self.penalty)
 
-    def is_top(self, below: CurvePoint) -> bool:
+    def is_top(self, below: CurvePoint, rtol: float = 0.0) -> bool:
         """Whether a larger mu would change nothing, given a point at a smaller one."""
-        return self.weighted_penalty <= min(below.weighted_penalty, _NO_EFFECT * self.misfit)
+        negligible = max(_NO_EFFECT, rtol) * self.misfit
+        return self.weighted_penalty <= min(below.weighted_penalty, negligible)
 
 
 class Path:
