@@ -102,8 +102,10 @@ class DataSpace(Preconditioner):
         if (rows := A._stored_columns(slice(None))) is None:
             return None
         axes = [axis + 1 for axis in varying_axes(C._values)]
-        B = analyse(at_precision(rows, float).reshape(-1, *C.model_shape), C._basis, axes)
-        return np.multiply(B, np.sqrt(C._values), out=B).reshape(rows.shape)
+        B, roots = at_precision(rows, float).reshape(-1, *C.model_shape), np.sqrt(C._values)
+        if C._basis == "identity":
+            return (B * roots).reshape(rows.shape)
+        return np.multiply(B := analyse(B, C._basis, axes), roots, out=B).reshape(rows.shape)
 
     @cached_property
     def local(self) -> LocalRows | None:

@@ -23,8 +23,8 @@ from ..core._shapes import Shape
 from ..core._vectors import norm
 from ._sizes import batch_width
 
-_COARSE_CELLS = 4096  # So few cells make the metric as cheap as a few sweeps over the fine grid.
-_RANK = 200  # For rays, the step grows only as the root of the rank.
+_COARSE_CELLS = 2048  # So few cells make the metric as cheap as a few sweeps over the fine grid.
+_RANK = 288  # For rays, the step grows only as the root of the rank.
 _WORTHWHILE = 5.0  # The step must grow by this factor to repay the products and the metric.
 _MOST_GAIN = 30.0  # A longer step would only make its proximal map as much dearer.
 _CLEAR = 1e-4  # A share of the sketch's largest eigenvalue that is well clear of rounding.

@@ -69,6 +69,8 @@ class Blockwise(Operator):
 
     def _squared_norms(self) -> Array:
         """The exact diagonal of GᴴG."""
+        if self._stores:
+            return frozen(np.einsum("ij,ij->j", whole := self._matrix(float), whole.conj()).real)
 
         def some_terms(start: int, stop: int) -> Any:
             blocks = (block for _, block in self._blocks(start, stop))

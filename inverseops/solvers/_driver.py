@@ -291,7 +291,7 @@ class _Run:
         budget = Budget(work, share=self._share if sparing else None)
         verdict = examine(problem, outcome.mu, tested, outcome.rtol, budget, final)
         # While iterating brings the bound down, it does more for the test than the test's steps do.
-        if not verdict.bound <= self._verdict.bound / 2:
+        if verdict.error == math.inf and not verdict.bound <= self._verdict.bound / 2:
             self._share *= 2
         self._verdict = verdict._replace(iterate=self._first)
         in_range = (self._in_range and not problem.baseline) or problem.covariance or problem.remote

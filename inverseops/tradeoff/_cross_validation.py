@@ -10,7 +10,7 @@ from ..core._arrays import Array
 from ..objective._pieces import Piece
 from ..objective._problem import entries_of
 from ..solvers._driver import Outcome
-from ._path import MOST_STRIDES, ROUGH, STRIDE, CurvePoint, Path
+from ._path import MOST_STRIDES, ROUGH, STRIDE, CurvePoint, Path, trial_rtol
 from ._rules import Choice, Trouble, vertex
 
 _FOLDS = 5  # Five folds are the usual balance of bias against cost.
@@ -151,7 +151,8 @@ def cross_validation(
         trouble = Trouble.SMALLEST
     beyond = 0.5 * (levelled and chosen == lowest)  # There, the score was still falling.
     if not path.points:  # This draws the trade-off curve. Refining a cautious choice adds to it.
-        path.visit(first * STRIDE ** (chosen - beyond), ROUGH, folds.nearest(chosen))
+        rtol = trial_rtol(path.problem) if folds.hasty else ROUGH
+        path.visit(first * STRIDE ** (chosen - beyond), rtol, folds.nearest(chosen))
         for step in () if cautious else range(highest, lowest - 1, -1):
             path.at(first * STRIDE**step, ROUGH)
     between = not cautious and trouble is None and lowest < best < highest

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.random import Generator
 
+from ..linalg._sizes import LONG
 from ..objective._pieces import value_at
 from ..objective._problem import Problem
 from ..solvers._driver import Outcome, Watch
@@ -89,6 +90,11 @@ class Path:
             left = max(value_at(problem.misfit, rough), _LEAST_NOISE * unfitted)
             noise = min(left, noise) if problem.errors_known else left
         return noise / (abs(value_at(problem.penalty, rough)) or math.inf) or 1.0
+
+
+def trial_rtol(problem: Problem) -> float:
+    """Without factors, a solve that passes its test is several times nearer than it has proved."""
+    return 4 * ROUGH if min(problem.forward.shape) > 2 * LONG else ROUGH
 
 
 def nearest_minimum(

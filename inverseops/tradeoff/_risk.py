@@ -4,6 +4,7 @@ The degrees of freedom at each mu are read from how the fit answers a random nud
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ import numpy as np
 from ..core._arrays import Array
 from ..core._vectors import dot
 from ..linalg._sizes import LONG
+from ..solvers._driver import Outcome
 from ._families import random_signs
 from ._noise import Noise, correlated_axes, lagged
-from ._path import ROUGH, Path, nearest_minimum
+from ._path import Path, nearest_minimum, trial_rtol
 from ._rules import Choice, Trouble, is_overstated
 
 _NUDGE = 0.7  # A nudge of this share of the noise stands clear of the error of a rough solve.
@@ -51,17 +53,28 @@ class _Fits(dict[float, _Fit]):
         count = min(
             math.ceil(_ENOUGH_DATA / b.size), _MOST_NUDGES if path.problem.size <= LONG else 1
         )
+        self._rtol = trial_rtol(path.problem)
         self._nudges = [self._scale * random_signs(path.rng, b) for _ in range(count)]
         self._nudged = [path.of(path.problem.nudged(z)) for z in self._nudges]
 
     def __missing__(self, mu: float) -> _Fit:
-        outcome, residual = self._path.visit(mu, ROUGH), self._path.problem.misfit[0].residual
+        outcome, residual = self._path.visit(mu, self._rtol), self._path.problem.misfit[0].residual
         r = residual(outcome.last.x)
-        after = (other.solve(mu, ROUGH, outcome).last.x for other in self._nudged)
+        after = [
+            other.solve(mu, self._rtol, self._start(other, outcome)).last.x
+            for other in self._nudged
+        ]
         left = [(z, r + z - residual(x)) for z, x in zip(self._nudges, after, strict=True)]
         spare = sum(dot(*pair) for pair in left) / (len(left) * self._scale**2)
         self[mu] = _Fit(outcome.last.x, r, left, min(max(spare, 1.0), r.size))
         return self[mu]
+
+    def _start(self, nudged: Path, outcome: Outcome) -> Outcome:
+        """The solution for the real data, moved as the nudge moved it at the nearest mu."""
+        if (near := nudged.nearest(outcome.mu)) is None or outcome.last.state is not None:
+            return outcome
+        x = outcome.last.x + (near.last.x - self[near.mu].x)
+        return replace(outcome, last=outcome.last._replace(x=x))
 
     def risk(self, variance: float, mu: float) -> float:
         return self[mu].risk(variance)
@@ -69,7 +82,7 @@ class _Fits(dict[float, _Fit]):
 
 def least_risk(path: Path, first: float) -> Choice:
     """From ``first``, a mu that fits the data about as well as it should."""
-    known, chi2 = path.problem.errors_known, path.at(first, ROUGH).chi2
+    known, chi2 = path.problem.errors_known, path.at(first, trial_rtol(path.problem)).chi2
     if not chi2:
         return Choice(first)
     fits = _Fits(path, math.sqrt(chi2))
