@@ -9,7 +9,7 @@ from . import disguises
 from .measure import print_table, time_limit, verdict
 
 # The seeds that the code was developed on are below 10,000.
-FIRST_SEED, SECONDS = 100_000, 60
+FIRST_SEED, SECONDS = 200_000, 60
 LIMITED = 200
 COUNTS = {disguises.SMALL: 2200, disguises.MEDIUM: 120, disguises.LARGE: 30}
 OUTCOMES = "right", "says so", "out of time", "wrong"

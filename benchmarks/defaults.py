@@ -14,7 +14,7 @@ from . import unseen
 from .measure import print_table, relative_error, verdict
 
 # The rules were tuned on seeds below 1,000.
-FIRST_SEED, COUNT = 50_000, 120
+FIRST_SEED, COUNT = 60_000, 120
 NOT_GAUSSIAN = "TV", "L1", "bounds"
 LEVELS = 0.5, 0.8, 0.95
 # The factor on the true sigma, the correlation of the errors, and the targets.
