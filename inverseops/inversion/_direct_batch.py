@@ -87,27 +87,29 @@ def _within_limits(
     unless each minimum is the only one."""
     limits, identity = [*filter(None, [problem.box]), *problem.limits], np.eye(problem.size)
     P = inverse(identity.reshape(*problem.shape, -1))
-    if not np.isclose(
-        np.trace(summed(p.normal(p.weight, P) for p in pieces).reshape(identity.shape)),
-        len(identity),
-    ):
+    rank = np.trace(summed(p.normal(p.weight, P) for p in pieces).reshape(identity.shape))
+    if not np.isclose(rank, problem.size):
         return None
     C, P = np.vstack([p.operator.matmat(identity) for p in limits]), P.reshape(identity.shape)
-    boxes: Any = [(p.loss, p.operator.data_shape) for p in limits]
-    lower, upper = np.hstack(
-        [
-            [np.broadcast_to(end, shape).ravel() for end in (box.lower, box.upper)]
-            for box, shape in boxes
-        ]
-    )
+    lower, upper = np.hstack([_ends(piece) for piece in limits])
     flat = x.reshape(len(P), -1)
     if (y := multipliers(C @ P @ C.T, C @ flat, lower, upper)) is None:
         return None
     flat = flat - P @ (pull := C.T @ y)
-    if problem.box is not None:  # Rounding must not leave an unknown beside its bound.
-        own, low, high = y[: len(P)], lower[: len(P), None], upper[: len(P), None]
-        flat = np.where(own > 0, high, np.where(own < 0, low, np.clip(flat, low, high)))
-    return flat.reshape(x.shape), pull.reshape(x.shape)
+
+    def held(values: Array) -> Array:
+        """On the limits that bind, and within the others."""
+        low, high, own = (each[: len(values)] for each in (lower[:, None], upper[:, None], y))
+        return np.where(own > 0, high, np.where(own < 0, low, np.clip(values, low, high)))
+
+    flat = flat if problem.box is None else held(flat)
+    met = np.abs(held(C @ flat) - C @ flat) <= _LIMITED_RTOL / 100 * (np.abs(C) @ np.abs(flat))
+    return (flat.reshape(x.shape), pull.reshape(x.shape)) if met.all() else None
+
+
+def _ends(limit: Any) -> list[Array]:
+    ends, shape = (limit.loss.lower, limit.loss.upper), limit.operator.data_shape
+    return [np.broadcast_to(end, shape).ravel() for end in ends]
 
 
 def _column(problem: Problem, data: Array, x: Array, mu: float, method: str, j: int) -> Solution:

@@ -82,9 +82,8 @@ def _is_same_objective(stated: Statement) -> bool:
     earlier, model = stated.earlier, stated.start
     if earlier is None or earlier._resumable is None or model is None or stated.remote:
         return False
-    return are_alike(earlier._resumable[0], stated.signature()) and predicts_alike(
-        stated, earlier, model
-    )
+    same_terms = are_alike(earlier._resumable[0], stated.signature())
+    return same_terms and predicts_alike(stated, earlier, model)
 
 
 def are_alike(before: Sequence[float], now: Sequence[float]) -> bool:

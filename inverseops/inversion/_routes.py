@@ -22,8 +22,8 @@ _FACTORS_FOR_NEWTON = 3  # Newton's method waits for as long as this many factor
 # ADMM and Newton's method factor anew at each change of their weights. Where factors are large,
 # FISTA is given this many times as long.
 _REFACTORINGS = 8
-# FISTA takes this many iterations before the working set is tried. Its columns cost
-# time, and the support shrinks as FISTA runs.
+# FISTA takes this many iterations before the working set is tried. The support shrinks as it runs,
+# and each column has a price.
 _BEFORE_COLUMNS = 30, 200, 1500
 # ADMM takes over after this many steps, since cells that no datum sees move slowly in FISTA.
 _NESTED_STEPS = 2000
@@ -170,12 +170,8 @@ def _iterative_route(problem: Problem, mu: float, control: Control, start: Itera
         return method and [Stage(lambda *_: method), fista, *passed]
 
     waits = _BEFORE_COLUMNS if control.allows_direct and not problem.stored else ()
-    return [
-        fista,
-        *_in_order(
-            [*(Stage(partial(on_its_support, after), after) for after in waits), admm, *later]
-        ),
-    ]
+    supports = [Stage(partial(on_its_support, after), after) for after in waits]
+    return [fista, *_in_order([*supports, admm, *later])]
 
 
 def _in_order(stages: list[Stage]) -> list[Stage]:

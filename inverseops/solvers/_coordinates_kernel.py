@@ -33,8 +33,7 @@ def descend_sparse(
     lower: Array, upper: Array, x: Array, g: Array, excused: Array, reads: int,
 ) -> None:  # fmt: skip
     """The same on a CSR Gram. Its unknowns form small groups, most of which soon come to rest. So
-    one is visited again only if a neighbour has moved, or if its own slope was not excused.
-    It stops once it has made so many ``reads`` of an entry."""
+    one is visited again only if it or a neighbour has moved. It stops after so many ``reads``."""
     due, following = np.arange(len(x)), np.empty(len(x), np.int64)
     count, listed = len(x), np.ones(len(x), np.bool_)
     while count and reads > 0:
@@ -46,7 +45,8 @@ def descend_sparse(
             t = curvature * x[j] - g[j]
             new = min(max((t - min(max(t, -l1[j]), l1[j])) / curvature, lower[j]), upper[j])
             step = new - x[j]
-            if curvature * abs(step) <= excused[j] and (new != 0 or x[j] == 0):
+            onto_corner = step != 0 and (new == 0 or not lower[j] < new < upper[j])
+            if curvature * abs(step) <= excused[j] and not onto_corner:
                 continue
             for k in range(np.uint64(pointers[j]), np.uint64(pointers[j + 1])):
                 i = np.uint64(indices[k])

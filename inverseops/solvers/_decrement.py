@@ -42,7 +42,8 @@ class Budget(NamedTuple):
 
 class Decrement:
     def __init__(self, problem: Problem, mu: float, allowance: Allowance, given: Budget) -> None:
-        (work, steps, share), self.reached = given, math.inf  # This is the last bound by a floor.
+        work, steps, share = given
+        self.reached = math.inf  # If steps were spared, this is the least bound that was reached.
         self._spared = None if share is None else int(share * work) + 2
         self._problem, self._allowance, rank = problem, allowance, min(problem.forward.shape)
         self._squares = problem.pieces(float(mu > 0)) if problem.is_quadratic(mu) else None
@@ -121,7 +122,8 @@ class Decrement:
             error = error_of(dot(r, bounding := floor.inverse(r)), norm(bounding))
         # After a near miss, the solver's own steps are worth more than any but a few of the test's.
         miss = math.inf if allowance.final else error / allowance.rtol
-        if self._spared and not (allowance.quadratic and miss * allowance.rtol > 1):
+        # A quadratic's solver takes the same steps as the test, unless its floor says nothing.
+        if self._spared and not (allowance.quadratic and error > 1):
             self.reached, steps = error, min(steps, self._spared * (not allowance.quadratic))
         if miss <= sizes.ROUNDING and allowance.quadratic:
             steps = 0 if floor.even else min(steps // _NEAR_MISS, _FEWEST_STEPS // 5)

@@ -23,7 +23,7 @@ from ..objective._pieces import value_at
 from ..objective._problem import Problem
 from ._decrement import Budget
 from ._iterate import Iterate, Method, Stage
-from ._optimality import Verdict, examine
+from ._optimality import examine
 
 MODEL_RTOL = 1e-6  # A quadratic is solved to this tolerance, in the model and in J.
 _OBJECTIVE_RTOL = 2e-5  # Any other problem is solved to this tolerance in J.
@@ -196,11 +196,8 @@ class _Run:
     def __init__(self, control: Control, outcome: Outcome, advance: Callable[..., Any]) -> None:
         self._control, self._problem, self._outcome = control, (problem := outcome.problem), outcome
         self._advance, self._first, self._spent = advance, outcome.last, problem.forward.products
-        self._work, self._share, self._verdict = (
-            0.0,
-            _TEST_SHARE,
-            Verdict(False, math.inf, self._first),
-        )
+        self._work, self._share = 0.0, _TEST_SHARE
+        self._test_cost, self._bound = 0.0, math.inf  # These are from the last test.
         self._in_range = not outcome.last.x.any()
 
     def through(self, stages: list[Stage]) -> Status:
@@ -270,7 +267,7 @@ class _Run:
             due = progress.calls_for_test(iterate, last=count == limit)
             if due and (iterate.direct or not method.tentative):
                 status = self._test(method, iterate.direct or progress.stalled, count == limit)
-                progress.wait(self._verdict.cost / method.cost, self._verdict.bound / outcome.rtol)
+                progress.wait(self._test_cost / method.cost, self._bound / outcome.rtol)
             if self._callback_stops() and status is not Status.CONVERGED:
                 status = Status.STOPPED
             if status is None and time.monotonic() > control.deadline:
@@ -291,9 +288,9 @@ class _Run:
         budget = Budget(work, share=self._share if sparing else None)
         verdict = examine(problem, outcome.mu, tested, outcome.rtol, budget, final)
         # While iterating brings the bound down, it does more for the test than the test's steps do.
-        if verdict.error == math.inf and not verdict.bound <= self._verdict.bound / 2:
-            self._share *= 2
-        self._verdict = verdict._replace(iterate=self._first)
+        if verdict.error == math.inf and not verdict.bound <= self._bound / 2:
+            self._share = min(2 * self._share, 4.0)
+        self._test_cost, self._bound = verdict.cost, verdict.bound
         in_range = (self._in_range and not problem.baseline) or problem.covariance or problem.remote
         wanted = self._control.want_minimum_norm and problem.is_quadratic(outcome.mu)
         if verdict.passed and wanted and not in_range:

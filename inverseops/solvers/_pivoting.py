@@ -46,9 +46,7 @@ def _pivoted(K: Array, values: Array, lower: Array, upper: Array) -> Array | Non
         wrong = np.where(binds, (side * guess < 0) & ~equal, beyond != 0)
         errors = wrong.sum(axis=1)
         if not (left := errors > 0).any():
-            return None if beyond.any() else y
-        if beyond[~left].any():
-            return None
+            return y
         chances, fewest = (
             np.where(errors < fewest, _PATIENCE, chances - 1),
             np.minimum(errors, fewest),

@@ -171,3 +171,10 @@ def test_few_long_rows_on_a_mesh_are_solved_in_data_space(parts, set_sizes):
     assert "data space" in fit.method
     assert error(fit.model, C @ A.T @ d) < 1e-7
     assert_allclose(iv.appraise(fit).std() ** 2, C.diagonal(), 1e-7)
+
+
+def test_a_labelled_array_on_a_named_line_of_cells():
+    xr = pytest.importorskip("xarray")
+    mesh = iv.Grid(6, names="x").where(np.arange(6) > 0)
+    model = xr.DataArray(np.arange(5.0), dims="x")
+    assert np.allclose(iv.Gradient(mesh) @ model, 1)

@@ -65,3 +65,17 @@ def test_exact_and_empty_columns():
     fit = iv.invert(E, E @ shares, mu=0, bounds=(0, None))
     assert (fit.method, fit.converged) == ("block pivoting", True)
     assert error(fit.model, shares) < 1e-10
+
+
+@pytest.mark.parametrize("apart", [1e-3, 1e-6, 1e-9])
+def test_members_that_are_nearly_alike_still_sum_to_one(apart):
+    E, Y = mixtures(4)
+    E[:, 1] = E[:, 0] + apart * random_array(0, len(E))
+    fit = iv.invert(
+        E, Y[:, :6], mu=0, bounds=(0, None), constraints=iv.Constraint(np.ones(4), 1, 1)
+    )
+    tall = np.r_[E, np.full((1, 4), 1e5)]
+    expected = [scipy.optimize.nnls(tall, np.r_[y, 1e5])[1] ** 2 for y in Y.T[:6]]
+    assert fit.converged
+    assert fit.model.sum(axis=0) == pytest.approx(1, abs=1e-6)
+    assert fit.objective == pytest.approx(expected, rel=2e-5)
