@@ -9,12 +9,15 @@ from ..core._arrays import Array, at_precision, random_normal
 from ..core._vectors import norm
 from ..linalg._cg import Squares, cgls, run_cg
 from ..linalg._factorisation import reciprocal
+from ..linalg._sizes import LONG
 from ..objective._problem import Problem
 from ..operators._sampling import Sampling
 from ._diagonals import Survey
 
 _PROBES = 16  # Each probe takes two small solves.
-_ROUGH = 0.01  # A solve may leave this share of its gain, which is far below the probes' scatter.
+# A large solve may leave this share of its gain. It then misses how spikes that are nearly alike
+# trade their sizes, so a small one leaves nothing.
+_ROUGH = 0.01
 _MOST_STEPS = 200  # Each of those solves takes at most this many steps.
 # Below this share of the largest spike, a value is a zero that a solver reached only in the limit.
 _NEGLIGIBLE = 1e-6
@@ -31,12 +34,12 @@ def hidden_spikes(problem: Problem, x: Array, variance: float, survey: Survey) -
     typical = sizes.max() * norm((sizes / sizes.max()) ** 2) / norm(sizes / sizes.max())
     spike = typical * reciprocal(np.broadcast_to(weights, x.shape))
     support = Sampling(x.shape, found).H
-    columns = Squares([A @ support], [1.0])
+    columns, left = Squares([A @ support], [1.0]), _ROUGH * (x.size > LONG)
 
     def fitted(data: Array) -> tuple[Array, Array]:
         """The least-squares fit by the spikes that were found, and what it leaves."""
         amounts, r = np.zeros(support.model_shape, wide), [-data]
-        run_cg(cgls(columns, amounts, r, None), min(3 * amounts.size, _MOST_STEPS), _ROUGH)
+        run_cg(cgls(columns, amounts, r, None), min(3 * amounts.size, _MOST_STEPS), left)
         return support._push(amounts), r[0]
 
     def mean_square(draw: Callable[[], Array]) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import inverseops as iv
+from benchmarks import defaults
 from inverseops.appraisal import _calibration
 
 SHAPE = (31, 37)
@@ -50,3 +51,7 @@ def test_a_background_is_not_taken_for_an_error_of_the_model():
     lower, upper = iv.appraise(fit).interval()
     assert np.mean((lower <= truth) & (truth <= upper)) > 0.85
     assert np.median(upper - lower) < 2 * 120**0.5  # A single count gives twice this.
+
+
+def test_spikes_that_are_nearly_alike_may_trade_their_sizes():
+    assert np.mean([defaults.covered("L1", seed)[2] for seed in (60011, 60018, 60020)]) > 0.9
