@@ -41,6 +41,7 @@ from ._separable import Separable, is_separable
 # trade their values, and few free unknowns to make the steps hard.
 _FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.15, 0.04
 _STILL_TO_GO = 3  # A model may still have to go this many times as far as it has lately come.
+_DOUBLINGS = 20  # Where J is not convex, the test's step is doubled at most this often.
 _ROUNDS = 4  # Unknowns are let off their corners in at most this many rounds.
 _HELD = 1e20  # This multiple of an unknown's own curvature keeps it still.
 _COARSEST = 1e-4  # Rounding aside, a constraint is never held closer than this share of its size.
@@ -217,10 +218,13 @@ class _Examination:
         return self._conclude(error, h.within_segment(np.where(held, z, x - step), z))
 
     def _conclude(self, error: float, better: Array | None = None) -> Verdict:
-        iterate, passed = self.iterate._replace(objective=self.value), error <= self.rtol
         unconstrained = all(
             is_separable(p) for p in self.pieces if p.constraint or not p.loss._radial
         )
+        convex = all(piece.loss._convex for piece in self.pieces)
+        if error <= self.rtol and better is not None and unconstrained and not convex:
+            error = max(error, self.allowance.error(self._fall_toward(better)))
+        iterate, passed = self.iterate._replace(objective=self.value), error <= self.rtol
         if passed and better is not None and unconstrained and self.problem.covariance is None:
             value = value_at(self.pieces, better)
             # The step would undo a group's exact zeros.
@@ -228,6 +232,16 @@ class _Examination:
             if (value < self.value and not zeroed) or self.allowance.judges_model:
                 iterate = iterate._replace(x=better, objective=value, penalty=None)
         return Verdict(passed, error, iterate, self.decrement.cost, self.decrement.reached)
+
+    def _fall_toward(self, better: Array) -> float:
+        """How far J goes on falling that way, which on a concave slope is far beyond the step."""
+        least, box = self.value, self.problem.box
+        for share in 2.0 ** np.arange(_DOUBLINGS):
+            x = self.x + share * (better - self.x)
+            if not (value := value_at(self.pieces, box.loss._prox(x, 1.0) if box else x)) < least:
+                break
+            least = value
+        return self.value - least
 
 
 def examine_columns(

@@ -162,3 +162,8 @@ def test_a_misfit_can_see_the_data():
     A, d = abs(random_array(0, (20, 3))), 1 + abs(random_array(1, 20))
     fit = iv.invert(A, d, mu=0, misfit=Relative())
     assert error(fit.model, np.linalg.lstsq(A / d[:, None], np.ones(20))[0]) < 1e-10
+
+
+def test_a_concave_slope_is_not_taken_for_a_minimum():
+    """Under Cauchy, one heavy row starts far out on the tail, where each step of IRLS is short."""
+    assert disguises.draw(201339, disguises.SMALL).judged()[0] == "right"
