@@ -26,6 +26,7 @@ ZERO = (sizes.ROUNDING * sizes.EPSILON) ** 2
 _PROBES = 12  # These probes give each length to a factor of two or so.
 _SCREENING_PROBES = 2  # These probes are enough to show a length that is decades out.
 _SAMPLED_ROWS = 4  # The rows are few enough not to overlap.
+_SHORT_ROW = 30  # Rows of so few entries cannot fill a Gram enough to be worth a look.
 _MOST_HEAVY_ROWS = 200  # Each heavy row costs a product to find, and a stored vector.
 
 
@@ -83,6 +84,16 @@ class RowBlock:
         picked[as_generator(None).integers(A.shape[0], size=_SAMPLED_ROWS)] = 1
         rows = np.abs(A._pull(picked.reshape(A.data_shape)))
         return float(np.count_nonzero(rows > ZERO**0.5 * rows.max()) / picked.sum())
+
+    @cached_property
+    def gram_length(self) -> float:
+        """The entries in a typical row of the Gram, or fewer. Long rows that cross fill it."""
+        if not _SHORT_ROW < self.row_length < np.inf or self.stationary:
+            return 1.0
+        A, rng = self.operator, as_generator(None)
+        picked = np.arange(A.shape[1]) == rng.integers(A.shape[1], size=(_SAMPLED_ROWS, 1))
+        rows = np.abs(A.rmatmat(A.matmat(1.0 * picked.T)))
+        return np.count_nonzero(rows > ZERO**0.5 * rows.max()) / _SAMPLED_ROWS
 
     @cached_property
     def shaped(self) -> RowBlock:

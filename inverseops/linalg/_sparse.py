@@ -25,6 +25,7 @@ from ._sizes import EPSILON, ROUNDING
 
 # On a unit diagonal, the first is just enough to factor a singular H, unless rounding has grown.
 _RIDGES = 1e-14, 1e-12, 1e-9, 1e-6
+_BYTES_PER_ENTRY = 100  # The pattern, its ordering and the factor take this much for an entry.
 _LEAST_BYTES = 2000  # The analysis and the factor take at least this for each unknown.
 _FLAT = 1e-11  # An eigenvalue below this, on a unit diagonal, has lost too many digits.
 
@@ -110,7 +111,12 @@ class Sparse(Preconditioner):
         ]
         grams = sum(cost.of_sparse_gram(b.operator.shape[0], b.row_length) for b in blocks)
         separator = size / max(system.shape) if len(system.shape) > 1 else size**0.5
-        return grams + cost.of_fronts(10 * separator**3, 100 * size, size)
+        # The factor is no sparser than the Gram, of which it holds one half.
+        length = max((b.gram_length for b in blocks), default=0) / 2
+        if _BYTES_PER_ENTRY * size * length > total_memory():
+            return math.inf
+        fronts = cost.of_fronts(max(10 * separator**3, size * length**2), 100 * size, size)
+        return grams + fronts + cost.of_partitioning(int(size * length))
 
     def is_accurate(self, weights: Sequence[Weight]) -> bool:
         return self.exact and not self.system.stiff and not self.factor(weights).flat

@@ -75,7 +75,7 @@ def read_constraints(
 ) -> tuple[Limits, ...]:
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
     found = tuple(filter(None, (_read(each, shape, check, grid) for each in listed)))
-    if found:
+    if found and not _is_one_reachable_row(found, bounds or Box(), shape):
         _require_feasible(found, bounds, shape)
     return found
 
@@ -117,6 +117,21 @@ def _entries(C: Operator) -> Any:
     if (rows := C._sparse_form()) is None and C.shape[0] * C.shape[1] <= KEPT_ENTRIES:
         rows = C.to_dense()
     return None if rows is None else scipy.sparse.csr_array(rows)
+
+
+def _is_one_reachable_row(found: Sequence[Limits], bounds: Box, shape: Shape) -> bool:
+    """The commonest constraint needs no linear program, which would take longer than its fit."""
+    (C, box), *others = found
+    if others or C.shape[0] > 1:
+        return False
+    row = C._pull(np.ones(C.data_shape))
+    ends = [
+        row[row != 0] * np.broadcast_to(end, shape)[row != 0]
+        for end in (bounds.lower, bounds.upper)
+    ]
+    return bool(
+        np.all((np.minimum(*ends).sum() <= box.upper) & (box.lower <= np.maximum(*ends).sum()))
+    )
 
 
 def _require_feasible(found: Sequence[Limits], bounds: Box | None, shape: Shape) -> None:

@@ -122,9 +122,9 @@ class Decrement:
             error = error_of(dot(r, bounding := floor.inverse(r)), norm(bounding))
         # After a near miss, the solver's own steps are worth more than any but a few of the test's.
         miss = math.inf if allowance.final else error / allowance.rtol
-        # A quadratic's solver takes the same steps as the test, unless its floor says nothing.
+        # A quadratic's own solver does as well as a few steps would, if the floor says anything.
         if self._spared and not (allowance.quadratic and error > 1):
-            self.reached, steps = error, min(steps, self._spared * (not allowance.quadratic))
+            self.reached, steps = error, min(steps, self._spared - 2 * allowance.quadratic)
         if miss <= sizes.ROUNDING and allowance.quadratic:
             steps = 0 if floor.even else min(steps // _NEAR_MISS, _FEWEST_STEPS // 5)
         elif miss <= sizes.ROUNDING**0.5:

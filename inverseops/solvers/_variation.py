@@ -37,8 +37,9 @@ _WINDOW = 10
 _TRAIL_GROWTH = 1.15
 _SWEEPS_PER_PULL = 5  # The leading modes cost about as much as this many sweeps.
 # In their metric, an error adds twice its gap to the step's length. So the gap is held to this far
-# smaller share of that, which is halved whenever J rises by the second factor.
-_GAP_SHARE, _RISE = 0.2, 1.01
+# smaller share of that, which is halved whenever J rises.
+_GAP_SHARE = 0.2
+_CAUTION = 1.5  # A step that runs out of sweeps shortens the next by this factor.
 _DENOISING_SWEEPS = 12  # This many sweeps count as one iteration.
 
 
@@ -136,15 +137,21 @@ class StiffVariation(Variation):
 
     def __init__(self, modes: LeadingModes, *arguments: Any) -> None:
         super().__init__(*arguments)
+        self._caution = 1.0  # The metric's identity is multiplied by this.
         self._modes, self._pull, self._share = modes, np.zeros(modes.gains.shape), _GAP_SHARE
 
     def step(
         self, y: Array, gradient: Array, size: float, x: Array, metric: Weight = 1.0
     ) -> ProximalStep:
-        modes, gains, point = self._modes, self._modes.gains, combination(1, y, -size, gradient)
+        modes, gains, size = self._modes, self._modes.gains / self._caution, size / self._caution
+        point, caution = combination(1, y, -size, gradient), self._caution
         pull = last = size * self._pull
-        if len(self._objectives) > 1 and self._objectives[-1] > _RISE * self._objectives[-2]:
-            self._share /= 2  # Momentum has begun to amplify the errors of the steps.
+        if (
+            len(self._objectives) > 1
+            and self._objectives[-1] > (1 + self._rtol) * self._objectives[-2]
+        ):
+            # Momentum has begun to amplify the errors of the steps.
+            self._share = max(self._share / 2, _GAP_SHARE / 16)
 
         def aimed() -> Array:
             return point - modes.model(pull, point)
@@ -154,8 +161,8 @@ class StiffVariation(Variation):
                 continue
             new, value, gap = self.dual.measure()
             amounts = modes.amounts(moved := new - y)
-            length = dot(moved, moved) + gains @ amounts**2
-            gap += (gains * amounts - pull) ** 2 @ (0.5 / gains) / size
+            length = dot(moved, moved) + float(gains @ amounts**2)
+            gap += float((gains * amounts - pull) ** 2 @ (0.5 / gains)) / size
             negligible = count >= _AMPLE_SWEEPS and gap <= _NEGLIGIBLE * self.allowed()
             if size * gap <= self._share * length or negligible or count >= _MOST_SWEEPS:
                 break
@@ -163,10 +170,14 @@ class StiffVariation(Variation):
             pull, last = risen + rounds / (rounds + 3) * (risen - last), risen
             self.dual.aim(aimed())
         self._pull = pull / size
-        turn = dot(moved, step := new - x) + (gains * amounts) @ modes.amounts(step)
-        return ProximalStep(
-            new, value, length, turn < 0 or (size * gap > length > 0 and not negligible)
-        )
+        # Where the sweeps cannot keep up, the metric goes back toward the plain one.
+        if count >= _MOST_SWEEPS:
+            self._caution = min(_CAUTION * caution, 2 * float(modes.gains[0]))
+        elif 2 * count < _MOST_SWEEPS:
+            self._caution = max(caution / _CAUTION**0.1, 1.0)
+        turn = dot(moved, step := new - x) + float((gains * amounts) @ modes.amounts(step))
+        too_rough = not negligible and size * gap > length  # Momentum would amplify its error.
+        return ProximalStep(new, value, caution * length, turn < 0 or too_rough)
 
 
 def denoising(misfit: Piece, power: float, h: Variation, x: Array) -> Iterator[Iterate]:

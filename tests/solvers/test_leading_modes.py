@@ -5,7 +5,10 @@ import pytest
 
 import inverseops as iv
 from inverseops.linalg._leading_modes import LeadingModes
+from inverseops.linalg._select import Workspace
+from inverseops.linalg._sparse import Sparse
 from inverseops.objective._problem import Problem
+from inverseops.solvers import _variation
 from tests.oracles import bare, cvxpy_minimum, random_array
 
 SHAPE = (47, 41)
@@ -67,3 +70,19 @@ def test_it_needs_fewer_steps_than_the_plain_way_and_only_products(monkeypatch):
     assert (quick.method, plain.method) == ("preconditioned fista", "nested fista")
     assert quick.converged and quick.objective < plain.objective
     assert quick.history[120] < plain.objective
+
+
+def test_steps_that_run_out_of_sweeps_are_shortened(monkeypatch):
+    G, d = scan()
+    least = iv.invert(G, d, mu=10, penalty=iv.TV()).objective
+    monkeypatch.setattr(_variation, "_MOST_SWEEPS", 10)
+    with pytest.warns(iv.ConvergenceWarning):
+        fit = iv.invert(G, d, mu=10, penalty=iv.TV(), max_iterations=150, rtol=1e-9)
+    assert fit.history[100:].max() < 1.02 * least
+
+
+def test_crossing_rays_are_never_analysed_for_a_sparse_factor():
+    """Their Gram would have billions of entries."""
+    G = iv.StraightRays.parallel_beam(iv.Grid((400, 400)), np.linspace(0, 3.1, 46), 560)
+    system = Workspace().system([G, iv.Gradient(G.model_shape)], [1.0, 1.0], 1, float)
+    assert Sparse.forecast(system) > 1e4 * system.step_seconds
