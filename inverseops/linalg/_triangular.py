@@ -129,14 +129,9 @@ def cholesky(gram: Array) -> Array | None:
 
 
 def cholesky_inverse(gram: Array) -> Array | None:
-    """The inverse of a real matrix, or None if that is not positive definite."""
-    R, failed = scipy.linalg.lapack.dpotrf(gram.T)
-    if failed:
-        return None
-    upper = scipy.linalg.lapack.dpotri(R, overwrite_c=True)[0]
-    inverse = np.add(upper, upper.T, order="C")
-    np.fill_diagonal(inverse, upper.diagonal())
-    return inverse
+    """The upper triangle of a real matrix's inverse, or None if it is not positive definite."""
+    R, failed = scipy.linalg.lapack.dpotrf(gram.T, clean=False)
+    return None if failed else scipy.linalg.lapack.dpotri(R, overwrite_c=True)[0]
 
 
 def rank_tolerance(shape: tuple[int, ...], epsilon: float = EPSILON) -> float:

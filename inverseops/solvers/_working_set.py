@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dsymv
 
 from ..core._arrays import Array
 from ..core._vectors import dot
@@ -157,9 +158,9 @@ class _Quadratic(NamedTuple):
 def _all_at_once(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array:
     """Toward the minimum. An unknown that meets the end of its segment is held there, and the rest
     turn toward their new minimum, by a change of rank one in the inverse of H."""
-    if (inverse := cholesky_inverse(H)) is None:
+    if not len(x) or (inverse := cholesky_inverse(H)) is None:
         return x + np.nan
-    z, step, changes = x.copy(), -(inverse @ g), np.empty_like(inverse)
+    z, step, changes = x.copy(), dsymv(-1.0, inverse, g), np.empty(H.shape)
     free = np.ones(len(x), bool)
     for count in range(len(x)):
         goals = np.where(step > 0, high, low)
@@ -167,7 +168,7 @@ def _all_at_once(H: Array, g: Array, x: Array, low: Array, high: Array) -> Array
         if (share := max(room[j := room.argmin()], 0)) >= 1:
             return np.clip(z + step, low, high)
         z += share * step
-        column = inverse[j] - changes[:count, j] @ changes[:count]
+        column = np.append(inverse[:j, j], inverse[j, j:]) - changes[:count, j] @ changes[:count]
         z[j], free[j] = goals[j], False
         if not column[j] > 0:
             break
