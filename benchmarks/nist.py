@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -57,27 +58,24 @@ def theirs(case: Regression, start: np.ndarray) -> np.ndarray:
         return np.nan * start
 
 
-def quickest(run: Any) -> tuple[float, Any]:
-    return min((timed(run) for _ in range(3)), key=lambda pair: pair[0])
-
-
 def rows() -> Iterator[list[Any]]:
     fits = [(case, start) for case in regressions() for start in case.starts]
-    peer, found = quickest(lambda: [theirs(*fit) for fit in fits])
-    right = sum(
-        np.allclose(b, case.best, 1e-4, 0) for b, (case, _) in zip(found, fits, strict=True)
-    )
-    yield ["curve_fit", right, "", duration(peer), ""]
-    for exact in True, False:
-        seconds, found = quickest(lambda exact=exact: [ours(*fit, exact) for fit in fits])
-        pairs = [(fit, case) for fit, (case, _) in zip(found, fits, strict=True)]
+    ways = theirs, partial(ours, exact=True), partial(ours, exact=False)
+    # The three take turns on each fit, so that a change in the machine's speed falls on all alike.
+    runs = [[[timed(partial(way, *fit)) for way in ways] for _ in range(3)] for fit in fits]
+    seconds = np.array([[[s for s, _ in turn] for turn in run] for run in runs]).min(1).sum(0)
+    peer, *found = ([run[0][k][1] for run in runs] for k in range(len(ways)))
+    right = sum(np.allclose(b, case.best, 1e-4, 0) for b, (case, _) in zip(peer, fits, strict=True))
+    yield ["curve_fit", right, "", duration(seconds[0]), ""]
+    for word, results, spent in zip(("with", "without"), found, seconds[1:], strict=True):
+        pairs = [(fit, case) for fit, (case, _) in zip(results, fits, strict=True)]
         good = [np.allclose(fit.model, case.best, 1e-4, 0) for fit, case in pairs]
         std = [np.allclose(iv.appraise(fit).std(), case.std, 1e-3, 0) for fit, case in pairs]
         missed = ", ".join(
             c.name for (_, c), *met in zip(pairs, good, std, strict=True) if not all(met)
         )
-        name = f"ours, {'with' if exact else 'without'} a Jacobian"
-        yield [name, sum(good), sum(std), f"{seconds / peer:.1f} times that", missed]
+        ratio = f"{spent / seconds[0]:.1f} times that"
+        yield [f"ours, {word} a Jacobian", sum(good), sum(std), ratio, missed]
 
 
 if __name__ == "__main__" and DATA.is_dir():

@@ -140,7 +140,7 @@ def frozen(array: Array) -> Array:
 
 def require_finite(array: Array, name: str, advice: str = "Replace or remove them.") -> None:
     finite = np.isfinite(array)
-    if not finite.all():
+    if np.count_nonzero(finite) < finite.size:  # On a short array, this is quicker than `all`.
         raise ValueError(f"{name} has {describe_entries(~finite, 'NaN or infinite')}. {advice}")
 
 

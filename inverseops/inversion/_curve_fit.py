@@ -3,6 +3,9 @@
 Such a fit may take hundreds of steps of a few microseconds' arithmetic, so these skip the pipeline.
 Gauss-Newton goes on from where they end, and gives the verdict.
 
+An unknown moves by its logarithm while its path is straighter that way. The longest valleys are
+those in which an amplitude must keep up with an exponential.
+
 References
 ----------
 Transtrum and Sethna (2012), Improvements to the Levenberg-Marquardt algorithm, for the geodesic
@@ -25,6 +28,7 @@ _PROBE = 0.1  # The curvature of the path is measured at this share of a step.
 _MOST_BEND = 0.75  # A step is refused if its acceleration is this large beside its velocity.
 # A step that leaves a parameter less than this share of its effect has run onto a plateau.
 _FADED = 1e-2
+_FAR = 1e-3  # While steps gain this share of J, a rough Jacobian serves.
 _SETTLED = 1e-14  # A step that would gain this share of J is not taken.
 
 
@@ -44,42 +48,58 @@ def approach(stated: Statement, here: Point, most: int) -> tuple[Point, list[flo
             return None
         return whitening._push(local.data - stated.data).ravel()
 
-    def matrix(local: Local) -> Array | None:
+    def matrix(local: Local, far: bool) -> Array | None:
         try:
-            J = whitening._push(dense(local.jacobian()).reshape(*local.data.shape, -1))
+            J = local.sketch() if far and local.sketch else dense(local.jacobian())
         except (ValueError, ArithmeticError):
             return None
+        J = whitening._push(J.reshape(*local.data.shape, -1))
         return J.reshape(len(r), -1) if np.isfinite(J).all() else None
 
     r: Any = residual(here.local)
-    J, values, scale, damping = matrix(here.local), [float(r @ r)], 0.0, 1e-3
+    J, values, scale, damping = matrix(here.local, True), [float(r @ r)], np.zeros(1), 1e-3
+    m, straighter = here.model.ravel(), np.zeros(here.model.size, bool)
     while J is not None and len(values) <= most:
         # An old scale is forgotten slowly, so that a parameter whose effect fades cannot run away.
-        scale = np.maximum(0.9 * scale, np.linalg.norm(J, axis=0))
-        U, s, Vh = np.linalg.svd(J / np.where(scale > 0, scale, 1), full_matrices=False)
-        V, c = Vh.T / np.where(scale > 0, scale, 1)[:, None], r @ U
-        if c @ c <= _SETTLED * values[-1]:
+        scale = np.maximum(0.9 * scale, effects := _lengths(J))
+        units = np.where(scale > 0, scale, 1)
+        U, s, Vh = np.linalg.svd(J / units, full_matrices=False)
+        V, c, value = Vh.T / units[:, None], r @ U, values[-1]
+        if c @ c <= _SETTLED * value:
             break
         following, growth = None, 2.0
         while following is None and damping < 1 / EPSILON:
             gains = s / (s**2 + damping)
-            step = -(V @ (gains * c))
-            predicted = float(c**2 @ (1 - (1 - gains * s) ** 2))
-            ahead = residual(F._attempt(here.model + _PROBE * step.reshape(shape)))
+            step = -(V @ (velocity := gains * c))
+            logarithmic, straighter = straighter, np.zeros_like(straighter)
+            ahead = residual(F._attempt(_moved(m, logarithmic, _PROBE * step).reshape(shape)))
             if ahead is not None:
                 bend = gains * (2 / _PROBE * ((ahead - r) / _PROBE - J @ step) @ U)
-                if 2 * np.linalg.norm(bend) <= _MOST_BEND * np.linalg.norm(gains * c):
-                    model = here.model + (step - V @ bend / 2).reshape(shape)
-                    after = residual(local := F._attempt(model))
-                    if after is not None and after @ after < values[-1]:
-                        following = matrix(local)
-            if following is not None and (abs(following).max(0) < _FADED * abs(J).max(0)).any():
+                turn, gap = -(V @ bend), step**2 / m
+                plain = np.where(logarithmic, turn + gap, turn)
+                straighter = np.abs(plain - gap) < np.abs(plain)
+                if 4 * (bend @ bend) <= _MOST_BEND**2 * (velocity @ velocity):
+                    model = _moved(m, logarithmic, step + turn / 2)
+                    after = residual(local := F._attempt(model.reshape(shape)))
+                    if after is not None and after @ after < value:
+                        following = matrix(local, float(after @ after) < (1 - _FAR) * value)
+            if following is not None and (_lengths(following) < _FADED * effects).any():
                 following = None
             if following is None:
                 damping, growth = damping * growth, 2 * growth
-                if predicted <= _SETTLED * values[-1]:
+                if c**2 @ (1 - (1 - gains * s) ** 2) <= _SETTLED * value:
                     break
         if (J := following) is not None:
-            here, r, damping = Point(model, local), after, max(damping / 3, EPSILON**2)
+            # An amplitude's effect falls as it grows, and that is no fading.
+            scale, m, r = scale * np.fmin(1, np.abs(m / model)), model, after
+            here, damping = Point(m.reshape(shape), local), max(damping / 10, EPSILON**2)
             values.append(float(r @ r))
     return here, values
+
+
+def _moved(m: Array, logarithmic: Array, step: Array) -> Array:
+    return np.where(logarithmic, m * np.exp(step / m), m + step)
+
+
+def _lengths(J: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", J, J))

@@ -103,7 +103,7 @@ class Line:
         return rise / _SLOPE_STEP / linear.mu, linear.mu * linear.penalty * moved**2
 
     def _rounding(self) -> float:
-        (_, (data, _, epsilon)), problem = self._here, self._problem
+        data, epsilon, problem = self._here.local.data, self._here.local.epsilon, self._problem
         errors = _ULPS * (epsilon * np.abs(data) + EPSILON * np.abs(self._d - problem.offset))
         errors = problem.whitening._push(errors)
         alone = sum(

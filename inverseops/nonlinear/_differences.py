@@ -1,27 +1,26 @@
 """A Jacobian by finite differences, with each step scaled to its unknown."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..core._arrays import Array, is_complex
 from ..core._memory import require_memory
+from ._taylor import Forward
 
 _FEW_UNKNOWNS = 24  # So few are moved both ways, which gains three digits for twice the calls.
 _RESCALINGS = 6  # A step that the data do not feel, or feel too much, is changed at most so often.
 
 
 def by_differences(
-    forward: Callable[[Array], Array | None], m: Array, data: Array, epsilon: float
+    forward: Forward, m: Array, data: Array, epsilon: float, rough: bool = False
 ) -> Array:
-    """``forward`` gives None where it is not defined, and has the rounding ``epsilon``."""
+    """``epsilon`` is the rounding of ``forward``. A ``rough`` one moves each unknown one way."""
     if is_complex(m):
         raise TypeError("Finite differences take a real model. Give the Jacobian, or use from_jax.")
     require_memory(16.0 * m.size * data.size, "A Jacobian by differences", "Give the Jacobian.")
-    m, both = m.astype(float), m.size <= _FEW_UNKNOWNS
+    m, both = m.astype(float), m.size <= _FEW_UNKNOWNS and not rough
     share, size = epsilon ** (1 / 3 if both else 1 / 2), np.linalg.norm(data)
     J = np.empty((data.size, m.size), np.result_type(data, float))
-    for k, value in enumerate(m.flat):
+    for k, value in enumerate(m.ravel().tolist()):
         step = share * (abs(value) or 1.0)
         for _ in range(_RESCALINGS):
             J[:, k], change = _quotient(forward, m, data, k, step, both)
@@ -36,7 +35,7 @@ def by_differences(
 
 
 def _quotient(
-    forward: Callable[[Array], Array | None], m: Array, data: Array, k: int, step: float, both: bool
+    forward: Forward, m: Array, data: Array, k: int, step: float, both: bool
 ) -> tuple[Array, float]:
     """Along unknown k, and the size of the change in the data. One side serves at a limit."""
     points = [(m.flat[k], data)]
@@ -50,4 +49,4 @@ def _quotient(
         raise ValueError(f"The model has no value on either side of unknown {k}.")
     (a, first), (b, second) = points[-2:]
     change = (second - first).ravel()
-    return change / (b - a), float(np.linalg.norm(change))
+    return change / (b - a), float(np.vdot(change, change).real) ** 0.5

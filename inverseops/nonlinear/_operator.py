@@ -38,6 +38,7 @@ class Local(NamedTuple):
     data: Array
     jacobian: Callable[[], Operator]
     epsilon: float = DOUBLE_EPSILON  # This is the epsilon of the coarsest step that made the data.
+    sketch: Callable[[], Array] | None = None  # This gives a rough Jacobian at half the cost.
 
 
 class NonlinearOperator:
@@ -188,7 +189,19 @@ class NonlinearOperator:
     def _at(self, m: Array) -> Local:
         """For a clean array of the exact shape, which nobody changes afterwards."""
         # The user's functions get a copy and their result is copied, so they may reuse either.
-        returned = self._forward(m.copy())
+        data = self._forward(m.copy())
+        if not (
+            type(data) is np.ndarray and (data.shape, data.dtype) == (self._data_shape, m.dtype)
+        ):
+            data = self._read_result(data)
+        epsilon = SINGLE_EPSILON if data.dtype.char in "fF" else DOUBLE_EPSILON
+        data = (data if data.dtype == m.dtype else at_precision(data, m.dtype)).copy()
+        if (jacobian := self._jacobian) is not None:
+            return Local(data, lambda: self._checked(jacobian(m.copy())), epsilon)
+        quotients = functools.partial(by_differences, self._data_at, m, data, epsilon)
+        return Local(data, lambda: self._checked(quotients()), epsilon, lambda: quotients(True))
+
+    def _read_result(self, returned: Any) -> Array:
         if returned is None:
             raise TypeError(f"The forward of {self._caption()} returned None: return the result.")
         data = np.atleast_1d(as_array(returned, f"The result of {self._caption()}"))
@@ -197,15 +210,7 @@ class NonlinearOperator:
                 f"{self._caption()} returned shape {data.shape} where it declares "
                 f"{self.data_shape}. {shape_advice(data.shape, self.data_shape)}"
             )
-        epsilon = SINGLE_EPSILON if data.dtype.char in "fF" else DOUBLE_EPSILON
-        data = at_precision(data, m.dtype).reshape(self.data_shape).copy()
-
-        def jacobian() -> Operator:
-            if self._jacobian is not None:
-                return self._checked(self._jacobian(m.copy()))
-            return self._checked(by_differences(self._data_at, m, data, epsilon))
-
-        return Local(data, jacobian, epsilon)
+        return data.reshape(self.data_shape)
 
     def _data_at(self, m: Array) -> Array | None:
         there = self._attempt(m)

@@ -1,5 +1,7 @@
 """Fits with no Jacobian, or a rough one."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -30,6 +32,37 @@ def test_a_plain_function_needs_only_a_start():
     )
     with pytest.raises(TypeError, match="start"):
         iv.invert(np.exp, d, mu=0)
+
+
+def test_an_amplitude_keeps_up_with_an_exponential_from_a_far_start():
+    def curve(p):
+        return p[0] * np.exp(p[1] / (50 + 19 * T + p[2]))
+
+    fit = iv.invert(curve, curve([0.005, 6200, 350]), mu=0, start=[2, 4e5, 2.5e4])
+    assert fit.converged
+    assert_allclose(fit.model, [0.005, 6200, 350], rtol=1e-6)
+
+
+def test_far_from_the_minimum_each_unknown_is_moved_one_way():
+    d, calls = 500 * np.exp(-0.7 * T), []
+
+    def curve(p):
+        calls.append(p)
+        return p[0] * np.exp(-p[1] * T)
+
+    assert_allclose(iv.invert(curve, d, mu=0, start=[1, 3]).model, [500, 0.7])
+    moves = [np.sign(b - a).tolist() for a, b in itertools.pairwise(calls) if (a == b).any()]
+    assert [-1, 0] in moves  # Only a central difference steps back along an unknown.
+    assert moves.count([-1, 0]) < 5 < len(calls) / 10
+
+
+def test_a_peak_started_far_from_the_data_has_subnormal_slopes():
+    def peak(p):
+        return p[0] / p[1] * np.exp(-(((400 + 25 * T - p[2]) / p[1]) ** 2) / 2)
+
+    d = peak([1.5, 4, 451])
+    fit = iv.invert(peak, d, mu=0, start=[1.389, 3.737, 298.597])
+    assert fit.objective <= d @ d
 
 
 def test_log_undoes_exp():
