@@ -92,7 +92,7 @@ def magnetics_by_us(simulation: Any, d: np.ndarray, sigma: np.ndarray) -> iv.Res
 
 def resistivity_by_us(simulation: Any, d: np.ndarray, sigma: np.ndarray) -> iv.Result:
     F = iv.from_simpeg(simulation)
-    return iv.invert(F, d, sigma=sigma, penalty=iv.Smooth(F.mesh), start=np.log(0.012))
+    return iv.invert(F, d, sigma=sigma, penalty=iv.L2(iv.Gradient(F.mesh)), start=np.log(0.012))
 
 
 def by_simpeg(simulation: Any, d: np.ndarray, sigma: np.ndarray, active: Any) -> np.ndarray:
