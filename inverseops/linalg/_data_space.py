@@ -208,7 +208,9 @@ class DataSpace(Preconditioner):
                 y0 = U0.conj().T @ flat(A._push(self.free._push(g)))
                 y0 = y0 / along_rows(gains, y0)
             v = h - coupling.conj().T @ y0 / mu if gains.size else h
-            y = v - U @ (along_rows(power / (power + mu), v) * (U.conj().T @ v))
+            # Most of v goes, and what is left must not drown in the rounding of that.
+            y = v - U @ (strong := U.conj().T @ v) - U0 @ (U0.conj().T @ v)
+            y += U @ (along_rows(mu / (power + mu), v) * strong - U.conj().T @ y)
             y += U0 @ (y0 - U0.conj().T @ y) if gains.size else 0
             x = self.C._push(g - A._pull(restore(y))) / mu
             if self.free is not None and gains.size:

@@ -22,6 +22,7 @@ from ._sizes import EPSILON, FREE, MODERATE, ROUNDING
 from ._triangular import echelon, least_norm_inverse
 
 _VANISHED = 1e-4  # A random vector has a part of about 1 along any null vector.
+_MOST_IMBALANCE = 1e4  # Within this, the factors that were made for mu serve as they are.
 _MOST_DIMENSIONS = 32  # Up to this many null vectors are found one by one, at a solve each.
 
 
@@ -31,7 +32,7 @@ def least_norm(
     """The minimiser x less its part in the null space; None if that took more than ``steps``."""
     if _is_regular(system):
         return x
-    weights, budget = system.at(mu), iter(range(steps))
+    weights, budget = system.at(mu and _balanced(system, mu)), iter(range(steps))
     B, diagonal = stack(system.operators, weights), system.diagonal(weights, light=True)  # type: ignore[arg-type]
     x = x * (diagonal > 0)
     scale = np.broadcast_to(equilibrated(diagonal) ** -0.5 * (diagonal > 0), x.shape)
@@ -61,6 +62,15 @@ def least_norm(
     return (
         x + n if _solve(B.H, y, n, M, budget, lambda: norm(n) <= EPSILON**0.5 * norm(x)) else None
     )
+
+
+def _balanced(system: System, mu: float) -> float:
+    """Every mu above zero has the same null space, and one that hides neither side is taken."""
+    data = system.diagonal(system.at(0.0), light=True).max()
+    penalty = system.diagonal([0.0] * system.count + [*system.weights[system.count :]]).max()
+    if not (data and penalty):
+        return mu
+    return float(np.clip(mu, data / penalty / _MOST_IMBALANCE, data / penalty * _MOST_IMBALANCE))
 
 
 def _into_null_space(

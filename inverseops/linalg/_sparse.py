@@ -42,6 +42,13 @@ class ScaledFactor(NamedTuple):
         scale = along_rows(self.scale, b)
         return scale * self.cholesky.solve(scale * b)
 
+    def flattest(self) -> Array:
+        """A model that a singular H does not see, by inverse iteration."""
+        x = as_generator(None).standard_normal(len(self.scale)).astype(self.matrix.dtype)
+        for _ in range(3):
+            x = self.cholesky.solve(x)
+        return self.scale * x
+
     @property
     def log_determinant(self) -> float:
         return self.cholesky.log_determinant - 2 * float(np.log(self.scale).sum())
@@ -215,8 +222,8 @@ class Sparse(Preconditioner):
 
 
 class SparseCovariance(Operator):
-    """A generalised inverse of a sparse penalty that sees every model, but perhaps the constant on
-    each connected part. ``free`` has those as orthonormal columns."""
+    """A generalised inverse of a sparse penalty that sees every model, but perhaps one on each
+    connected part. ``free`` has those as orthonormal columns."""
 
     _takes_batches = True
 
@@ -233,15 +240,20 @@ class SparseCovariance(Operator):
         values = sum(map(factors._values, penalty.blocks, penalty.weights, factors._thin))
         values, places = np.asarray(values, penalty.dtype), factors.analysis.diagonal
         labels, diagonal = connected_components(factors._pattern)[1], values[places].real
-        pulls = np.bincount(labels, np.abs(factors._matrix(values).sum(axis=1)))
-        loose = np.flatnonzero(pulls <= ROUNDING * EPSILON * np.bincount(labels, diagonal))
-        # Holding one cell of each loose part changes nothing that its constant cannot undo.
-        values[places[np.unique(labels, return_index=True)[1][loose]]] += typical(diagonal)
-        entries = np.bincount(labels)[labels] ** -0.5, (np.arange(len(labels)), labels)
-        factor = factors._factored(values)
-        return (
-            None if factor.flat else cls(factors, factor, scipy.sparse.csr_array(entries)[:, loose])
-        )
+        total, unseen = partial(np.bincount, labels), np.ones(len(labels), penalty.dtype)
+        for _ in range(2):  # The unseen model is the constant, unless the cells have weights.
+            sizes = np.abs(unseen)
+            pulls = total(np.abs(factors._matrix(values) @ unseen))
+            loose = pulls <= ROUNDING * EPSILON * total(diagonal * sizes)
+            # Holding one cell of each loose part changes nothing that its model cannot undo.
+            order, held = np.argsort(-diagonal * sizes**2, kind="stable"), values.copy()
+            cells = order[np.unique(labels[order], return_index=True)[1][loose]]
+            held[places[cells]] += np.where(diagonal[cells], diagonal[cells], typical(diagonal))
+            if not (factor := factors._factored(held)).flat:
+                entries = unseen / total(sizes**2)[labels] ** 0.5, (np.arange(len(labels)), labels)
+                return cls(factors, factor, scipy.sparse.csr_array(entries)[:, loose])
+            unseen = np.where(loose[labels], unseen, factor.flattest())
+        return None
 
     def _matvec(self, model: Array) -> Array:
         return self._factor.solve(model.reshape(self.shape[0], -1)).reshape(model.shape)

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from ..core._arrays import Array, along_rows
+from ._factorisation import reciprocal
 from ._sizes import EPSILON
 
 SURE_GRAM = 1e-4  # Down to this reciprocal condition, Cholesky's factor is good to 1e-12.
@@ -107,7 +108,7 @@ class Triangular:
         lengths = np.linalg.norm(B * scale, axis=1)
         if rank < len(R) and lengths.max() * rounding**0.5 > lengths[lengths > 0].min(initial=1):
             # Very precise data make the rest look like rounding. Rank does not depend on weights.
-            even = B * scales(np.abs(B).max(axis=1))[:, None]
+            even = B * reciprocal(np.abs(B).max(axis=1), np.finfo(float).tiny)[:, None]
             even *= scales(np.linalg.norm(even, axis=0))
             rank = max(rank, _rank(scipy.linalg.qr(even, mode="r", pivoting=True)[0], rounding))
         rank = min(rank, int(np.count_nonzero(R.diagonal())))
@@ -169,8 +170,7 @@ def _rank(R: Array, rounding: float) -> int:
 
 def scales(lengths: Array) -> Array:
     """Near 1 / lengths, in powers of two, which change no digits."""
-    # The reciprocal of a subnormal length would overflow.
-    return np.ldexp(1.0, -np.maximum(np.frexp(lengths)[1], np.finfo(float).minexp))
+    return np.ldexp(1.0, -np.frexp(lengths)[1])
 
 
 def solve_triangular(R: Array, c: Array, adjoint: bool = False) -> Array:

@@ -92,8 +92,10 @@ class Decrement:
             gain, previous, first = gain + alpha * previous, gamma, first or gamma
             distance, left = (norm(step), norm(z)) if judges_model else (0.0, 0.0)
             error, self.cost = error_of(gain, distance), self.cost + 1
-            if error > rtol or gamma <= epsilon**2 * max(sizes.ROUNDING**2 * first, size):
+            if error > rtol or abs(gamma) <= epsilon**2 * max(sizes.ROUNDING**2 * first, size):
                 return error, step
+            if gamma < 0:  # Rounding has spoilt the preconditioner, which then proves nothing.
+                break
             if count and error_of(gain + gamma / flatness**2, distance + left / flatness) <= rtol:
                 return error, step
             if floor:

@@ -1,5 +1,7 @@
 """The sparse Cholesky factor against dense algebra, and the solves and error bars that use it."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import inverseops as iv
 from inverseops.linalg._cholesky import Cholesky
+from inverseops.linalg._data_space import DataSpace
 from inverseops.linalg._dissection import Dissection, graph_codes, grid_codes
 from inverseops.objective._problem import Problem
 from inverseops.tradeoff import _choice
@@ -137,3 +140,33 @@ def test_a_wide_matrix_of_low_rank_in_data_space(mu, set_sizes):
     assert "data space" in fit.method
     assert error(expansion.solution(expansion.tikhonov(mu)).ravel(), inverse[:, :150] @ d) < 1e-3
     assert mu != fit.mu or error(fit.model.ravel(), inverse[:, :150] @ d) < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["weighted", "two parts", "one part damped", "complex"])
+def test_a_gradient_of_weighted_cells_in_data_space(kind, set_sizes):
+    set_sizes(QUICK=20, MODERATE=30)
+    grid, rng = iv.Grid((15, 13)), np.random.default_rng(0)
+    mesh = grid.where(np.arange(15)[:, None] + np.zeros(13) != (7 if "part" in kind else 0))
+    w = rng.uniform(0.01, 1, mesh.size) * (np.exp(1j * mesh.points[:, 0]) if "x" in kind else 1)
+    W = (iv.Gradient(mesh) @ iv.Diagonal(w)).to_sparse()
+    W = sp.vstack([W, sp.eye_array(1, mesh.size)]) if "damped" in kind else W
+    A = rng.normal(size=(25, mesh.size)).astype(w.dtype)
+    d = A @ (np.sin(mesh.points[:, 1] / 4) / w) + 0.5 * rng.normal(size=25)
+    # The "auto" rule fits these data to the last digit, where Woodbury's identity nearly cancels.
+    for rule in "auto", "evidence":
+        fit = iv.invert(A, d, sigma=0.5, penalty=iv.L2(W), mu=rule)
+        inverse = np.linalg.pinv(np.vstack([2 * A, fit.mu**0.5 * W.toarray()]))
+        assert "data space" in fit.method
+        assert error(fit.model, inverse[:, :25] @ (2 * d)) < 1e-6
+    assert "x" in kind or error(iv.appraise(fit).std(), np.linalg.norm(inverse, axis=1)) < 1e-6
+
+
+def test_a_preconditioner_that_rounding_has_spoilt_proves_nothing(monkeypatch, set_sizes):
+    set_sizes(QUICK=20, MODERATE=30)
+    A, W = random_array(0, (25, 180)), iv.Gradient(180)
+    d, inverse = A @ np.sin(np.arange(180) / 9) + random_array(1, 25), DataSpace.inverse
+    monkeypatch.setattr(DataSpace, "inverse", lambda *a: lambda g: -inverse(*a)(g))
+    with warnings.catch_warnings(action="ignore"):
+        fit = iv.invert(A, d, sigma=1, penalty=iv.L2(W))
+    expected = np.linalg.solve(A.T @ A + fit.mu * W.gram.to_dense(), A.T @ d)
+    assert not fit.converged or error(fit.model, expected) < 1e-5
