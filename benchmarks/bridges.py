@@ -86,7 +86,7 @@ def resistivity_line(
 
 def magnetics_by_us(simulation: Any, d: np.ndarray, sigma: np.ndarray) -> iv.Result:
     G = iv.from_simpeg(simulation)
-    deep = iv.L2(iv.depth_weighting(G.mesh, exponent=3))
+    deep = iv.L2(iv.Gradient(G.mesh) @ iv.depth_weighting(G.mesh, exponent=3))
     return iv.invert(G, d, sigma=sigma, penalty=deep, bounds=(0, None))
 
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..core._arrays import Array
 from ..core._explicit import columns_of
 from ..core._operator import Operator
 from ..linalg import _cost as cost
+from ..linalg._factorisation import System
 from ..linalg._sizes import KEPT_ENTRIES
 
 _REBUILDS = 6  # A solve makes its sparse Gram about this many times.
@@ -19,9 +21,20 @@ class Columns(NamedTuple):
     """Some columns of A, and their Gram. A solve at another mu can go on with them."""
 
     A: Operator
+    top: Operator  # These first rows of A are held densely.
+    below: Any = None  # The rest are a sparse matrix, as those of a smoothing penalty can be.
     members: Array = np.zeros(0, int)
     blocks: tuple[Array, ...] = ()
     gram: Array = np.zeros((0, 0))
+
+    @classmethod
+    def of(cls, A: Operator, system: System) -> Columns:
+        """A is the stack of the system's blocks."""
+        pairs = zip(system.blocks[system.count :], system.weights[system.count :], strict=True)
+        rows = [None if block.sparse is None else w**0.5 * block.sparse for block, w in pairs]
+        if not rows or any(part is None for part in rows):
+            return cls(A, A)
+        return cls(A, system.A, scipy.sparse.vstack(rows, format="csc"))
 
     def including(self, wanted: Array, most: int) -> Columns:
         """The others stay too, while there is room."""
@@ -29,17 +42,22 @@ class Columns(NamedTuple):
         if len(self.members) + len(new) > most:
             kept = wanted[self.members]
             block, gram = np.hstack(self.blocks)[:, kept], self.gram[np.ix_(kept, kept)]
-            return Columns(self.A, self.members[kept], (block,), gram).including(wanted, most)
+            fewer = self._replace(members=self.members[kept], blocks=(block,), gram=gram)
+            return fewer.including(wanted, most)
         if not new.size:
             return self
-        added = columns_of(self.A, new)
-        across = np.vstack([np.zeros((0, new.size)), *(block.T @ added for block in self.blocks)])
-        gram = np.block([[self.gram, across], [across.T, added.T @ added]])
-        return Columns(self.A, np.append(self.members, new), (*self.blocks, added), gram)
+        members, blocks = np.append(self.members, new), (*self.blocks, columns_of(self.top, new))
+        added = np.vstack([block.T @ blocks[-1] for block in blocks])
+        if self.below is not None:
+            added += (self.below[:, members].T @ self.below[:, new]).toarray()
+        across, corner = np.split(added, [len(self.members)])
+        gram = np.block([[self.gram, across], [across.T, corner]])
+        return self._replace(members=members, blocks=blocks, gram=gram)
 
     def times(self, x: Array) -> Any:
         parts = np.split(x, np.cumsum([block.shape[1] for block in self.blocks]))
-        return sum(block @ part for block, part in zip(self.blocks, parts, strict=False))
+        top = sum(block @ part for block, part in zip(self.blocks, parts, strict=False))
+        return top if self.below is None else np.append(top, self.below[:, self.members] @ x)
 
 
 class SparseColumns(NamedTuple):

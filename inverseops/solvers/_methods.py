@@ -9,7 +9,6 @@ import numpy as np
 
 from ..core._arrays import Array, at_precision, is_complex
 from ..core._matrix import Matrix
-from ..core._operator import Operator
 from ..linalg import _sizes as sizes
 from ..linalg._cg import Map
 from ..linalg._data_space import DataSpace, LocalRows
@@ -270,7 +269,10 @@ def by_working_set(
         return None
     l2, l1, *box = Separable([*filter(is_separable, pieces)], x.dtype).arrays(x.shape)
     A, h = stacked(squares), Breakpoints(l1 / 2, *box)
-    held, most = _columns_for(A, problem, start, spent)
+    resumed = isinstance(start.warm, Columns) and start.warm.A is A
+    held: Any = Columns.of(A, problem.system(squares)) if problem.stored else Columns(A, A)
+    held = start.warm if resumed else held
+    most = _columns_that_pay(held.top.shape[0], problem, spent)
     if spent and l1.any() and problem.size > sizes.MODERATE:
         sparse = SparseColumns.most(A, spent * problem.system(squares).step_seconds)
         held, most = (SparseColumns(A), sparse) if sparse > 2 * most else (held, most)
@@ -281,13 +283,11 @@ def by_working_set(
     return Method("working set", iterates, _ROUNDS, cost=10, tentative=True)
 
 
-def _columns_for(A: Operator, problem: Problem, start: Iterate, spent: float) -> tuple[Any, int]:
-    """Dense columns to go on from, and how many of them would pay."""
-    most = min(sizes.MODERATE, sizes.MOST_ENTRIES / A.shape[0])
+def _columns_that_pay(rows: int, problem: Problem, spent: float) -> int:
+    most = min(sizes.MODERATE, sizes.MOST_ENTRIES / rows)
     if not problem.stored:  # Each column costs a product, which may be far cheaper than a Gram.
-        most = min(most, (2 * sizes.MODERATE**3 / A.shape[0]) ** 0.5) * (spent > sizes.LIKELY_STEPS)
-    resumed = isinstance(start.warm, Columns) and start.warm.A is A
-    return start.warm if resumed else Columns(A), int(most)
+        most = min(most, (2 * sizes.MODERATE**3 / rows) ** 0.5) * (spent > sizes.LIKELY_STEPS)
+    return int(most)
 
 
 def suits_pursuit(penalty: Sequence[Piece]) -> bool:

@@ -108,6 +108,7 @@ class _Quadratic(NamedTuple):
         from ._coordinates_kernel import descend_coordinates
 
         h, gains = self.h, []
+        rough = rough or not excused.any()  # If no slope is excused, only Newton's method can end.
         for _ in range(_MOST_BURSTS):
             gains.append(
                 descend_coordinates(self.gram, self.l2, h.l1, h.lower, h.upper, x, g, _SWEEPS)

@@ -153,3 +153,16 @@ def test_short_columns_have_a_sparse_gram(form, bounds, monkeypatch):
 def test_sparse_columns_are_those_of_the_matrix(kernel, mode):
     G, which = iv.Convolution((7, 11), random_array(0, kernel), mode=mode), np.array([0, 5, 38, 76])
     assert error(G._sparse_columns(which).toarray(), G.matmat(np.eye(77))[:, which]) < 1e-14
+
+
+@pytest.mark.usefixtures("either_way")
+def test_the_rows_of_a_sparse_penalty_stay_sparse(monkeypatch):
+    (A, d), heights = random_problem(41, 203), []
+    monkeypatch.setattr(
+        _columns, "columns_of", lambda G, new: (heights.append(G.shape[0]), columns_of(G, new))[1]
+    )
+    W = iv.Gradient(203) @ iv.Diagonal(np.linspace(0.1, 1, 203))
+    fit = iv.invert(A, d, mu=3, penalty=iv.L2(W), bounds=(0, None))
+    expected = scipy.optimize.nnls(np.vstack([A, 3**0.5 * W.to_dense()]), np.r_[d, np.zeros(203)])
+    assert (fit.method, set(heights)) == ("working set", {41})
+    assert fit.objective == pytest.approx(expected[1] ** 2, rel=1e-6)
