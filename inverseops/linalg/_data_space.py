@@ -197,8 +197,11 @@ class DataSpace(Preconditioner):
             np.ndim(w) == 0 and math.isclose(w, v)
             for w, v in zip(weights, self.system.at(mu), strict=True)
         )
-        if not (alike and self.system.penalised and mu > EPSILON**0.7 * power.max(initial=0)):
+        if not (alike and self.system.penalised and mu > 0):
             return super().inverse(weights)
+        # A smaller mu would drown in rounding. This one is off by a single factor on what no datum
+        # sees, which costs an iteration or two.
+        mu = max(mu, EPSILON**0.7 * power.max(initial=0))
         flat, restore = self._data.flatten, self._data.restore
 
         def inverse(g: Array) -> Array:

@@ -170,3 +170,17 @@ def test_a_preconditioner_that_rounding_has_spoilt_proves_nothing(monkeypatch, s
         fit = iv.invert(A, d, sigma=1, penalty=iv.L2(W))
     expected = np.linalg.solve(A.T @ A + fit.mu * W.gram.to_dense(), A.T @ d)
     assert not fit.converged or error(fit.model, expected) < 1e-5
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-6, 1e-8])
+def test_nearly_exact_data_in_data_space(noise, set_sizes):
+    set_sizes(QUICK=20, MODERATE=30)
+    x, W = np.linspace(0, 1, 181), iv.Gradient(181)
+    A = 1 / (0.001 + (x[::9, None] - x) ** 2)
+    d = A @ np.sin(7 * x) * (1 + noise * random_array(0, 21))
+    with warnings.catch_warnings(action="ignore", category=iv.TradeoffWarning):
+        fit = iv.invert(A, d, penalty=iv.L2(W), mu="gcv")
+    expected = np.linalg.pinv(np.vstack([A, fit.mu**0.5 * W.to_dense()]))[:, :21] @ d
+    assert "data space" in fit.method
+    assert fit.iterations < 20
+    assert error(fit.model, expected) < 1e-6
