@@ -56,7 +56,7 @@ class Columns(NamedTuple):
 
     def times(self, x: Array) -> Any:
         parts = np.split(x, np.cumsum([block.shape[1] for block in self.blocks]))
-        top = sum(block @ part for block, part in zip(self.blocks, parts, strict=False))
+        top = sum(map(np.matmul, self.blocks, parts), np.zeros(self.top.shape[0]))
         return top if self.below is None else np.append(top, self.below[:, self.members] @ x)
 
 
