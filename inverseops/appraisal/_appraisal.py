@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core._arrays import Array, Seed, as_generator, dtype_at_precision, random_normal
+from ..core._errors import warn
 from ..core._operator import Operator, late
 from ..core._shapes import as_count
 from ..core._vectors import sparing_the_compiler
@@ -27,7 +28,7 @@ from ._diagonals import Estimate, Survey
 from ._geometry import checkerboard, coverage
 from ._linearisation import Gaussian, Linearisation, linearise, unknowns_of
 from ._misfit import MisfitReport, diagnose
-from ._notes import notes_on, require_problem
+from ._notes import UNDETERMINED, notes_on, require_problem
 from ._posterior import Posterior
 from ._quantities import Quantity
 from ._routes import filtered, posterior_of
@@ -355,6 +356,8 @@ class Appraisal:
         return Derived(name, matrix, source, target, self._linear.real_linear)
 
     def _std(self, spread: Spread, quantity: Quantity, return_error: bool) -> Any:
+        if not self.linearised and any(part.improper for _, part in spread.parts):
+            warn(UNDETERMINED)
         return self._deviations(spread.variances(quantity.matrix), quantity.side, return_error)
 
     def _deviations(

@@ -7,6 +7,12 @@ from ..inversion._result import Result
 from ..objective._problem import Problem
 from ._linearisation import Linearisation
 
+UNDETERMINED = (
+    "Neither the data nor the penalty see some part of the model, such as the level of cells that "
+    "no datum reaches. Its error is unbounded, and the error bars leave it out. Drop those cells, "
+    "or use a penalty that sees every model: Smooth, or one with L2() added."
+)
+
 
 def require_problem(result: Any) -> Problem:
     if not isinstance(result, Result):

@@ -21,6 +21,7 @@ class Posterior:
 
     # An exact diagonal takes at most this many solves, and a complex entry may count as two.
     most_units = 2 * LONG
+    improper = False  # The penalty leaves free a model that the data do not see.
 
     def __init__(self, method: str, gain: Operator, root: Operator) -> None:
         self.method, self.gain, self._root = method, gain, root

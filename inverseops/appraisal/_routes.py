@@ -13,7 +13,7 @@ from ..linalg import _sizes as sizes
 from ..linalg._coordinates import Coordinates
 from ..linalg._data_space import DataSpace
 from ..linalg._dense import Dense
-from ..linalg._factorisation import reciprocal
+from ..linalg._factorisation import Factorisation, reciprocal
 from ..linalg._transform import Transform
 from ..linalg._vecchia import PointData
 from ..objective._problem import Problem
@@ -40,11 +40,19 @@ def posterior_of(gaussian: Gaussian) -> Posterior:
         by_root = rows > min(columns, sizes.LONG) or (own_root and columns <= sizes.MODERATE)
         if by_root and (rooted := gaussian.with_square_root()) is not None:
             return posterior_of(rooted)
+    sparse = None
     if columns > sizes.QUICK and not (gaussian.C or gaussian.exact_fit or Transform.of(system)):
         sparse = workspace.sparse(system, 2 * sizes.LONG)
         if sparse and not sparse.factor(system.at(mu)).flat:
             return Selected(gaussian, sparse, mu)
     factors = workspace.factorise(system, "covariance", sizes.LONG)
+    posterior = _from_factors(gaussian, factors, mu)
+    if gaussian.W is not None and not gaussian.exact_fit:
+        posterior.improper = factors.is_singular(mu) or bool(sparse and sparse.is_singular(mu))
+    return posterior
+
+
+def _from_factors(gaussian: Gaussian, factors: Factorisation, mu: float) -> Posterior:
     if isinstance(factors, Transform):
         seen = factors.seen()[0] if gaussian.exact_fit else factors.power(factors.system.at(mu))
         whole = Diagonalised(gaussian, factors, reciprocal(seen))

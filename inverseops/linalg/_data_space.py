@@ -90,6 +90,9 @@ class DataSpace(Preconditioner):
     def serves(self, purpose: str) -> bool:
         return "spectrum" in vars(self) and self.system.penalised and purpose != "reweight"
 
+    def is_singular(self, mu: float) -> bool:
+        return bool(self._nullity) and len(self.spectrum.gains) < self._nullity
+
     def _through(self, C: Operator) -> Array:
         require_room(self._data.size, self._data.size)
         return matrix(self.system.A @ C @ self.system.A.H, self._data, self._data)

@@ -141,6 +141,10 @@ class Dense(Factorisation):
             x = step if x is None else x + step
         return self.unknowns.restore(x)
 
+    def is_singular(self, mu: float) -> bool:
+        factor = self.factor(self.system.at(mu))
+        return len(factor.R) < self.unknowns.size or not factor.scale.all()
+
     def root(self, mu: float) -> tuple[Array, Array | None]:
         """X with X Xᴴ = H⁺, and A X if it is on hand."""
         factor = self.factor(self.system.at(mu))

@@ -121,6 +121,10 @@ class Factorisation:
         """Whether `inverse` needs no refining."""
         return self.direct
 
+    def is_singular(self, mu: float) -> bool:
+        """Whether H is known to have a null space, to rounding."""
+        return False
+
     def serves(self, purpose: str) -> bool:
         """Whether, once it is made, nothing else need be."""
         return False

@@ -133,6 +133,9 @@ class Sparse(Preconditioner):
         """Whether H has proved singular, which hides any other weak direction from the factor."""
         return vars(self).get("_singular", False)
 
+    def is_singular(self, mu: float) -> bool:
+        return self.exact and self.factor(self.system.at(mu)).flat and self._singular
+
     def serves(self, purpose: str) -> bool:
         made = self._last is not None and not self.doubtful
         return self.exact and made and purpose in ("solve", "reweight")

@@ -50,6 +50,9 @@ class Transform(Factorisation):
     def inverse(self, weights: Sequence[Weight]) -> Map:
         return self.multiplier(reciprocal(self.power(weights)))._matvec
 
+    def is_singular(self, mu: float) -> bool:
+        return not self.power(self.system.at(mu)).all()
+
     def solve(self, b: Array, mu: float) -> Array:
         return self.inverse(self.system.at(mu))(self.system.A._pull(b))
 

@@ -1,5 +1,6 @@
 """The sparse Cholesky factor against dense algebra, and the solves and error bars that use it."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -90,7 +91,31 @@ def test_singular_systems_and_very_precise_data(precise, axes):
     assert fit.converged
     assert ("sparse Cholesky" in fit.method) == (axes is None)  # A small singular H goes to QR.
     assert error(fit.model.ravel(), inverse[:, :25] @ (d / sigma)) < 1e-5
-    assert error(iv.appraise(fit).std().ravel(), np.linalg.norm(inverse, axis=1)) < 1e-2
+    with contextlib.nullcontext() if axes is None else pytest.warns(match="unbounded"):
+        assert error(iv.appraise(fit).std().ravel(), np.linalg.norm(inverse, axis=1)) < 1e-2
+
+
+@pytest.mark.filterwarnings("ignore:A solve inside the appraisal")
+@pytest.mark.parametrize("route", ["QR", "data space", "conjugate"])
+def test_an_island_that_no_datum_reaches_has_no_error_bar(route, set_sizes):
+    small = {"QUICK": 20, "MODERATE": 30} if route != "QR" else {}
+    set_sizes(**small | {"LONG": 40} if route == "conjugate" else small)
+    mesh = iv.Grid((15, 13)).where(np.arange(15)[:, None] + np.zeros(13) != 12)
+    points = np.random.default_rng(0).uniform(1, 11, (60, 2))
+    d = np.sin(points.sum(1) / 4) + 0.05 * random_array(0, 60)
+    G, penalty = iv.Interpolation(mesh, points), iv.L2(iv.Gradient(mesh))
+    a = iv.appraise(iv.invert(G, d, sigma=0.05, penalty=penalty, mu=30))
+    with pytest.warns(match="no datum reaches"):
+        a.interval()
+    assert route in a._posterior.method
+    assert iv.appraise(iv.invert(G, d, sigma=0.05, penalty=penalty + iv.L2(), mu=30)).std().all()
+
+
+def test_a_level_that_differences_cannot_give_has_no_error_bar():
+    D = iv.FirstDerivative(50)
+    a = iv.appraise(iv.invert(D, D @ random_array(0, 50), sigma=1, penalty=iv.L2(D), mu=1))
+    with pytest.warns(match="unbounded"):
+        a.std()
 
 
 @pytest.mark.parametrize("rule", ["auto", "gcv", "evidence", "discrepancy"])
