@@ -166,7 +166,9 @@ class Result:
             *([("by block", _shown(by_block))] if by_block else []),
             ("work", f"{_count(self.iterations, 'iteration')}, {_count(self.products, 'product')}"),
         ]
-        numbers = ("duality gap", self.gap, ".2g"), ("noise", self.noise, ".3g")
+        # A gap as large as J itself says nothing, and convergence was then proved in another way.
+        gap = None if self.gap is None or np.any(self.gap >= 0.99 * self.objective) else self.gap
+        numbers = ("duality gap", gap, ".2g"), ("noise", self.noise, ".3g")
         rows += [(name, f"{value:{form}}") for name, value, form in numbers if value is not None]
         priors = self.prior if isinstance(self.prior, dict) else {"": self.prior}
         return rows + [(f"prior {k}".strip(), str(prior)) for k, prior in priors.items() if prior]

@@ -11,7 +11,7 @@ import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
@@ -98,12 +98,15 @@ class DataSpace(Preconditioner):
         return matrix(self.system.A @ C @ self.system.A.H, self._data, self._data)
 
     def _times_root(self) -> Array | None:
-        """B with B Bᴴ = K, from the transforms of the rows of a stored A."""
-        A, C = self.system.A, self.C
-        if not isinstance(C, Multiplier) or C._basis == "dft" or A.real_linear:
+        """B with B Bᴴ = K, from the rows of a stored A by a transform or half of a solve."""
+        A, C = self.system.A, cast(Any, self.C)
+        by_transform = isinstance(C, Multiplier) and C._basis != "dft"
+        if A.real_linear or not (by_transform or isinstance(C, SparseCovariance)):
             return None
         if (rows := A._stored_columns(slice(None))) is None:
             return None
+        if not isinstance(C, Multiplier):
+            return C._square_root().rmatmat(at_precision(rows, float).conj().T).conj().T
         axes = [axis + 1 for axis in varying_axes(C._values)]
         B, roots = at_precision(rows, float).reshape(-1, *C.model_shape), np.sqrt(C._values)
         if C._basis == "identity":
