@@ -37,8 +37,10 @@ def posterior_of(gaussian: Gaussian) -> Posterior:
         return point_kriging(gaussian, points, workspace.factorise(system, "solve", sizes.LONG), mu)
     if gaussian.C is not None:  # A root avoids a difference, and so keeps more digits.
         own_root = any(hasattr(node, "_square_root") for node in gaussian.C._all_nodes())
-        by_root = rows > min(columns, sizes.LONG) or (own_root and columns <= sizes.MODERATE)
-        if by_root and (rooted := gaussian.with_square_root()) is not None:
+        needed = rows > sizes.LONG or (own_root and columns <= sizes.MODERATE)
+        rooted = gaussian.with_square_root() if needed or rows > columns else None
+        # A root may have far more coefficients than there are cells.
+        if rooted is not None and (needed or rows > rooted.A.shape[1]):
             return posterior_of(rooted)
     sparse = None
     if columns > sizes.QUICK and not (gaussian.C or gaussian.exact_fit or Transform.of(system)):

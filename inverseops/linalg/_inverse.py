@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..core._arrays import Array, is_complex
-from ..core._errors import ConvergenceWarning, warn
+from ..core._arrays import Array, as_generator, is_complex, random_normal
+from ..core._errors import ConvergenceWarning, collecting, warn
 from ..core._operator import Operator
 from ._cg import Map, Weight, cg, column_dots
 from ._factorisation import Factorisation
@@ -33,6 +34,15 @@ class Inverse(Operator):
         self._H, self._rtol, self._factors, self._weights = H, rtol, factors, weights
         self._operands = (H,)
 
+    def _least_curvature(self, M: Map | None) -> float:
+        """From a solve for white noise, so exact that no single direction can hide in what is left.
+
+        Other right sides may be so much stronger along precise data that a solve ends there.
+        """
+        r = random_normal(as_generator(None), (self.shape[0], 1), self.dtype)
+        with collecting():  # The solves that follow will meet the same trouble, and tell of it.
+            return _solve(self._H, r, M, len(r) ** -0.5 / 3)[1]
+
     def _precondition(self) -> Map | None:
         if not isinstance(factors := self._factors, Factorisation):
             return factors and factors.matmat
@@ -41,7 +51,9 @@ class Inverse(Operator):
 
     def _matvec(self, model: Array) -> Array:
         M = self._memoised("M", self._precondition)
-        return _in_batches(lambda r: _solve(self._H, r, M, self._rtol), model, self.dtype)
+        least = self._memoised("least", lambda: self._least_curvature(M))
+        solve = partial(_solve, self._H, M=M, rtol=self._rtol, least=least)
+        return _in_batches(lambda r: solve(r)[0], model, self.dtype)
 
     _rmatvec = _matvec  # type: ignore[assignment]
 
@@ -71,7 +83,7 @@ class PseudoInverse(Operator):
         def solve(b: Array) -> Array:
             # This is the rounding in Aᴴb, which no x can fit.
             noise = rounding**2 * column_dots(b, b)
-            return _solve(A.gram, A.rmatmat(b), None, self._rtol, noise)
+            return _solve(A.gram, A.rmatmat(b), None, self._rtol, noise)[0]
 
         return _in_batches(solve, batch, self.dtype)
 
@@ -92,8 +104,10 @@ def _in_batches(solve: Callable[[Array], Array], columns: Array, dtype: np.dtype
     return np.hstack([solve(part.astype(dtype, order="C")) for part in parts])
 
 
-def _solve(H: Operator, r: Array, M: Map | None, rtol: float, noise: Array | float = 0.0) -> Array:
-    """The error is judged as the residual over the least curvature that any column has met.
+def _solve(
+    H: Operator, r: Array, M: Map | None, rtol: float, noise: Any = 0.0, least: float = np.inf
+) -> tuple[Array, float]:
+    """H⁻¹r, and the least curvature that any column has met. The error is the residual over that.
 
     These right sides are probes and spikes, which reach the weak directions, where the variance is.
     """
@@ -101,12 +115,13 @@ def _solve(H: Operator, r: Array, M: Map | None, rtol: float, noise: Array | flo
     steps = cg(H.matmat, x, r, M, batch=True)
     _, gamma, _ = next(steps)
     rounding = (4 * H._roundoff) ** 2 * gamma + noise
-    active, least, length, size = gamma > rounding, np.inf, gamma.copy(), 0.0
+    # A γ that is negative or NaN shows a faulty preconditioner, and must not pass for small.
+    active, length, size = ~(np.abs(gamma) <= rounding), gamma.copy(), 0.0
     greatest = 0.0
     for _ in range(krylov_limit(len(r))):
         gamma *= active
         if not active.any():
-            return x
+            return x, least
         previous, (alpha, gamma, _) = gamma, next(steps, (None, gamma, None))
         if alpha is None:
             break
@@ -115,11 +130,11 @@ def _solve(H: Operator, r: Array, M: Map | None, rtol: float, noise: Array | flo
         if least < EPSILON * (greatest := max(greatest, least)):  # H is singular
             break
         size += alpha**2 * length
-        active &= gamma > np.maximum((rtol * least) ** 2 * size, rounding)
+        active &= ~(np.abs(gamma) <= np.maximum((rtol * least) ** 2 * size, rounding))
         length = gamma + (gamma / (previous + ~active)) ** 2 * length * active
     warn(
         "A solve inside the appraisal did not converge, so its figures are unreliable. The data "
         "and the penalty leave some models almost free: raise mu, or add a little L2() damping.",
         ConvergenceWarning,
     )
-    return x
+    return x, least

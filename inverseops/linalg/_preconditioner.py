@@ -78,8 +78,7 @@ class Preconditioner(Factorisation):
         rest = [0.0 if index in smooth else weight for index, weight in enumerate(weights)]
         d = diagonal_of(blocks, rest)
         if not smooth:
-            metric = equilibrated(d)
-            return None if isinstance(metric, float) else partial(_scaled, 1 / metric)
+            return _jacobi(d)
         only_smooth = [
             float(np.mean(weight)) * (index in smooth) for index, weight in enumerate(weights)
         ]
@@ -93,6 +92,8 @@ class Preconditioner(Factorisation):
                 self.multiplier(blocks, weights), 0 if self.few_data else _SINGLE_HOLDS
             )
 
+        if not p:  # A guide of no weight only lends its basis.
+            return _jacobi(d)
         # Cells that their own diagonal pins down are left to it, and they damp the smooth modes.
         M = self.multiplier(blocks, only_smooth, float(np.minimum(d, p).mean()))
         root, jacobi = np.sqrt(p / (p + d)), d / (p + d) ** 2
@@ -128,6 +129,11 @@ class Preconditioner(Factorisation):
                 exact = [block.spectrum(basis) is not None for block in blocks]
                 options.append((exact, (basis, np.asarray(sum(spectra.values())), list(spectra))))
         return max(options, key=lambda option: option[0])[1] if options else None
+
+
+def _jacobi(diagonal: Array) -> Map | None:
+    metric = equilibrated(diagonal)
+    return None if isinstance(metric, float) else partial(_scaled, 1 / metric)
 
 
 def _scaled(factors: Array, g: Array) -> Array:

@@ -8,6 +8,7 @@ import pytest
 
 import inverseops as iv
 from inverseops import problems
+from inverseops.linalg._inverse import Inverse
 from inverseops.testing import check_operator
 from tests.oracles import DTYPES, bare, differences, error, random_array, random_problem
 
@@ -245,3 +246,29 @@ def test_an_appraisal_can_be_pickled(route):
     a = iv.appraise(iv.tikhonov(*random_problem(6, 9), mu=2, sigma=1))
     std = a.std()
     assert np.array_equal(pickle.loads(pickle.dumps(a)).std(), std)
+
+
+@pytest.mark.parametrize("sigma", [1e-2, 1e-4, 1e-6])
+def test_precise_data_do_not_hide_what_they_leave_unseen(sigma, set_sizes):
+    set_sizes(QUICK=10, **ROUTES["iterative"])
+    G = np.linalg.qr(random_array(0, (201, 40)))[0].T
+    a = iv.appraise(iv.invert(bare(G), G @ random_array(1, 201), sigma=sigma, mu=1))
+    assert error(a.std(), np.sqrt(1 - np.sum(G**2, 0) / (1 + sigma**2))) < 0.05
+    assert a._posterior.method == "conjugate gradients"
+
+
+def test_damping_under_uneven_coverage_of_an_image(set_sizes):
+    set_sizes(QUICK=10, **ROUTES["iterative"])
+    A = random_array(0, (300, 143)) * np.geomspace(1e-2, 30, 143)
+    G = bare(A) @ iv.Reshape((13, 11), 143)
+    a = iv.appraise(iv.invert(G, random_array(1, 300), sigma=1, mu=1))
+    assert error(a.std().ravel(), np.linalg.inv(A.T @ A + np.eye(143)).diagonal() ** 0.5) < 0.05
+    assert a._posterior.method == "conjugate gradients"
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("fault", [-1.0, np.nan])
+def test_a_faulty_preconditioner_does_not_pass_for_a_finished_solve(fault):
+    M = iv.FunctionOperator(lambda r: fault * r, lambda r: fault * r, 9, 9)
+    with pytest.warns(iv.ConvergenceWarning, match="unreliable"):
+        Inverse(iv.Diagonal(np.arange(1.0, 10)), 1e-6, M) @ np.ones(9)
