@@ -26,8 +26,10 @@ from ._line import Point
 _MOST_UNKNOWNS, _MOST_ENTRIES = 50, 10**6
 _PROBE = 0.1  # The curvature of the path is measured at this share of a step.
 _MOST_BEND = 0.75  # A step is refused if its acceleration is this large beside its velocity.
+_STRAIGHTER = 3  # A logarithm cannot cross zero, so its path must be this much the straighter.
 # A step that leaves a parameter less than this share of its effect has run onto a plateau.
 _FADED = 1e-2
+_FAINTEST = 1e-100  # Nor may an effect sink below this, near which its square would underflow.
 _FAR = 1e-3  # While steps gain this share of J, a rough Jacobian serves.
 _SETTLED = 1e-14  # A step that would gain this share of J is not taken.
 
@@ -67,7 +69,7 @@ def approach(stated: Statement, here: Point, most: int) -> tuple[Point, list[flo
         V, c, value = Vh.T / units[:, None], r @ U, values[-1]
         if c @ c <= _SETTLED * value:
             break
-        following, growth = None, 2.0
+        following, growth, faded = None, 2.0, np.clip(_FAINTEST, _FADED * effects, effects)
         while following is None and damping < 1 / EPSILON:
             gains = s / (s**2 + damping)
             step = -(V @ (velocity := gains * c))
@@ -77,13 +79,13 @@ def approach(stated: Statement, here: Point, most: int) -> tuple[Point, list[flo
                 bend = gains * (2 / _PROBE * ((ahead - r) / _PROBE - J @ step) @ U)
                 turn, gap = -(V @ bend), step**2 / m
                 plain = np.where(logarithmic, turn + gap, turn)
-                straighter = np.abs(plain - gap) < np.abs(plain)
+                straighter = _STRAIGHTER * np.abs(plain - gap) < np.abs(plain)
                 if 4 * (bend @ bend) <= _MOST_BEND**2 * (velocity @ velocity):
                     model = _moved(m, logarithmic, step + turn / 2)
                     after = residual(local := F._attempt(model.reshape(shape)))
                     if after is not None and after @ after < value:
                         following = matrix(local, float(after @ after) < (1 - _FAR) * value)
-            if following is not None and (_lengths(following) < _FADED * effects).any():
+            if following is not None and (_lengths(following) < faded).any():
                 following = None
             if following is None:
                 damping, growth = damping * growth, 2 * growth

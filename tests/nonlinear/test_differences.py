@@ -56,12 +56,14 @@ def test_far_from_the_minimum_each_unknown_is_moved_one_way():
     assert moves.count([-1, 0]) < 5 < len(calls) / 10
 
 
-def test_a_peak_started_far_from_the_data_has_subnormal_slopes():
+@pytest.mark.filterwarnings("ignore::inverseops.ConvergenceWarning")
+@pytest.mark.parametrize("start", [[1.389, 3.737, 298.597], [1.038, 9.349, 322.8]])
+def test_a_peak_started_far_from_the_data_ends_within_the_range_of_floats(start):
     def peak(p):
         return p[0] / p[1] * np.exp(-(((400 + 25 * T - p[2]) / p[1]) ** 2) / 2)
 
     d = peak([1.5, 4, 451])
-    fit = iv.invert(peak, d, mu=0, start=[1.389, 3.737, 298.597])
+    fit = iv.invert(peak, d, mu=0, start=start)
     assert fit.objective <= d @ d
 
 
