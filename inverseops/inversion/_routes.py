@@ -158,7 +158,7 @@ def _iterative_route(problem: Problem, mu: float, control: Control, start: Itera
         return [Stage(nested), Stage(methods.by_admm, _NESTED_STEPS), *later]
 
     fista = Stage(partial(methods.by_fista, scaled=True))
-    if problem.size > LONG:
+    if problem.size > MODERATE:
         wait, later = _REFACTORINGS * wait, newton_stages(problem, mu, _REFACTORINGS)
     admm = Stage(factored, 0 if resumed else 2 * wait)
 

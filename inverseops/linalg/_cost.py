@@ -39,5 +39,10 @@ def of_fronts(operations: float, updated_entries: float, unknowns: int) -> float
     return 2 * _OPERATION * operations + _INDEXED * (updated_entries + 300 * unknowns)
 
 
+def of_solve(entries: float, unknowns: int) -> float:
+    """With a sparse factor, for each column of a wide batch."""
+    return 8 * _OPERATION * entries + 10 * _INDEXED * unknowns
+
+
 def of_partitioning(entries: int) -> float:
     return 400 * _INDEXED * entries

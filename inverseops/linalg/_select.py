@@ -16,13 +16,17 @@ from . import _sizes as sizes
 from ._data_space import DataSpace
 from ._dense import Dense, damped
 from ._factorisation import Factorisation, System
+from ._few_rows import FewRows
 from ._preconditioner import Preconditioner
 from ._scaling import RowBlock
 from ._sparse import Sparse
 from ._transform import Transform
 
-# Factors serve solves with one weight a block, solves with one a row, a rule, or error bars.
-Purpose = Literal["solve", "reweight", "spectrum", "covariance"]
+# Factors serve solves with one weight a block, the same where those keep changing, solves with
+# one weight a row, a rule, or error bars.
+Purpose = Literal["solve", "retune", "reweight", "spectrum", "covariance"]
+
+_AS_SOLVE: dict[Purpose, Purpose] = {"retune": "solve"}
 
 # The size limit grows by this where the matrix in data space costs no products.
 _LOCAL_ALLOWANCE = 1.6
@@ -100,17 +104,23 @@ class Workspace:
 
     def sparse(self, system: System, max_factor_size: float, partly: bool = False) -> Sparse | None:
         """A sparse factor, if the limit allows its cost and a dense one is no cheaper."""
-        steps = _STEPS_ALLOWED * (max_factor_size / sizes.MODERATE) ** 2
-        allowed = max(cost.of_dense(max_factor_size, max_factor_size), steps * system.step_seconds)
-        allowed = min(allowed, _dense_seconds(system))
+        allowed = _allowed_seconds(system, max_factor_size)
         if max_factor_size <= sizes.FREE or Sparse.forecast(system, partly) > allowed:
             return None
         found = self._once(Sparse.of, system, partly)
         return found if found and found.seconds <= allowed else None
 
+    def _few_rows(self, system: System, max_factor_size: float, rival: float) -> FewRows | None:
+        allowed = min(_allowed_seconds(system, max_factor_size), rival)
+        if max_factor_size <= sizes.FREE or FewRows.least_seconds(system) > allowed:
+            return None
+        found = self._once(FewRows.of, system)
+        return found if found and found.seconds <= allowed else None
+
     def factorise(self, system: System, purpose: Purpose, max_factor_size: float) -> Factorisation:
         """The best that is made already or is within the limit; with no limit, a rough one."""
         limit, spectral = max_factor_size, purpose in ("spectrum", "covariance")
+        often, purpose = purpose in ("retune", "reweight"), _AS_SOLVE.get(purpose, purpose)
         rough = self._once(Preconditioner, system)
         if not limit:
             return rough
@@ -133,7 +143,11 @@ class Workspace:
         # With the time for it, Grams will do where the matrix itself would not fit.
         small = sizes.is_small(height, unknowns, limit) or unknowns <= limit >= sizes.LONG
         few_data = _data_space_seconds(system) <= 2 * cost.of_dense(limit, limit) and data <= limit
-        if not (spectral or quick) and (sparse := self.sparse(system, limit)):
+        sparse = None if spectral or quick else self.sparse(system, limit)
+        rival = sparse.seconds if sparse else math.inf
+        if often and not quick and (few := self._few_rows(system, limit, rival)):
+            return few
+        if sparse:
             return self._once(Dense, system) if sparse.doubtful and small else sparse
         # Data space squares the condition number, so it is for when it saves much.
         slow = purpose == "covariance" and unknowns > sizes.MODERATE and system.penalised
@@ -148,6 +162,12 @@ class Workspace:
         if coupled and (purpose == "reweight" or (purpose == "covariance" and not rough.guide)):
             return self.sparse(system, min(limit, sizes.MODERATE), True) or rough
         return rough
+
+
+def _allowed_seconds(system: System, max_factor_size: float) -> float:
+    steps = _STEPS_ALLOWED * (max_factor_size / sizes.MODERATE) ** 2
+    allowed = max(cost.of_dense(max_factor_size, max_factor_size), steps * system.step_seconds)
+    return min(allowed, _dense_seconds(system))
 
 
 def _dense_seconds(system: System) -> float:

@@ -215,7 +215,7 @@ def by_admm(
     max_factor_size: float = sizes.MODERATE,
 ) -> Method | None:
     pieces = problem.all_pieces(mu)
-    factors = _factors(problem, pieces, "solve", max_factor_size)
+    factors = _factors(problem, pieces, "retune", max_factor_size)
     if if_factored and not (factors.exact or getattr(factors, "few_data", False)):
         return None
     return Method("admm", admm(pieces, start, factors), _STEPS)
