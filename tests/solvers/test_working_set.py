@@ -166,3 +166,13 @@ def test_the_rows_of_a_sparse_penalty_stay_sparse(monkeypatch):
     expected = scipy.optimize.nnls(np.vstack([A, 3**0.5 * W.to_dense()]), np.r_[d, np.zeros(203)])
     assert (fit.method, set(heights)) == ("working set", {41})
     assert fit.objective == pytest.approx(expected[1] ** 2, rel=1e-6)
+
+
+def test_a_loose_rtol_still_bounds_j_far_from_the_minimum():
+    signs = [iv.Diagonal(np.sign(random_array(k, 2000))) for k in range(13)]
+    frames = [signs[k + 5] @ iv.DCT(2000).H @ signs[k % 2] for k in range(8)]
+    G = iv.HStack([iv.Identity(2000), *frames])
+    spikes = 1.0 * (random_array(9, G.shape[1]) > 2.5)
+    rough = iv.invert(G, G @ spikes, rtol=0.1, penalty=iv.L1(), mu=0.01)
+    assert rough.converged
+    assert rough.objective < 1.2 * 0.01 * spikes.sum()  # The least J is no higher than the truth's.
