@@ -41,7 +41,7 @@ from ._separable import Separable, is_separable
 # trade their values, and few free unknowns to make the steps hard.
 _FULL_REACH, _SPARSE_REACH, _REACH = 2.0, 0.15, 0.04
 # A looser rtol than this stops far from the minimum, so it buys a longer reach, not a cheaper test.
-_MOST_LENT = 1e-3
+_MOST_LENT = 1e-2
 _STILL_TO_GO = 3  # A model may still have to go this many times as far as it has lately come.
 _DOUBLINGS = 20  # Where J is not convex, the test's step is doubled at most this often.
 _ROUNDS = 4  # Unknowns are let off their corners in at most this many rounds.
