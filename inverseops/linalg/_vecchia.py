@@ -10,10 +10,9 @@ Guinness (2018), Technometrics 60, for the order.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -22,7 +21,10 @@ from ..core._algebra import Scaled
 from ..core._arrays import Array, as_generator, is_complex
 from ..core._matrix import Matrix
 from ..core._operator import Operator
+from ..core._threads import in_parallel
 from ._scaling import RowBlock
+
+T = TypeVar("T")
 
 _NEIGHBOURS = 30  # More of them hardly change a fitted parameter.
 _PAIRS_AT_ONCE = 2**15  # The covariances of so many pairs of data are found in the cache.
@@ -146,18 +148,20 @@ class Conditioning:
     def forms(self, K: Array, mu: float, sides: Array) -> tuple[float, Array]:
         """ln det(I + K / mu), and Bᵀ(I + K / mu)⁻¹B for the real columns B of ``sides``."""
         size, count = K.shape[1], sides.shape[1]
-        log_determinant, gram = 0.0, np.zeros((count, count))
         weights = np.broadcast_to(self._weights, (len(K), 1))
-        for part in _parts(len(K), _PAIRS_AT_ONCE * 4 // size**2 + 1):
+
+        def of_sets(part: slice) -> tuple[float, Array]:
             data, F = self.data[part], np.zeros((len(K[part]), size + count, size + count))
             np.divide(K[part], mu, out=F[:, :size, :size])
             F[:, size:, :size] = (sides[data] * (data >= 0)[..., None]).transpose(0, 2, 1)
             own = slice(size - self._own, size)
             L = np.linalg.cholesky(_shifted(F, np.repeat([1, _HUGE], [size, count])))
             pivots, white = np.diagonal(L, axis1=1, axis2=2)[:, own], L[:, size:, own]
-            log_determinant += 2 * float(np.sum(weights[part] * np.log(pivots)))
-            gram += np.einsum("kai,kbi,ki->ab", white, white, weights[part] + 0 * pivots)
-        return log_determinant, gram
+            gram = np.einsum("kai,kbi,ki->ab", white, white, weights[part] + 0 * pivots)
+            return 2 * float(np.sum(weights[part] * np.log(pivots))), gram
+
+        found = _in_parts(of_sets, len(K), _PAIRS_AT_ONCE * 4 // size**2 + 1, K.size * size)
+        return sum(volume for volume, _ in found), np.sum([gram for _, gram in found], axis=0)
 
 
 def unscaled(C: Operator) -> tuple[float, Any]:
@@ -167,8 +171,11 @@ def unscaled(C: Operator) -> tuple[float, Any]:
     return factor, C
 
 
-def _parts(count: int, width: int) -> Iterator[slice]:
-    return (slice(k * width, (k + 1) * width) for k in range(math.ceil(count / width)))
+def _in_parts(task: Callable[[slice], T], count: int, width: int, work: float) -> list[T]:
+    """The parts are the same for any number of threads, and so are sums over them."""
+    parts = [slice(start, start + width) for start in range(0, count, width)]
+    shares = in_parallel(lambda low, high: [*map(task, parts[low:high])], len(parts), work)
+    return [found for share in shares for found in share]
 
 
 def _shifted(matrices: Array, diagonal: Any) -> Array:
