@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..core._arrays import Array, is_complex
+from ..linalg._cg import column_dots
 from ..linalg._coordinates import dense
 from ..linalg._sizes import EPSILON
 from ..nonlinear._operator import Local
@@ -104,4 +105,4 @@ def _moved(m: Array, logarithmic: Array, step: Array) -> Array:
 
 
 def _lengths(J: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->j", J, J))
+    return np.sqrt(column_dots(J, J))

@@ -51,9 +51,6 @@ class FewRows(Sparse):
     def is_accurate(self, weights: Sequence[Weight]) -> bool:
         return False
 
-    def is_singular(self, mu: float) -> bool:
-        return False
-
     def _factored(self, values: Array) -> ScaledFactor:
         diagonal = values[self.analysis.diagonal].real
         values[self.analysis.diagonal] += _DAMPING * np.where(diagonal, diagonal, typical(diagonal))

@@ -26,8 +26,6 @@ from ._transform import Transform
 # one weight a row, a rule, or error bars.
 Purpose = Literal["solve", "retune", "reweight", "spectrum", "covariance"]
 
-_AS_SOLVE: dict[Purpose, Purpose] = {"retune": "solve"}
-
 # The size limit grows by this where the matrix in data space costs no products.
 _LOCAL_ALLOWANCE = 1.6
 # A limit on the size also allows a factorisation that costs this many steps, at `MODERATE`.
@@ -120,7 +118,8 @@ class Workspace:
     def factorise(self, system: System, purpose: Purpose, max_factor_size: float) -> Factorisation:
         """The best that is made already or is within the limit; with no limit, a rough one."""
         limit, spectral = max_factor_size, purpose in ("spectrum", "covariance")
-        often, purpose = purpose in ("retune", "reweight"), _AS_SOLVE.get(purpose, purpose)
+        often = purpose in ("retune", "reweight")
+        purpose = "solve" if purpose == "retune" else purpose
         rough = self._once(Preconditioner, system)
         if not limit:
             return rough

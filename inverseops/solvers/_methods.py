@@ -269,9 +269,9 @@ def by_working_set(
         return None
     l2, l1, *box = Separable([*filter(is_separable, pieces)], x.dtype).arrays(x.shape)
     A, h = stacked(squares), Breakpoints(l1 / 2, *box)
-    resumed = isinstance(start.warm, Columns) and start.warm.A is A
-    held: Any = Columns.of(A, problem.system(squares)) if problem.stored else Columns(A, A)
-    held = start.warm if resumed else held
+    held: Any = start.warm
+    if not (isinstance(held, Columns) and held.A is A):
+        held = Columns.of(A, problem.system(squares)) if problem.stored else Columns(A, A)
     most = _columns_that_pay(held.top.shape[0], problem, spent)
     if spent and l1.any() and problem.size > sizes.MODERATE:
         sparse = SparseColumns.most(A, spent * problem.system(squares).step_seconds)
