@@ -9,7 +9,7 @@ import scipy.linalg
 
 from ..core._arrays import Array
 from ..core._operator import Operator
-from ..linalg._dissection import grid_codes
+from ..linalg._ordering import grid_codes
 from ..linalg._sizes import EPSILON, ROUNDING
 from ..linalg._vecchia import PointData, unscaled
 from ._data_space import Kriging

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 
 from ..core._arrays import Array
-from ._dissection import Batch, Dissection, Level
+from ._dissection import Batch, Dissection, Group
 
 _BLOCK = 64  # LAPACK inverts triangles up to this size, and products do the rest.
 _WORTH_A_CALL = 1000  # So many entries are quicker to add front by front than one by one.
@@ -32,22 +32,31 @@ class Cholesky:
     """
 
     def __init__(self, analysis: Dissection, values: Array) -> None:
-        self._analysis, self._dtype = analysis, values.dtype
-        self._panels: list[list[Array]] = []
-        levels, (fronts, parents) = analysis.levels, self._buffers()
-        for level, above in zip(levels[::-1], [*levels[-2::-1], None], strict=True):
-            fronts[level.places] += values[level.entries]
-            fronts[level.padding] = 1
-            parents[: _length(above) if above else 0] = 0
-            self._panels.insert(0, [_eliminate(fronts, parents, batch) for batch in level.batches])
-            fronts, parents = parents, fronts
-        diagonals = (np.diagonal(panel, 0, 1, 2).real.ravel() for _, panel in self._downward())
+        self._root, self._dtype, self._count = analysis.root, values.dtype, len(values)
+        self._batches = [*self._root.downward()]
+        self._panels = np.empty(max(batch.panels.stop for batch in self._batches), self._dtype)
+        self._eliminate(self._root, self._assembled(self._root, values), np.zeros(0))
+        diagonals = (
+            np.diagonal(self._panel(batch), 0, 1, 2).real.ravel() for batch in self._batches
+        )
         reciprocals = np.concatenate([*diagonals])
         self.log_determinant = -2 * float(np.log(reciprocals).sum())
         self.least_pivot = float(reciprocals.max()) ** -2
 
-    def _buffers(self) -> Array:
-        return np.zeros((2, max(map(_length, self._analysis.levels))), self._dtype)
+    def _panel(self, batch: Batch) -> Array:
+        return self._panels[batch.panels].reshape(*batch.unknowns.shape, batch.pivots)
+
+    def _assembled(self, group: Group, values: Array) -> Array:
+        """The group's fronts, once all below them is eliminated."""
+        fronts = np.zeros(group.length, self._dtype)
+        fronts[group.places], fronts[group.padding] = values[group.entries].conj(), 1
+        for child in group.children:
+            self._eliminate(child, self._assembled(child, values), fronts)
+        return fronts
+
+    def _eliminate(self, group: Group, fronts: Array, parents: Array) -> None:
+        for batch in group.batches:
+            _eliminate(fronts, parents, batch, self._panel(batch))
 
     def solve(self, b: Array) -> Array:
         """H⁻¹b, for a vector or for columns."""
@@ -68,9 +77,9 @@ class Cholesky:
 
     def _forward(self, x: Array) -> None:
         count = x.shape[1]
-        for batch, panel in reversed([*self._downward()]):
+        for batch in reversed(self._batches):
             pivots, boundary = batch.unknowns[:, : batch.pivots], batch.unknowns[:, batch.pivots :]
-            y = panel @ x.take(pivots, axis=0)
+            y = self._panel(batch) @ x.take(pivots, axis=0)
             x[pivots] = y[:, : batch.pivots]
             if count * boundary.shape[1] > _WORTH_A_CALL:
                 for rows, update in zip(boundary, y[:, batch.pivots :], strict=True):
@@ -80,28 +89,29 @@ class Cholesky:
             np.add.at(x.reshape(-1), places.ravel(), y[:, batch.pivots :].ravel())
 
     def _backward(self, x: Array) -> None:
-        for batch, panel in self._downward():
-            x[batch.unknowns[:, : batch.pivots]] = _adjoint(panel) @ x.take(batch.unknowns, axis=0)
-
-    def _downward(self) -> Iterator[tuple[Batch, Array]]:
-        for level, panels in zip(self._analysis.levels, self._panels, strict=True):
-            yield from zip(level.batches, panels, strict=True)
+        for batch in self._batches:
+            y = _adjoint(self._panel(batch)) @ x.take(batch.unknowns, axis=0)
+            x[batch.unknowns[:, : batch.pivots]] = y
 
     def selected_inverse(self) -> Array:
         """The entries of H⁻¹ on one triangle of the pattern, with zeros on the other."""
-        values, (fronts, parents) = np.zeros(len(self._analysis.rows), self._dtype), self._buffers()
-        for level, panels in zip(self._analysis.levels, self._panels, strict=True):
-            for batch, panel in zip(level.batches, panels, strict=True):
-                _invert(fronts, parents, batch, panel)
-            values[level.entries] = fronts[level.places]
-            fronts, parents = parents, fronts
+        values = np.zeros(self._count, self._dtype)
+
+        def visit(group: Group, parents: Array) -> None:
+            fronts = np.empty(group.length, self._dtype)
+            for batch in group.batches:
+                _invert(fronts, parents, batch, self._panel(batch))
+            values[group.entries] = fronts[group.places].conj()
+            for child in group.children:
+                visit(child, fronts)
+
+        visit(self._root, np.zeros(0))
         return values
 
 
-def _eliminate(fronts: Array, parents: Array, batch: Batch) -> Array:
-    """The panel of each front. Its Schur complement is added to its parent."""
+def _eliminate(fronts: Array, parents: Array, batch: Batch, panel: Array) -> None:
+    """Fill the panel of each front, and add its Schur complement to its parent."""
     F, p = _fronts(batch, fronts), batch.pivots
-    panel = np.empty((*F.shape[:2], p), F.dtype)
     panel[:, :p] = inverse = _inverse_factor(F[:, :p, :p])
     L = F[:, p:, :p] @ _adjoint(inverse)
     minus_L = np.negative(L)
@@ -111,7 +121,6 @@ def _eliminate(fronts: Array, parents: Array, batch: Batch) -> Array:
         update += F[:, p:, p:][:, rows, : rows.stop]
         places = batch.starts[:, rows, None] + batch.slots[:, None, : rows.stop]
         np.add.at(parents, places.ravel(), update.ravel())
-    return panel
 
 
 def _invert(fronts: Array, parents: Array, batch: Batch, panel: Array) -> None:
@@ -144,10 +153,6 @@ def _inverse_factor(F: Array) -> Array:
 def _strips(count: int) -> Iterator[slice]:
     height = min(max(count // 3 + 1, _STRIP // 4), _STRIP)
     return (slice(start, min(start + height, count)) for start in range(0, count, height))
-
-
-def _length(level: Level) -> int:
-    return level.batches[-1].span.stop if level.batches else 0
 
 
 def _fronts(batch: Batch, buffer: Array) -> Array:

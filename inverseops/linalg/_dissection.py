@@ -1,15 +1,12 @@
-"""Nested dissection of a symmetric pattern (George, 1973), and the fronts that it gives.
+"""The fronts that a nested dissection gives, laid out for the Cholesky factor.
 
-Each unknown gets a binary code: its path through repeated halvings of the grid or the graph. Two
-neighbours whose codes first differ at some level cross that level's cut, and the lower one joins
-its separator. The separators form a binary tree. Each is one supernode, whose front is a dense
-matrix on its own unknowns, the pivots, and on those of its ancestors that they touch, the boundary.
+Each separator is one supernode. Its front is a dense matrix on its own unknowns, the pivots, and on
+those of its ancestors that they touch, the boundary.
 """
 
 from __future__ import annotations
 
 import hashlib
-import math
 import weakref
 from collections.abc import Iterator
 from functools import cached_property
@@ -20,28 +17,49 @@ import numpy as np
 from ..core._arrays import Array
 from ..core._shapes import Shape
 from . import _cost as cost
+from ._ordering import codes_along_grid, graph_codes, is_local, separators
 
-_LEAF = 32  # Halving stops at parts of this size, below which bookkeeping outweighs arithmetic.
-_BATCH_ENTRIES = 2**17  # A batch of fronts of this size stays in the cache.
+_BATCH_ENTRIES = 2**17  # A batch of fronts of this size stays in the nearest cache.
+_GROUP_ENTRIES = 2**19  # A group of this size and its parent stay in the shared one.
 # A pattern is analysed once for as long as any factor has it.
 _IN_USE: weakref.WeakValueDictionary[Any, Dissection] = weakref.WeakValueDictionary()
 
 
 class Batch(NamedTuple):
-    """Fronts of one level, padded to one size. Padding names the spare unknown, n."""
+    """Fronts of one group, padded to one size. Padding names the spare unknown, n."""
 
-    span: slice  # The fronts lie here in their level's buffer.
+    span: slice  # The fronts lie here in their group's buffer.
+    panels: slice  # Their panels lie here in the factor.
     pivots: int
     unknowns: Array  # Each row lists a front's pivots, and then its boundary.
     slots: Array  # Each boundary unknown has this column in the parent's front.
-    starts: Array  # Its row there starts at this place in the parent level's buffer.
+    starts: Array  # Its row there starts at this place in the parent group's buffer.
 
 
-class Level(NamedTuple):
+class Group(NamedTuple):
+    """Neighbouring fronts of one level, which share a buffer. Their parents are in one group."""
+
+    length: int
     batches: list[Batch]
-    entries: Array  # These entries of the pattern belong to the level's pivots.
-    places: Array  # They lie here in its buffer.
+    entries: Array  # These entries of the pattern are in the pivots' rows.
+    places: Array  # Their conjugates lie here in the buffer.
     padding: Array  # The diagonal of the padded pivots lies here.
+    children: list[Group]
+
+    def downward(self) -> Iterator[Batch]:
+        """The batches of the whole subtree, each before its descendants."""
+        yield from self.batches
+        for child in self.children:
+            yield from child.downward()
+
+
+class _Level(NamedTuple):
+    keys: (
+        Array  # Each is node · n + rank, so in order they list a front's pivots, then its boundary.
+    )
+    p: Array  # Each front has so many pivots.
+    q: Array  # Its boundary has so many unknowns.
+    entries: Array  # These entries of the pattern join a pivot to itself or to a later unknown.
 
 
 class Dissection:
@@ -51,33 +69,27 @@ class Dissection:
         self.size = n = pattern.shape[0]
         self.rows, self.columns = np.repeat(np.arange(n), np.diff(pattern.indptr)), pattern.indices
         self.diagonal = np.flatnonzero(self.rows == self.columns)
-        self._node = node = _tree_nodes(pattern, codes)
+        self._node = node = separators(pattern, codes)
         self._order = np.argsort(-node, kind="stable")
         self._rank = rank = np.empty(n, int)
         rank[self._order] = np.arange(n)
-        lower = np.flatnonzero(rank[self.rows] >= rank[self.columns])
-        depths = (np.frexp(node)[1] - 1).astype(np.int8)[self.columns[lower]]
-        ends = np.cumsum(np.bincount(depths))[:-1]
-        self._entries = np.split(lower[np.argsort(depths, kind="stable")], ends)
-
-        # A key is node · n + rank, so sorted keys list each front's pivots and then its boundary.
-        self._keys: list[Array] = []
-        self._sizes: list[tuple[Array, Array]] = []
-        inherited, self._by_rank = np.zeros(0, int), node[self._order]
-        for depth, entries in reversed(list(enumerate(self._entries))):
+        self._by_rank, self._levels = node[self._order], list[_Level]()
+        inherited, lengths, done = np.zeros(0, int), np.diff(pattern.indptr), 0
+        for depth, count in reversed(list(enumerate(np.bincount(np.frexp(node)[1] - 1)))):
+            pivots, done = self._order[done : done + count], done + count
+            entries = _ranges(pattern.indptr[pivots], lengths[pivots])
+            entries = entries[rank[self.columns[entries]] >= rank[self.rows[entries]]]
             keys = np.sort(np.append(self._keys_of(entries), inherited))
             keys = keys[np.diff(keys, prepend=-1) > 0]
             owners, ranks = np.divmod(keys, n)
             outer = self._by_rank[ranks] != owners
             inherited = owners[outer] // 2 * n + ranks[outer]
             p, q = (np.bincount(owners[k] - 2**depth, minlength=2**depth) for k in (~outer, outer))
-            self._keys.insert(0, keys)
-            self._sizes.insert(0, (p, q))
-        p, q = (np.concatenate(sizes).astype(float) for sizes in zip(*self._sizes, strict=True))
+            self._levels.insert(0, _Level(keys, p, q, entries))
+        p, q = np.concatenate([(level.p, level.q) for level in self._levels], 1, dtype=float)
         self.entries = float(p @ (p + q))  # The factor holds this many numbers.
-        self.room = self.entries + 2 * max(
-            np.square(np.add(*s, dtype=float)).sum() for s in self._sizes
-        )
+        widths = (np.square(level.p + level.q, dtype=float) for level in self._levels)
+        self.room = self.entries + 2 * max(squares.sum() for squares in widths)
         self.seconds = cost.of_fronts(float(p @ (p + q) ** 2), float(q @ q), n)
 
     @classmethod
@@ -89,110 +101,85 @@ class Dissection:
             hashlib.sha256(pattern.indices).digest(),
         )
         if (best := _IN_USE.get(key)) is None:
-            best = cls(pattern, grid_codes(shape))
+            best = cls(pattern, codes_along_grid(pattern, shape))
             dear = best.seconds > 2 * cost.of_partitioning(pattern.nnz)
-            if dear and not _is_local(pattern, shape):
+            if dear and not is_local(pattern, shape):
                 best = min(best, cls(pattern, graph_codes(pattern)), key=lambda it: it.seconds)
         return _IN_USE.setdefault(key, best)
 
     def _keys_of(self, entries: Array) -> Array:
-        return self._node[self.columns[entries]] * self.size + self._rank[self.rows[entries]]
+        return self._node[self.rows[entries]] * self.size + self._rank[self.columns[entries]]
 
     @cached_property
-    def levels(self) -> list[Level]:
-        """From the root down."""
-        levels, n, order = [], self.size, np.append(self._order, self.size)
-        above: Any = None
-        for depth, (keys, (p, q)) in enumerate(zip(self._keys, self._sizes, strict=True)):
-            first, groups = np.cumsum(p + q) - p - q, list(_batches(p, q))
-            origin, width, padded, end = *np.zeros((3, len(p)), int), 0
-            for nodes, pivots, size in groups:
-                origin[nodes] = end + size**2 * np.arange(len(nodes))
-                width[nodes], padded[nodes], end = size, pivots, end + len(nodes) * size**2
-            owners, ranks = np.divmod(keys, n)
+    def root(self) -> Group:
+        """The top of the tree of fronts."""
+        n, order, top = self.size, np.append(self._order, self.size), list[Group]()
+        families, stored, above = [(top, 0, 1)], 0, tuple[Array, ...]()
+        for depth, (keys, p, q, entries) in enumerate(self._levels):
+            members = [(kin, *part) for kin, *nodes in families for part in _groups(p + q, *nodes)]
+            layouts = [list(_batches(p, q, low, high)) for _, low, high in members]
+            origin, width, padded = np.zeros((3, len(p)), int)
+            for layout in layouts:
+                end = 0
+                for nodes, pivots, size in layout:
+                    origin[nodes] = end + size**2 * np.arange(len(nodes))
+                    width[nodes], padded[nodes], end = size, pivots, end + len(nodes) * size**2
+            first, (owners, ranks) = np.cumsum(p + q) - p - q, np.divmod(keys, n)
             own = owners - 2**depth
             slots = np.arange(len(keys)) - first[own]
-            slots += (padded - p)[own] * (slots >= p[own])
+            outer = slots >= p[own]
+            slots += (padded - p)[own] * outer
             starts = origin[own] + width[own] * slots
 
-            entries = self._entries[depth]
-            columns = self.columns[entries]
-            within = self._rank[columns] - ranks[first[self._node[columns] - 2**depth]]
-            places = starts[np.searchsorted(keys, self._keys_of(entries))] + within
+            found = np.searchsorted(keys, self._keys_of(entries))
+            holders = own[found]
+            places = starts[found] + self._rank[self.rows[entries]] - ranks[first[holders]]
+            ends = len(entries) - np.append(0, np.cumsum(np.bincount(holders, minlength=len(p))))
 
             # The table has a line for each row of each padded front.
             line = np.cumsum(width) - width
             table = np.zeros((3, int(width.sum())), int)
             table[0], at = n, line[own] + slots
             table[0, at] = order[ranks]
-            if above is not None:
-                outer = slots >= p[own]
+            if above:
                 found = np.searchsorted(above[0], owners[outer] // 2 * n + ranks[outer])
                 table[1, at[outer]], table[2, at[outer]] = above[1][found], above[2][found]
-            batches, padding = [], [np.zeros(0, int)]
-            for nodes, pivots, size in groups:
-                unknowns, *maps = table[:, line[nodes, None] + np.arange(size)]
-                span = slice(origin[nodes[0]], origin[nodes[-1]] + size**2)
-                batches.append(Batch(span, pivots, unknowns, *(m[:, pivots:] for m in maps)))
-                front, slot = np.nonzero(unknowns[:, :pivots] == n)
-                padding.append(origin[nodes[front]] + (size + 1) * slot)
-            levels.append(Level(batches, entries, places, np.concatenate(padding)))
-            above = keys, slots, starts
-        return levels
+            families, above = [], (keys, slots, starts)
+            for (kin, low, high), layout in zip(members, layouts, strict=True):
+                batches, padding = [], [np.zeros(0, int)]
+                for nodes, pivots, size in layout:
+                    unknowns, *maps = table.take(line[nodes, None] + np.arange(size), axis=1)
+                    span = slice(origin[nodes[0]], origin[nodes[-1]] + size**2)
+                    panels = slice(stored, stored := stored + unknowns.size * pivots)
+                    batches.append(
+                        Batch(span, panels, pivots, unknowns, *(m[:, pivots:] for m in maps))
+                    )
+                    front, slot = np.nonzero(unknowns[:, :pivots] == n)
+                    padding.append(origin[nodes[front]] + (size + 1) * slot)
+                part, length = slice(ends[high], ends[low]), batches[-1].span.stop if batches else 0
+                kin.append(
+                    Group(length, batches, entries[part], places[part], np.concatenate(padding), [])
+                )
+                families.append((kin[-1].children, 2 * low, 2 * high))
+        return top[0]
 
 
-def grid_codes(shape: Shape) -> Array:
-    """Each level halves the longest side."""
-    cuts, codes = [0] * len(shape), np.zeros((1,) * len(shape), int)
-    for _ in range(_depth(math.prod(shape))):
-        axis = int(np.argmax([n / 2**count for n, count in zip(shape, cuts, strict=True)]))
-        cuts[axis] += 1
-        halves = (np.arange(shape[axis]) << cuts[axis]) // shape[axis] % 2
-        codes = 2 * codes + halves.reshape(-1, *[1] * (len(shape) - axis - 1))
-    return np.broadcast_to(codes, shape).ravel()
+def _ranges(starts: Array, lengths: Array) -> Array:
+    """Runs of consecutive numbers, end to end."""
+    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
 
 
-def graph_codes(pattern: Any) -> Array:
-    """By METIS, whose recursive bisection numbers the parts in just this way."""
-    import pymetis
-
-    graph, thin = pattern.astype(bool), ~_dense(pattern)
-    graph.setdiag(False)
-    graph.eliminate_zeros()
-    graph, codes = graph[thin][:, thin], np.zeros(len(thin), int)
-    if graph.nnz and (depth := _depth(graph.shape[0])):
-        adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-        codes[thin] = pymetis.part_graph(2**depth, adjacency, recursive=True)[1]
-    return codes
+def _groups(sizes: Array, low: int, high: int) -> list[tuple[int, int]]:
+    """A range of nodes, halved until the fronts of each part are few enough."""
+    if high - low == 1 or sizes[low:high] @ sizes[low:high] <= _GROUP_ENTRIES:
+        return [(low, high)]
+    return _groups(sizes, low, middle := (low + high) // 2) + _groups(sizes, middle, high)
 
 
-def _depth(size: int) -> int:
-    return max(math.ceil(math.log2(size / _LEAF)), 0)
-
-
-def _dense(pattern: Any) -> Array:
-    """The unknowns that touch so many others that they belong at the root."""
-    return np.asarray(np.diff(pattern.indptr) > 10 * pattern.shape[0] ** 0.5)
-
-
-def _is_local(pattern: Any, shape: Shape) -> bool:
-    """Whether nearly all entries join neighbours on the grid, which then shows the best cuts."""
-    rows = np.arange(0, pattern.shape[0], pattern.shape[0] // 101 + 1)
-    sample = pattern[rows].tocoo()
-    first, second = (np.unravel_index(cells, shape) for cells in (rows[sample.row], sample.col))
-    return bool(np.quantile(np.abs(np.subtract(first, second)).max(axis=0), 0.98) <= _LEAF)
-
-
-def _tree_nodes(pattern: Any, codes: Array) -> Array:
-    """The separator of each unknown. The root is 1, and node k has the children 2k and 2k + 1."""
-    dense, leaves = _dense(pattern), 1 << int(codes.max()).bit_length()
-    highest = np.maximum.reduceat(np.where(dense, 0, codes)[pattern.indices], pattern.indptr[:-1])
-    return np.where(dense, 1, (codes + leaves) >> np.frexp(codes ^ highest)[1])
-
-
-def _batches(p: Array, q: Array) -> Iterator[tuple[Array, int, int]]:
-    """Nodes of like size, with the pivots and the rows that they are padded to."""
-    waiting = np.lexsort((q, p))[np.count_nonzero(p + q == 0) :]
+def _batches(p: Array, q: Array, low: int, high: int) -> Iterator[tuple[Array, int, int]]:
+    """Nodes of like size from a range, with the pivots and the rows that they are padded to."""
+    waiting = low + np.lexsort((q[low:high], p[low:high]))
+    waiting = waiting[p[waiting] + q[waiting] > 0]
     while waiting.size:
         nodes = waiting[: _BATCH_ENTRIES // int(p[waiting[0]] + q[waiting[0]]) ** 2 + 1]
         pivots = np.maximum(p[nodes], 1)

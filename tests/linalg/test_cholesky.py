@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 import inverseops as iv
 from inverseops.linalg._cholesky import Cholesky
 from inverseops.linalg._data_space import DataSpace
-from inverseops.linalg._dissection import Dissection, graph_codes, grid_codes
+from inverseops.linalg._dissection import Dissection
+from inverseops.linalg._ordering import graph_codes, grid_codes
 from inverseops.objective._problem import Problem
 from inverseops.tradeoff import _choice
 from tests.oracles import error, random_array
