@@ -1,6 +1,6 @@
 """A multifrontal sparse Cholesky factor, with its log-determinant and its selected inverse.
 
-The fronts of each level of a `Dissection` are handled in batches of dense matrices, so all of the
+The fronts of a `Dissection` are handled depth first, in batches of dense matrices, so all of the
 arithmetic is BLAS's and LAPACK's, and nothing has to be compiled.
 
 References
@@ -21,13 +21,13 @@ from ._dissection import Batch, Dissection, Group
 
 _BLOCK = 64  # LAPACK inverts triangles up to this size, and products do the rest.
 _WORTH_A_CALL = 1000  # So many entries are quicker to add front by front than one by one.
-_STRIP = 128  # An update is passed on in strips of this many rows, which skip its upper triangle.
+_STRIP = 128  # An update is passed on in strips of this many rows, which skip its lower triangle.
 
 
 class Cholesky:
-    """H = L Lᴴ, for the ``values`` of H on the analysed pattern.
+    """H = UᴴU, for the ``values`` of H on the analysed pattern.
 
-    A front [[F₁₁, ·], [F₂₁, F₂₂]] with F₁₁ = L₁₁L₁₁ᴴ is kept as the panel [L₁₁⁻¹; −F₂₁F₁₁⁻¹].
+    A front [[F₁₁, F₁₂], [·, F₂₂]] with F₁₁ = U₁₁ᴴU₁₁ is kept as the panel [U₁₁⁻¹, −F₁₁⁻¹F₁₂].
     It raises `LinAlgError` if H is not positive definite.
     """
 
@@ -44,12 +44,12 @@ class Cholesky:
         self.least_pivot = float(reciprocals.max()) ** -2
 
     def _panel(self, batch: Batch) -> Array:
-        return self._panels[batch.panels].reshape(*batch.unknowns.shape, batch.pivots)
+        return self._panels[batch.panels].reshape(len(batch.unknowns), batch.pivots, -1)
 
     def _assembled(self, group: Group, values: Array) -> Array:
         """The group's fronts, once all below them is eliminated."""
         fronts = np.zeros(group.length, self._dtype)
-        fronts[group.places], fronts[group.padding] = values[group.entries].conj(), 1
+        fronts[group.places], fronts[group.padding] = values[group.entries], 1
         for child in group.children:
             self._eliminate(child, self._assembled(child, values), fronts)
         return fronts
@@ -63,7 +63,7 @@ class Cholesky:
         return self._through(b, self._forward, self._backward)
 
     def root(self, e: Array, adjoint: bool = False) -> Array:
-        """S e or Sᴴe, for S = L⁻ᴴ, so that S Sᴴ = H⁻¹."""
+        """S e or Sᴴe, for S = U⁻¹, so that S Sᴴ = H⁻¹."""
         return self._through(e, self._forward if adjoint else self._backward)
 
     def _through(self, b: Array, *sweeps: Callable[[Array], None]) -> Array:
@@ -79,7 +79,7 @@ class Cholesky:
         count = x.shape[1]
         for batch in reversed(self._batches):
             pivots, boundary = batch.unknowns[:, : batch.pivots], batch.unknowns[:, batch.pivots :]
-            y = self._panel(batch) @ x.take(pivots, axis=0)
+            y = _adjoint(self._panel(batch)) @ x.take(pivots, axis=0)
             x[pivots] = y[:, : batch.pivots]
             if count * boundary.shape[1] > _WORTH_A_CALL:
                 for rows, update in zip(boundary, y[:, batch.pivots :], strict=True):
@@ -90,7 +90,7 @@ class Cholesky:
 
     def _backward(self, x: Array) -> None:
         for batch in self._batches:
-            y = _adjoint(self._panel(batch)) @ x.take(batch.unknowns, axis=0)
+            y = self._panel(batch) @ x.take(batch.unknowns, axis=0)
             x[batch.unknowns[:, : batch.pivots]] = y
 
     def selected_inverse(self) -> Array:
@@ -101,7 +101,7 @@ class Cholesky:
             fronts = np.empty(group.length, self._dtype)
             for batch in group.batches:
                 _invert(fronts, parents, batch, self._panel(batch))
-            values[group.entries] = fronts[group.places].conj()
+            values[group.entries] = fronts[group.places]
             for child in group.children:
                 visit(child, fronts)
 
@@ -112,14 +112,14 @@ class Cholesky:
 def _eliminate(fronts: Array, parents: Array, batch: Batch, panel: Array) -> None:
     """Fill the panel of each front, and add its Schur complement to its parent."""
     F, p = _fronts(batch, fronts), batch.pivots
-    panel[:, :p] = inverse = _inverse_factor(F[:, :p, :p])
-    L = F[:, p:, :p] @ _adjoint(inverse)
-    minus_L = np.negative(L)
-    np.matmul(minus_L, inverse, out=panel[:, p:])
-    for rows in _strips(L.shape[1]):
-        update = minus_L[:, rows] @ _adjoint(L[:, : rows.stop])
-        update += F[:, p:, p:][:, rows, : rows.stop]
-        places = batch.starts[:, rows, None] + batch.slots[:, None, : rows.stop]
+    panel[..., :p] = inverse = _inverse_factor(F[:, :p, :p])
+    U = _adjoint(inverse) @ F[:, :p, p:]
+    minus_U = np.negative(U)
+    np.matmul(inverse, minus_U, out=panel[..., p:])
+    for rows in _strips(U.shape[2]):
+        update = _adjoint(U[..., rows]) @ minus_U[..., rows.start :]
+        update += F[:, p:, p:][:, rows, rows.start :]
+        places = batch.starts[:, rows, None] + batch.slots[:, None, rows.start :]
         np.add.at(parents, places.ravel(), update.ravel())
 
 
@@ -129,24 +129,24 @@ def _invert(fronts: Array, parents: Array, batch: Batch, panel: Array) -> None:
     for rows in _strips(batch.slots.shape[1]):
         places = batch.starts[:, rows, None] + batch.slots[:, None, :]
         Z[:, p:, p:][:, rows] = parents.take(places, mode="clip")
-    Z[:, p:, :p] = across = Z[:, p:, p:] @ panel[:, p:]
-    Z[:, :p, p:] = _adjoint(across)
-    Z[:, :p, :p] = _adjoint(panel) @ np.concatenate([panel[:, :p], across], axis=1)
+    Z[:, :p, p:] = across = panel[..., p:] @ Z[:, p:, p:]
+    Z[:, p:, :p] = _adjoint(across)
+    Z[:, :p, :p] = np.concatenate([panel[..., :p], across], axis=2) @ _adjoint(panel)
 
 
 def _inverse_factor(F: Array) -> Array:
-    """L⁻¹ for each F = L Lᴴ, of which only the lower triangle is read."""
+    """U⁻¹ for each F = UᴴU, of which only the upper triangle is read."""
     if (size := F.shape[1]) <= _BLOCK:
-        L = np.linalg.cholesky(F)
-        trtri = scipy.linalg.get_lapack_funcs("trtri", (L,))
-        for transposed in L.transpose(0, 2, 1):
-            transposed[...] = trtri(transposed, overwrite_c=True)[0]
-        return L
+        U = np.linalg.cholesky(F.transpose(0, 2, 1)).transpose(0, 2, 1)
+        trtri = scipy.linalg.get_lapack_funcs("trtri", (U,))
+        for triangle in U:
+            triangle[...] = trtri(triangle, overwrite_c=True)[0]
+        return U
     half, inverse = size // 2, np.zeros(F.shape, F.dtype)
     inverse[:, :half, :half] = first = _inverse_factor(F[:, :half, :half])
-    L = F[:, half:, :half] @ _adjoint(first)
-    inverse[:, half:, half:] = second = _inverse_factor(F[:, half:, half:] - L @ _adjoint(L))
-    inverse[:, half:, :half] = -second @ (L @ first)
+    U = _adjoint(first) @ F[:, :half, half:]
+    inverse[:, half:, half:] = second = _inverse_factor(F[:, half:, half:] - _adjoint(U) @ U)
+    inverse[:, :half, half:] = (first @ U) @ -second
     return inverse
 
 

@@ -42,7 +42,7 @@ class Group(NamedTuple):
     length: int
     batches: list[Batch]
     entries: Array  # These entries of the pattern are in the pivots' rows.
-    places: Array  # Their conjugates lie here in the buffer.
+    places: Array  # They lie here in the buffer.
     padding: Array  # The diagonal of the padded pivots lies here.
     children: list[Group]
 
@@ -133,7 +133,10 @@ class Dissection:
 
             found = np.searchsorted(keys, self._keys_of(entries))
             holders = own[found]
-            places = starts[found] + self._rank[self.rows[entries]] - ranks[first[holders]]
+            top_rows = first[holders]
+            places = (
+                starts[top_rows + self._rank[self.rows[entries]] - ranks[top_rows]] + slots[found]
+            )
             ends = len(entries) - np.append(0, np.cumsum(np.bincount(holders, minlength=len(p))))
 
             # The table has a line for each row of each padded front.

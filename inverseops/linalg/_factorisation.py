@@ -125,6 +125,9 @@ class Factorisation:
         """Whether H is known to have a null space, to rounding."""
         return False
 
+    def release(self) -> None:
+        """Let go of what holds for one set of weights, and keep what makes the next set quick."""
+
     def serves(self, purpose: str) -> bool:
         """Whether, once it is made, nothing else need be."""
         return False

@@ -28,8 +28,12 @@ class FewRows(Sparse):
     def __init__(self, system: System) -> None:
         super().__init__(system, [index >= system.count for index in range(len(system.blocks))])
         self.few_data, self.exact, (rows, columns) = True, True, system.A.shape
-        self.seconds += rows * cost.of_solve(self.entries, columns) + cost.of_dense(rows, columns)
-        self.entries += rows * (rows + columns)
+        solves = rows * cost.of_solve(self.analysis.entries, columns)
+        self.seconds += solves + cost.of_dense(rows, columns)
+
+    @property
+    def entries(self) -> int:  # type: ignore[override]
+        return super().entries + self.system.A.shape[0] * sum(self.system.A.shape)
 
     @staticmethod
     def least_seconds(system: System) -> float:

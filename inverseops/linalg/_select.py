@@ -79,9 +79,13 @@ class Workspace:
     def trimmed(self) -> Workspace:
         """Itself if it holds direct factors of modest size, and otherwise an empty one."""
         made = [found for found in self._made.values() if found is not None]
-        direct = any(isinstance(found, Dense | DataSpace) for found in made)
+        direct = any(isinstance(found, DataSpace) or found.serves("solve") for found in made)
         modest = sum(found.entries for found in made) <= sizes.KEPT_ENTRIES
         return self if direct and modest else Workspace()
+
+    @property
+    def sparse_factors(self) -> list[Sparse]:
+        return [found for found in self._made.values() if isinstance(found, Sparse)]
 
     def _once(self, make: Callable[..., Any], system: System, *arguments: Any) -> Any:
         if (key := (make, system, *arguments)) not in self._made:

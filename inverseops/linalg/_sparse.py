@@ -86,7 +86,7 @@ class Sparse(Preconditioner):
         pattern.sort_indices()
         shape = max((block.shaped.operator.model_shape for block in system.blocks), key=len)
         self._pattern, self.analysis = pattern, Dissection.of(pattern, shape)
-        self.entries, self.seconds = int(self.analysis.entries), self.analysis.seconds
+        self.seconds = self.analysis.seconds
         self._grams: dict[RowBlock, Array] = {}
         self._last: tuple[Any, ScaledFactor] | None = None
 
@@ -124,6 +124,13 @@ class Sparse(Preconditioner):
             return math.inf
         fronts = cost.of_fronts(max(10 * separator**3, size * length**2), 100 * size, size)
         return grams + fronts + cost.of_partitioning(int(size * length))
+
+    @property
+    def entries(self) -> int:  # type: ignore[override]
+        return self._pattern.nnz + int(self.analysis.entries) * (self._last is not None)
+
+    def release(self) -> None:
+        self._last = None
 
     def is_accurate(self, weights: Sequence[Weight]) -> bool:
         return self.exact and not self.system.stiff and not self.factor(weights).flat
@@ -173,13 +180,7 @@ class Sparse(Preconditioner):
         return weight * self._grams[block]
 
     def _aligned(self, M: Any) -> Array:
-        M, values = M.tocsr().tocoo(), np.zeros(self._pattern.nnz, np.result_type(M.dtype, float))
-        values[np.searchsorted(self._keys, M.row.astype(int) * M.shape[0] + M.col)] = M.data
-        return values
-
-    @cached_property
-    def _keys(self) -> Array:
-        return self.analysis.rows * self.analysis.size + self.analysis.columns
+        return np.asarray(M.tocsr()[self.analysis.rows, self.analysis.columns]).ravel()
 
     def _matrix(self, values: Array) -> Any:
         return scipy.sparse.csr_array(

@@ -399,8 +399,9 @@ class Problem:
         return self.for_data(self.by_datum(lambda loss, *a: 1.0 * loss._redrawn(*a, rng), *arrays))
 
     def rewhitened(self, T: Operator, key: Any) -> Problem:
-        """With T @ whitening for its whitening. Dense factors are kept under the ``key``."""
-        (piece,), workspace = self.misfit, self.workspace if self.stored else Workspace()
+        """With T @ whitening for its whitening. Direct factors are kept under the ``key``."""
+        direct = self.stored or self.workspace.sparse_factors
+        (piece,), workspace = self.misfit, self.workspace if direct else Workspace()
         A = workspace.product(key, T, piece.operator)
         piece = replace(piece, operator=A, target=T._push(piece.target))
         return replace(self, whitening=T @ self.whitening, misfit=(piece,), workspace=workspace)

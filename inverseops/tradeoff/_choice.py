@@ -111,6 +111,7 @@ def _allowing_for_correlation(path: Path, white: Search, rng: np.random.Generato
         decorrelated = noise.decorrelated(problem)
         found = search(decorrelated, "auto", copy.deepcopy(rng), path.watch, near)
         near = found.choice.mu
+        found.family.release()
         deviance = found.choice.deviance + noise.log_determinant(problem)
         if found.choice.trouble is Trouble.OUT_OF_REACH and choice.trouble is None:
             break  # White noise agrees with sigma and correlated noise does not, so white is kept.

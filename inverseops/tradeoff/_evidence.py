@@ -5,8 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..core._arrays import Array, length
+from ..core._operator import Operator
+from ..core._vectors import sparing_the_compiler
+from ..linalg._lanczos import two_norm
 from ._rules import Choice, least
 from ._spectrum import Spectrum
+
+_UNSEEN = 1e-9  # An image of this share of the largest is mostly rounding.
 
 
 def unexplained(spectrum: Spectrum, mu: Any) -> Any:
@@ -40,3 +46,9 @@ def evidence(spectrum: Spectrum, variance: Callable[[Any], Any], wide: bool = Fa
     if wide and (energy := 10 * unexplained(coarse, mus[-1])) > mus[-1]:
         mus = np.append(mus, np.geomspace(mus[-1], energy, 200)[1:])
     return least(lambda mu: deviance(coarse, mu, unexplained(coarse, mu), variance(mu)), mus)
+
+
+def sees_the_mean(A: Operator, constant: Array) -> bool:
+    """From A's image of a model of ones. A mean that it hardly sees would only amplify rounding."""
+    with sparing_the_compiler():
+        return length(constant) > _UNSEEN * two_norm(A, 0.1) * A.shape[1] ** 0.5

@@ -51,6 +51,9 @@ class Family:
     def grow(self, mu: float | None, probes: int) -> None:
         """Take further steps. ``probes`` random data sets serve to count the directions."""
 
+    def release(self) -> None:
+        """Free the memory of factors, which are made again if a further step needs them."""
+
     def covers(self, mu: float) -> bool:
         """Whether the spectrum is sure to be good there, though it was not grown for it."""
         return False

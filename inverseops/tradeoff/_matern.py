@@ -17,7 +17,6 @@ from ..core._arrays import length as norm
 from ..core._errors import TradeoffWarning, warn
 from ..core._operator import Operator
 from ..linalg._covariance import PRIOR, require_size
-from ..linalg._lanczos import two_norm
 from ..linalg._select import Workspace
 from ..linalg._vecchia import Conditioning, PointData
 from ..objective._inputs import on_shapes
@@ -25,7 +24,7 @@ from ..objective._matern import Matern
 from ..objective._problem import Problem
 from ..solvers._driver import Cut, Watch
 from ._choice import family_of
-from ._evidence import log_determinant, unexplained
+from ._evidence import log_determinant, sees_the_mean, unexplained
 from ._path import nearest_minimum
 from ._rules import least
 from ._spectrum import Spectrum
@@ -108,8 +107,7 @@ class _Likelihood:
         A, b = problem.least_squares()
         constant = A._push(np.ones(problem.shape, problem.dtype))
         self._sides, self._level, self._unit = [b], 0.0, 0.0
-        # A mean that G hardly sees would only amplify rounding.
-        if fits_mean and norm(constant) > 1e-9 * two_norm(A, 0.1) * problem.size**0.5:
+        if fits_mean and sees_the_mean(A, constant):
             self._level = float(np.vdot(constant, b).real) / norm(constant) ** 2
             rest = b - self._level * constant
             self._unit = (norm(rest) or 1.0) / norm(constant)

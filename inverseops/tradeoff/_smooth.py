@@ -22,12 +22,12 @@ from ..core._arrays import Array, is_complex, random_normal
 from ..core._errors import TradeoffWarning, warn
 from ..core._matrix import Matrix
 from ..core._operator import Operator
+from ..core._vectors import sparing_the_compiler
 from ..linalg._cg import column_dots
 from ..linalg._coordinates import dense
 from ..linalg._covariance import PRIOR, require_size
 from ..linalg._factorisation import System, stack
 from ..linalg._inverse import solver_of
-from ..linalg._lanczos import two_norm
 from ..linalg._scaling import RowBlock
 from ..linalg._select import Workspace
 from ..linalg._sizes import EPSILON, LIKELY_STEPS, LONG, MODERATE, QUICK, ROUNDING, is_small
@@ -38,6 +38,7 @@ from ..objective._inputs import on_shapes
 from ..objective._problem import Problem
 from ..objective._smooth import FittedSmooth, Smooth
 from ..solvers._driver import Cut, Watch
+from ._evidence import sees_the_mean
 
 _MOST_STEPS = 60
 # A step that would gain less deviance than this, and this much more for each datum, is the last.
@@ -60,13 +61,15 @@ def fit_smooth(
     so many data, and ``guess`` is an earlier fit or None."""
     require_size(term._covariance, problem.shape, PRIOR, "the model")
     likelihood = _Likelihood(problem, term, fits_mean, taken, seed)
-    theta = likelihood.first(guess)
+    with sparing_the_compiler():
+        theta = likelihood.first(guess)
     reach, before, cut = np.full(len(theta), math.log(_MOST_CHANGE)), 0 * theta, None
     # The next linearisation will differ anyway, so each one moves the weights a single step.
     linearised = problem.offset is not None
     settled = _SETTLED + _SETTLED_BY_DATUM * problem.data_size + linearised * _SETTLED_IF_LINEARISED
     for _ in range(_MOST_STEPS):
-        slope, information, mean = likelihood.derivatives(theta)
+        with sparing_the_compiler(likelihood.direct):
+            slope, information, mean = likelihood.derivatives(theta)
         lowest, highest = likelihood.limits(theta)
         change, gain = _newton_step(slope, information, lowest, highest, reach)
         reach = np.where(change * before < -_TIE, np.abs(before) / 2, 1.5 * reach)
@@ -135,15 +138,14 @@ class _Likelihood:
             self._A = on_shapes(Matrix(self._rows), problem.shape)
         self._ones = np.ones((problem.size, 1))
         self._constant, self._level = self._A.matmat(self._ones), 0.0
-        seen = np.linalg.norm(self._constant) / problem.size**0.5
-        # A mean that G hardly sees would only amplify rounding.
-        self._fits_mean = fits_mean and seen > 1e-9 * two_norm(self._A, 0.1)
+        self._fits_mean = fits_mean and sees_the_mean(self._A, self._constant)
         if self._fits_mean:
             self._level = np.vdot(self._constant, b).real / np.linalg.norm(self._constant) ** 2
         self._b = b.reshape(-1, 1) - self._level * self._constant
         self._size = float(np.mean(np.abs(self._b) ** 2)) or float(np.mean(np.abs(b) ** 2)) or 1.0
         self._models, self._errors = self._draws(np.random.default_rng(seed), is_complex(b))
         self._system: Any = None
+        self.direct = False  # Factors cost less than iterating for every draw would.
         self._anisotropy: tuple[float, ...] = ()
         self._freedom = math.nan  # The data determine this many unknowns.
         extents, widths = term._cells._spans()
@@ -220,6 +222,8 @@ class _Likelihood:
             blocks = tuple(RowBlock(W) for _, W in self._term._squares(anisotropy))
             prior = System(blocks, (1.0,) * 3, 0, np.dtype(float))
             self._system, self._alone = system, Transform.of(prior) or Sparse.of(prior)
+            steps = 2 * _FEWEST_DRAWS * LIKELY_STEPS
+            self.direct = self._rows is not None or self._workspace.steps_to_pay(system) <= steps
         if isinstance(alone := self._alone, Transform):
             root = alone.multiplier(alone.power(self._weights) ** -0.5)
             return on_shapes(root, self._problem.shape, self._problem.shape)
@@ -270,8 +274,7 @@ class _Likelihood:
                 return S.matmat(B @ factor.solve(d))  # type: ignore[union-attr]
 
             return gain, 1 - gain(self._constant)
-        pays = self._workspace.steps_to_pay(system) <= 2 * _FEWEST_DRAWS * LIKELY_STEPS
-        factors = self._workspace.factorise(system, "solve", LONG if pays else QUICK)
+        factors = self._workspace.factorise(system, "solve", LONG if self.direct else QUICK)
         solve = solver_of(stack(system.operators, weights).gram, factors, weights, _RTOL)
         pull = _normal(system.operators[1:], self._weights, self._ones.astype(system.dtype))
         return lambda d: solve(noise * A.rmatmat(d)), solve(pull)
