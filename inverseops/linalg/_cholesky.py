@@ -17,7 +17,8 @@ import numpy as np
 import scipy.linalg
 
 from ..core._arrays import Array
-from ._dissection import Batch, Dissection, Group
+from ._dissection import Dissection
+from ._fronts import Batch, Group
 
 _BLOCK = 64  # LAPACK inverts triangles up to this size, and products do the rest.
 _WORTH_A_CALL = 1000  # So many entries are quicker to add front by front than one by one.
@@ -32,29 +33,25 @@ class Cholesky:
     """
 
     def __init__(self, analysis: Dissection, values: Array) -> None:
-        self._root, self._dtype, self._count = analysis.root, values.dtype, len(values)
-        self._batches = [*self._root.downward()]
-        self._panels = np.empty(max(batch.panels.stop for batch in self._batches), self._dtype)
-        self._eliminate(self._root, self._assembled(self._root, values), np.zeros(0))
-        diagonals = (
-            np.diagonal(self._panel(batch), 0, 1, 2).real.ravel() for batch in self._batches
-        )
+        self._tree, self._dtype, self._count = (tree := analysis.tree), values.dtype, len(values)
+        self._entries = np.empty(tree.entries, self._dtype)
+        self._factor(tree.root, values, np.empty(tree.stack, self._dtype), np.zeros(0))
+        self._panels = [(batch, self._panel(batch)) for batch in tree.batches]
+        diagonals = (np.diagonal(panel, 0, 1, 2).real.ravel() for _, panel in self._panels)
         reciprocals = np.concatenate([*diagonals])
         self.log_determinant = -2 * float(np.log(reciprocals).sum())
         self.least_pivot = float(reciprocals.max()) ** -2
 
     def _panel(self, batch: Batch) -> Array:
-        return self._panels[batch.panels].reshape(len(batch.unknowns), batch.pivots, -1)
+        return self._entries[batch.panels].reshape(len(batch.lines), batch.pivots, -1)
 
-    def _assembled(self, group: Group, values: Array) -> Array:
-        """The group's fronts, once all below them is eliminated."""
-        fronts = np.zeros(group.length, self._dtype)
+    def _factor(self, group: Group, values: Array, room: Array, parents: Array) -> None:
+        """The group's subtree. All share one ``room``, since fresh pages are slow to touch."""
+        fronts = room[: group.length]
+        fronts.view(np.uint8).fill(0)
         fronts[group.places], fronts[group.padding] = values[group.entries], 1
         for child in group.children:
-            self._eliminate(child, self._assembled(child, values), fronts)
-        return fronts
-
-    def _eliminate(self, group: Group, fronts: Array, parents: Array) -> None:
+            self._factor(child, values, room[group.length :], fronts)
         for batch in group.batches:
             _eliminate(fronts, parents, batch, self._panel(batch))
 
@@ -69,43 +66,43 @@ class Cholesky:
     def _through(self, b: Array, *sweeps: Callable[[Array], None]) -> Array:
         if b.dtype.kind == "c" != self._dtype.kind:
             return self._through(b.real, *sweeps) + 1j * self._through(b.imag, *sweeps)
-        x = np.zeros((len(b) + 1, b[:1].size), self._dtype)  # The spare unknown stays zero.
-        x[:-1] = b.reshape(len(b), -1)
+        x = np.zeros((self._tree.line_count, b[:1].size), self._dtype)
+        x[self._tree.lines] = b.reshape(len(b), -1)
         for sweep in sweeps:
             sweep(x)
-        return x[:-1].reshape(b.shape)
+        return x.take(self._tree.lines, axis=0).reshape(b.shape)
 
     def _forward(self, x: Array) -> None:
-        count = x.shape[1]
-        for batch in reversed(self._batches):
-            pivots, boundary = batch.unknowns[:, : batch.pivots], batch.unknowns[:, batch.pivots :]
-            y = _adjoint(self._panel(batch)) @ x.take(pivots, axis=0)
-            x[pivots] = y[:, : batch.pivots]
-            if count * boundary.shape[1] > _WORTH_A_CALL:
-                for rows, update in zip(boundary, y[:, batch.pivots :], strict=True):
+        count, flat = x.shape[1], x.reshape(-1)
+        for batch, panel in reversed(self._panels):
+            own, lines = x[batch.own], batch.lines
+            y = _adjoint(panel) @ own.reshape(len(panel), batch.pivots, count)
+            own[...] = 0
+            if count * lines.shape[1] > _WORTH_A_CALL:
+                for rows, update in zip(lines, y, strict=True):
                     x[rows] += update
                 continue
-            places = boundary if count == 1 else count * boundary[..., None] + np.arange(count)
-            np.add.at(x.reshape(-1), places.ravel(), y[:, batch.pivots :].ravel())
+            places = lines if count == 1 else count * lines[..., None] + np.arange(count)
+            np.add.at(flat, places.ravel(), y.ravel())
 
     def _backward(self, x: Array) -> None:
-        for batch in self._batches:
-            y = self._panel(batch) @ x.take(batch.unknowns, axis=0)
-            x[batch.unknowns[:, : batch.pivots]] = y
+        for batch, panel in self._panels:
+            own = x[batch.own].reshape(len(panel), batch.pivots, x.shape[1])
+            np.matmul(panel, x.take(batch.lines, axis=0, mode="clip"), out=own)
 
     def selected_inverse(self) -> Array:
         """The entries of H⁻¹ on one triangle of the pattern, with zeros on the other."""
         values = np.zeros(self._count, self._dtype)
 
-        def visit(group: Group, parents: Array) -> None:
-            fronts = np.empty(group.length, self._dtype)
+        def visit(group: Group, room: Array, parents: Array) -> None:
+            fronts = room[: group.length]
             for batch in group.batches:
                 _invert(fronts, parents, batch, self._panel(batch))
             values[group.entries] = fronts[group.places]
             for child in group.children:
-                visit(child, fronts)
+                visit(child, room[group.length :], fronts)
 
-        visit(self._root, np.zeros(0))
+        visit(self._tree.root, np.empty(self._tree.stack, self._dtype), np.zeros(0))
         return values
 
 
@@ -156,7 +153,7 @@ def _strips(count: int) -> Iterator[slice]:
 
 
 def _fronts(batch: Batch, buffer: Array) -> Array:
-    return buffer[batch.span].reshape(*batch.unknowns.shape, -1)
+    return buffer[batch.span].reshape(*batch.lines.shape, -1)
 
 
 def _adjoint(stack: Array) -> Array:

@@ -106,5 +106,6 @@ def _is_regular(system: System) -> bool:
             and power.ravel()[1:].all()
         ):
             A = system.blocks[0]
-            return bool(A.constant_response.sum() > EPSILON * A.column_squares().max())
+            usual = norm(A.operator._push(random_normal(as_generator(None), system.shape, float)))
+            return bool(A.constant_response.sum() > EPSILON * usual**2)
     return False

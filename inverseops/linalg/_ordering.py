@@ -25,15 +25,11 @@ def separators(pattern: Any, codes: Array) -> Array:
     return np.where(dense, 1, (codes + leaves) >> np.frexp(codes ^ highest)[1])
 
 
-def codes_along_grid(pattern: Any, shape: Shape) -> Array:
-    """Straight cuts or diagonal ones, whichever leave the separators less work."""
-
-    def work(codes: Array) -> float:
-        return float(np.sum(np.bincount(separators(pattern, codes)) ** 3.0))
-
-    if len(shape) < 2:
-        return grid_codes(shape)
-    return min(grid_codes(shape), diagonal_codes(shape), key=work)
+def grid_separators(pattern: Any, shape: Shape) -> Array:
+    """By straight cuts or diagonal ones, whichever leave less work."""
+    ways = (grid_codes, diagonal_codes)[: max(len(shape), 1)]
+    found = (separators(pattern, codes(shape)) for codes in ways)
+    return min(found, key=lambda nodes: np.sum(np.bincount(nodes) ** 3.0))
 
 
 def grid_codes(shape: Shape) -> Array:

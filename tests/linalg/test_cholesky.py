@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,10 +12,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import inverseops as iv
+from inverseops.linalg import _fronts
 from inverseops.linalg._cholesky import Cholesky
 from inverseops.linalg._data_space import DataSpace
 from inverseops.linalg._dissection import Dissection
-from inverseops.linalg._ordering import graph_codes, grid_codes
+from inverseops.linalg._ordering import diagonal_codes, graph_codes, grid_codes, separators
 from inverseops.objective._problem import Problem
 from inverseops.tradeoff import _choice
 from tests.oracles import error, random_array
@@ -24,10 +26,11 @@ from tests.oracles import error, random_array
     shape=st.lists(st.integers(1, 23), min_size=1, max_size=3).filter(lambda s: np.prod(s) < 700),
     kind=st.sampled_from(["grid", "holes", "scattered", "dense row", "diagonal"]),
     dtype=st.sampled_from([float, complex]),
-    by_metis=st.booleans(),
+    cuts=st.sampled_from([grid_codes, diagonal_codes, graph_codes]),
+    group=st.sampled_from([1, 3000, 2**18]),
     seed=st.integers(0, 99),
 )
-def test_against_dense_algebra(shape, kind, dtype, by_metis, seed):
+def test_against_dense_algebra(shape, kind, dtype, cuts, group, seed):
     rng, n = np.random.default_rng(seed), int(np.prod(shape))
     B = sp.csr_array(iv.Laplacian(tuple(shape)).to_sparse())
     if kind == "holes":  # The graph falls into many parts.
@@ -39,8 +42,9 @@ def test_against_dense_algebra(shape, kind, dtype, by_metis, seed):
     B.data *= random_array(seed, B.nnz, dtype)
     H = sp.csr_array(B.conj().T @ B + sp.diags_array(0.1 + rng.random(n)))
     H.sort_indices()
-    analysis = Dissection(H, graph_codes(H) if by_metis else grid_codes(tuple(shape)))
-    factor, dense = Cholesky(analysis, H.data), H.toarray()
+    codes = cuts(H if cuts is graph_codes else (*shape, 1))
+    with mock.patch.object(_fronts, "_GROUP_ENTRIES", group):
+        factor, dense = Cholesky(Dissection(H, separators(H, codes)), H.data), H.toarray()
     inverse, b = np.linalg.inv(dense), random_array(1, (n, 3), complex)
     assert error(factor.solve(b), inverse @ b) < 1e-10
     assert error(factor.root(factor.root(b[:, 0], adjoint=True)), inverse @ b[:, 0]) < 1e-10
@@ -55,6 +59,17 @@ def test_a_shuffled_grid_is_ordered_as_well_as_the_grid():
     order = np.random.default_rng(0).permutation(7200)
     shuffled = H[order][:, order].sorted_indices()
     assert Dissection.of(shuffled, (7200,)).entries < 1.5 * Dissection.of(H, (90, 80)).entries
+
+
+@pytest.mark.parametrize("shape", [(150, 211), (120, 700), (25, 27, 23), (90, 3, 100)])
+def test_diagonal_cuts_are_taken_only_where_they_leave_less_fill(shape):
+    def fills(H):
+        H = sp.csr_array(H).sorted_indices()
+        straight = Dissection(H, separators(H, grid_codes(shape)))
+        return Dissection.of(H, shape).entries / straight.entries
+
+    assert fills(iv.Laplacian(shape).to_sparse()) < 0.95
+    assert fills(iv.Convolution(shape, np.ones([3] * len(shape))).to_sparse()) == 1
 
 
 def survey(shape=(47, 53), count=900, seed=0):
