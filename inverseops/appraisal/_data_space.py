@@ -109,9 +109,9 @@ def in_data_space(gaussian: Gaussian, factors: DataSpace, mu: float) -> Posterio
     half = Matrix(U / np.sqrt(power + noise) if power.size else np.zeros((len(U), 1)))
     to_model, solve = C @ A.H, half @ half.H
     gain, drift = to_model @ solve, None
-    if free is not None and gains.size:
+    if gains.size:
         # The free models take up whatever the rest leaves of the data that they can fit.
-        directions, unfitted = (free @ A.H).matmat(U0 / gains), U0 - solve @ coupling.conj().T
+        directions, unfitted = factors.free_models, U0 - solve @ coupling.conj().T
         gain += Matrix(directions) @ Matrix(unfitted).H
         spread = directions @ (unfitted.conj().T @ coupling.conj().T + np.eye(len(gains)))
         shift = to_model.matmat(unfitted)

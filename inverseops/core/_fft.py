@@ -16,6 +16,9 @@ _CACHE_BYTES = 2**20  # about a core's own cache
 _CLASHING_STRIDE = 2048  # samples a multiple of this many bytes apart evict each other from cache
 _STRIP_BYTES = 9 * 64  # an odd number of cache lines, which do not
 
+# A DCT is a matrix product up to the first length, or the second if it has a large prime factor.
+_SHORT, _SHORT_AND_AWKWARD = 32, 128
+
 # The lengths at which a flat transform is faster in two stages; see `two_stage`.
 _BY_MATRICES = range(500)
 _BY_THREADS = range(2**16, 2**21 + 1)
@@ -94,8 +97,32 @@ fft = _threaded(scipy.fft.fft, scipy.fft.fftn)
 ifft = _threaded(scipy.fft.ifft, scipy.fft.ifftn)
 rfft = _threaded(scipy.fft.rfft, scipy.fft.rfftn, keeps_shape=False)
 irfft = _threaded(scipy.fft.irfft, scipy.fft.irfftn, keeps_shape=False)
-dct = _threaded(scipy.fft.dct, scipy.fft.dctn)
-idct = _threaded(scipy.fft.idct, scipy.fft.idctn)
+
+
+def _cosine(one_axis: Any, many_axes: Any) -> Callable[..., Array]:
+    """The orthonormal transform. Along a short axis, a product with its matrix is quicker."""
+    by_fft = _threaded(one_axis, many_axes)
+
+    @functools.lru_cache(maxsize=16)
+    def matrix(n: int, dtype: np.dtype) -> Array:
+        return np.asarray(one_axis(np.eye(n), axis=0, norm="ortho"), dtype)
+
+    def transform(values: Array, axes: Sequence[int], overwrite: bool = False) -> Array:
+        shape, long = values.shape, []
+        for axis in (axis % len(shape) for axis in axes):
+            n, after = shape[axis], math.prod(shape[axis + 1 :])
+            if n > (_SHORT_AND_AWKWARD if n != fast_length(n) else _SHORT) or not values.size:
+                long.append(axis)
+                continue
+            M, lines, overwrite = matrix(n, values.dtype), values.reshape(-1, n, after), True
+            values = (lines[..., 0] @ M.T if after == 1 else M @ lines).reshape(shape)
+        return by_fft(values, long, overwrite=overwrite) if long or not axes else values
+
+    return transform
+
+
+dct = _cosine(scipy.fft.dct, scipy.fft.dctn)
+idct = _cosine(scipy.fft.idct, scipy.fft.idctn)
 
 
 def two_stages_pay(n: int) -> bool:

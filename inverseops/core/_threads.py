@@ -7,7 +7,7 @@ layers, that stays safe under fork, under the user's threads and inside Dask wor
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ import numpy as np
 from ._cores import is_child_process, requested_threads, set_by_dask, usable_cores
 from ._shapes import as_count
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 # Waking a thread costs about as much as this many simple array operations.
@@ -140,6 +141,12 @@ def in_parallel(task: Callable[[int, int], T], count: int, work: float) -> list[
 
     others = [_started(run, part) for part in range(1, parts)]
     return [run(0), *(finish() for finish in others)]
+
+
+def each_in_parallel(task: Callable[[S], T], items: Sequence[S], work: float) -> list[T]:
+    """``task`` of each item, in order. A sum over them is the same for any number of threads."""
+    shares = in_parallel(lambda low, high: [*map(task, items[low:high])], len(items), work)
+    return [found for share in shares for found in share]
 
 
 def _started(run: Callable[[int], T], part: int) -> Callable[[], T]:

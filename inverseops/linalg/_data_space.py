@@ -7,10 +7,9 @@ minimum is then at x = C Aᴴy, for (K + mu) y = b.
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -36,6 +35,7 @@ from ._vecchia import unscaled
 
 _SPARE_PROBES = 2  # With these to spare, random vectors span a null space well.
 _WIDTH = 512  # BLAS reaches its full speed on this many columns.
+_CACHED_WIDTH = 64  # So many vectors stay in the cache from one step to the next.
 # This many entries of a covariance cost as much as one cell of a product with it.
 _ENTRIES_PER_CELL = 12
 
@@ -107,11 +107,13 @@ class DataSpace(Preconditioner):
             return None
         if not isinstance(C, Multiplier):
             return C._square_root().rmatmat(at_precision(rows, float).conj().T).conj().T
-        axes = [axis + 1 for axis in varying_axes(C._values)]
-        B, roots = at_precision(rows, float).reshape(-1, *C.model_shape), np.sqrt(C._values)
-        if C._basis == "identity":
-            return (B * roots).reshape(rows.shape)
-        return np.multiply(B := analyse(B, C._basis, axes), roots, out=B).reshape(rows.shape)
+        axes, roots = [axis + 1 for axis in varying_axes(C._values)], np.sqrt(C._values)
+        B = np.empty(rows.shape, np.result_type(rows, float))
+        for start in range(0, len(B), _CACHED_WIDTH):
+            part = at_precision(rows[start : start + _CACHED_WIDTH], float)
+            part = analyse(part.reshape(-1, *C.model_shape), C._basis, axes) * roots
+            B[start : start + _CACHED_WIDTH] = part.reshape(len(part), -1)
+        return B
 
     @cached_property
     def local(self) -> LocalRows | None:
@@ -127,14 +129,7 @@ class DataSpace(Preconditioner):
         if self.local is None:
             return self._through(self.C)
         require_room(self._data.size, self._data.size)
-        rows, cells = self.local.rows, self.local.cells
-        width = max(self._data.size, _WIDTH)  # No part of A C may outgrow K.
-        parts = (slice(start, start + width) for start in range(0, len(cells), width))
-        shares = (
-            rows[:, part] @ np.hstack([*self.local.covariances(cells[part])]).conj().T
-            for part in parts
-        )
-        return reduce(operator.iadd, shares)
+        return self.local.gram()
 
     def factor(self, mu: float) -> Triangular:
         """Of K + mu. Unlike eigenvectors, Cholesky's is blind to the scale of each datum."""
@@ -184,6 +179,15 @@ class DataSpace(Preconditioner):
         kept = np.flatnonzero(power > 4 * EPSILON * trace)[::-1]
         return DataSpectrum(gains, U0, coupling, power[kept], U[:, kept])
 
+    @cached_property
+    def free_models(self) -> Array:
+        """The models that cost no penalty and give the data U0, as flat columns."""
+        gains, U0, *_ = self.spectrum
+        if self.free is None or not gains.size:
+            return np.zeros((self.unknowns.size, 0))
+        pulled = self.system.A._pull(self._data.restore(U0 / gains))
+        return self.unknowns.flatten(self.free._push(pulled))
+
     def _free_part(self) -> tuple[Array, Array]:
         """The eigenvalues of A · free · Aᴴ, ascending, and its eigenvectors."""
         free: Any = self.free
@@ -212,19 +216,17 @@ class DataSpace(Preconditioner):
 
         def inverse(g: Array) -> Array:
             # With y = A x, the penalised part of x is C (g − Aᴴy) / mu, and the free part fits y.
-            h, y0 = flat(A._push(self.C._push(g))) / mu, gains
-            if self.free is not None:
-                y0 = U0.conj().T @ flat(A._push(self.free._push(g)))
-                y0 = y0 / along_rows(gains, y0)
-            v = h - coupling.conj().T @ y0 / mu if gains.size else h
+            h = flat(A._push(self.C._push(g))) / mu
+            y0 = self.free_models.conj().T @ self.unknowns.flatten(g)
+            v = h - coupling.conj().T @ y0 / mu
             # Most of v goes, and what is left must not drown in the rounding of that.
             y = v - U @ (strong := U.conj().T @ v) - U0 @ (U0.conj().T @ v)
             y += U @ (along_rows(mu / (power + mu), v) * strong - U.conj().T @ y)
-            y += U0 @ (y0 - U0.conj().T @ y) if gains.size else 0
+            y += U0 @ (y0 - U0.conj().T @ y)
             x = self.C._push(g - A._pull(restore(y))) / mu
-            if self.free is not None and gains.size:
+            if gains.size:
                 left = y0 + coupling @ y / mu - U0.conj().T @ h
-                x += self.free._push(A._pull(restore(U0 @ (left / along_rows(gains, left)))))
+                x += self.unknowns.restore(self.free_models @ left)
             return x.astype(g.dtype, copy=False)
 
         return inverse
@@ -232,14 +234,13 @@ class DataSpace(Preconditioner):
     def expansion(self, b: Array) -> Expansion:
         gains, U0, coupling, power, U = self.spectrum
 
-        def back(C: Operator, y: Array) -> Array:
-            return C._push(self.system.A._pull(self._data.restore(y)))
-
         def combine(amounts: Array) -> Array:
             y = U @ (amounts[len(gains) :] / power)
-            x = back(self.C, y)
-            if self.free is not None:
-                x += back(self.free, U0 @ ((amounts[: len(gains)] - coupling @ y) / gains))
+            x = self.C._push(self.system.A._pull(self._data.restore(y)))
+            if gains.size:
+                x += self.unknowns.restore(
+                    self.free_models @ (amounts[: len(gains)] - coupling @ y)
+                )
             return x
 
         powers, flat = np.append(np.full(len(gains), math.inf), power), self._flat_data(b)
@@ -267,8 +268,19 @@ class LocalRows(NamedTuple):
             return None
         return cls(rows[:, cells], cells, C, factor)
 
-    def covariances(self, cells: Array, rows: Any = None) -> Iterator[Array]:
-        """Those columns of A C, a few at a time; or of the like for other ``rows``."""
-        rows = self.factor * (self.rows if rows is None else rows)
+    def gram(self) -> Array:
+        """A C Aᴴ, from a few cells at a time and the data that see them."""
+        size, by_cell = self.rows.shape[0], (self.factor * self.rows).tocsc()
+        K = np.zeros((size, size), np.result_type(by_cell.dtype, float))
+        for start in range(0, len(self.cells), _CACHED_WIDTH):
+            part = slice(start, start + _CACHED_WIDTH)
+            across = self.rows @ self.C._between(self.cells[:, None], self.cells[part])
+            seeing = np.unique((columns := by_cell[:, part]).indices)
+            K[seeing] += columns.tocsr()[seeing] @ across.conj().T
+        return K
+
+    def covariances(self, cells: Array, rows: Any) -> Iterator[Array]:
+        """Those columns of A C, a few at a time, for A's ``rows`` at any scale."""
+        rows = self.factor * rows
         for part in np.split(cells, range(_WIDTH, len(cells), _WIDTH)):
             yield rows @ self.C._between(self.cells[:, None], part)

@@ -10,9 +10,8 @@ Guinness (2018), Technometrics 60, for the order.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -21,10 +20,8 @@ from ..core._algebra import Scaled
 from ..core._arrays import Array, as_generator, is_complex
 from ..core._matrix import Matrix
 from ..core._operator import Operator
-from ..core._threads import in_parallel
+from ..core._threads import each_in_parallel
 from ._scaling import RowBlock
-
-T = TypeVar("T")
 
 _NEIGHBOURS = 30  # More of them hardly change a fitted parameter.
 _PAIRS_AT_ONCE = 2**15  # The covariances of so many pairs of data are found in the cache.
@@ -37,11 +34,11 @@ class PointData:
     def __init__(self, rows: Any, C: Any) -> None:
         self.rows, lengths = rows, np.diff(rows.indptr)
         used = np.arange(lengths.max()) < lengths[:, None]
-        self._cells, self._weights = np.zeros(used.shape, int), np.zeros(used.shape)
-        self._cells[used], self._weights[used] = rows.indices, rows.data
-        heaviest = np.argmax(np.abs(self._weights), axis=1)
+        self._cells, self._weights = np.zeros(used.T.shape, int), np.zeros(used.T.shape)
+        self._cells.T[used], self._weights.T[used] = rows.indices, rows.data
+        heaviest = np.argmax(np.abs(self._weights), axis=0)
         self.cell_places = C.grid.points / C._lengths
-        self.places = self.cell_places[self._cells[np.arange(len(used)), heaviest]]
+        self.places = self.cell_places[self._cells[heaviest, np.arange(len(used))]]
 
     @classmethod
     def of(cls, A: Operator, C: Operator) -> PointData | None:
@@ -93,13 +90,17 @@ class PointData:
 
     def covariances(self, C: Operator, first: Array, second: Array) -> Array:
         """The entries of K = A C Aᴴ for pairs of data."""
-        (factor, C), values = unscaled(C), np.empty(len(first))
-        for start in range(0, len(first), _PAIRS_AT_ONCE):
-            i, j = (data[start : start + _PAIRS_AT_ONCE] for data in (first, second))
-            entries = C._between(self._cells[i].T[:, None], self._cells[j].T)
-            weights = self._weights[i].T, self._weights[j].T
-            values[start : start + len(i)] = np.einsum("abk,ak,bk->k", entries, *weights)
-        return factor * values
+        factor, C = unscaled(C)
+
+        def of_pairs(part: slice) -> Array:
+            (rows, left), (columns, right) = (self._reads(data[part]) for data in (first, second))
+            return np.einsum("abk,ak,bk->k", C._between(rows[:, None], columns), left, right)
+
+        parts, work = _parts(len(first), _PAIRS_AT_ONCE), len(first) * len(self._cells) ** 2
+        return factor * np.concatenate(each_in_parallel(of_pairs, parts, work))
+
+    def _reads(self, data: Array) -> tuple[Array, Array]:
+        return self._cells.take(data, axis=1), self._weights.take(data, axis=1)
 
     def inverse(self, C: Operator, mu: float) -> Operator:
         """Nearly (K + mu)⁻¹."""
@@ -121,11 +122,13 @@ class Conditioning:
 
     def __init__(self, points: PointData, data: Array, own: int = 1, weights: Any = 1.0) -> None:
         self._points, self.data, self._own, self._weights = points, data, own, weights
-        rows, columns = self._lower = np.tril_indices(data.shape[1])
+        rows, columns = np.tril_indices(data.shape[1])
         first, second, size = data[:, rows], data[:, columns], len(points.places)
         keys = np.maximum(first, second) * size + np.minimum(first, second)
-        pairs, self._which = np.unique(np.where((first < 0) | (second < 0), -1, keys), False, True)
+        pairs, which = np.unique(np.where((first < 0) | (second < 0), -1, keys), False, True)
         self._pairs, self._real = np.divmod(np.maximum(pairs, 0), size), pairs >= 0
+        self._which = np.empty((*data.shape, data.shape[1]), int)
+        self._which[:, rows, columns] = self._which[:, columns, rows] = which.reshape(len(data), -1)
 
     @classmethod
     def for_likelihood(cls, points: PointData, exact: int, most: int) -> Conditioning:
@@ -140,10 +143,7 @@ class Conditioning:
         return cls(points, points.predecessors(ranks), 1, weights * size / weights.sum())
 
     def matrices(self, C: Operator) -> Array:
-        values = self._points.covariances(C, *self._pairs) * self._real
-        K, (rows, columns) = np.empty((*self.data.shape, self.data.shape[1])), self._lower
-        K[:, rows, columns] = K[:, columns, rows] = values[self._which.reshape(len(K), -1)]
-        return K
+        return (self._points.covariances(C, *self._pairs) * self._real).take(self._which)
 
     def forms(self, K: Array, mu: float, sides: Array) -> tuple[float, Array]:
         """ln det(I + K / mu), and Bᵀ(I + K / mu)⁻¹B for the real columns B of ``sides``."""
@@ -160,7 +160,9 @@ class Conditioning:
             gram = np.einsum("kai,kbi,ki->ab", white, white, weights[part] + 0 * pivots)
             return 2 * float(np.sum(weights[part] * np.log(pivots))), gram
 
-        found = _in_parts(of_sets, len(K), _PAIRS_AT_ONCE * 4 // size**2 + 1, K.size * size)
+        found = each_in_parallel(
+            of_sets, _parts(len(K), _PAIRS_AT_ONCE * 4 // size**2 + 1), K.size * size
+        )
         return sum(volume for volume, _ in found), np.sum([gram for _, gram in found], axis=0)
 
 
@@ -171,11 +173,8 @@ def unscaled(C: Operator) -> tuple[float, Any]:
     return factor, C
 
 
-def _in_parts(task: Callable[[slice], T], count: int, width: int, work: float) -> list[T]:
-    """The parts are the same for any number of threads, and so are sums over them."""
-    parts = [slice(start, start + width) for start in range(0, count, width)]
-    shares = in_parallel(lambda low, high: [*map(task, parts[low:high])], len(parts), work)
-    return [found for share in shares for found in share]
+def _parts(count: int, width: int) -> list[slice]:
+    return [slice(start, start + width) for start in range(0, count, width)]
 
 
 def _shifted(matrices: Array, diagonal: Any) -> Array:

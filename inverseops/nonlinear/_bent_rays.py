@@ -14,7 +14,7 @@ from ..core._matrix import Matrix
 from ..core._memory import require_memory
 from ..core._operator import Operator
 from ..core._shapes import Shape, ShapeLike, as_shape
-from ..core._threads import in_parallel
+from ..core._threads import each_in_parallel, in_parallel
 from ..linalg._sizes import KEPT_ENTRIES
 from ..objective._inputs import on_shapes
 from ..operators._bases import OnRealColumns
@@ -218,8 +218,7 @@ class BentRays(NonlinearOperator):
 
     def _each(self, task: Callable[[Shot], T]) -> list[T]:
         work = _WORK_PER_CORNER * self._grid.size * len(self._shots)
-        parts = in_parallel(lambda a, b: list(map(task, self._shots[a:b])), len(self._shots), work)
-        return [result for part in parts for result in part]
+        return each_in_parallel(task, self._shots, work)
 
     def _at(self, m: Array) -> Local:
         slowness, spread = self._slowness(m)

@@ -25,6 +25,7 @@ from ..linalg._factorisation import Expansion, Factorisation, System
 from ..linalg._leading_modes import LeadingModes
 from ..linalg._select import Purpose, Workspace
 from ..linalg._sizes import LIKELY_STEPS, LONG, MODERATE
+from ..linalg._vecchia import PointData
 from ._constraints import Limits
 from ._counted import Counted
 from ._inputs import on_shapes, read_model
@@ -153,10 +154,13 @@ class Problem:
 
     @cached_property
     def needs_few_products(self) -> bool:
-        """Whether factors will do nearly all of the work."""
+        """Whether factors, or the covariances of point data, will do nearly all of the work."""
+        if self.size <= MODERATE or not self.is_quadratic():
+            return False
         with sparing_the_compiler():
-            large = self.size > MODERATE and self.is_quadratic() and self.covariance is None
-            return large and self.factors_at_once(1.0)
+            if self.covariance is None:
+                return self.factors_at_once(1.0)
+            return PointData.of(stacked(self.misfit), self.covariance) is not None
 
     @property
     def leading_modes(self) -> LeadingModes | None:

@@ -39,6 +39,7 @@ _ODDS_FOR_ROUGH = 2.0  # The rougher prior is favoured by this much deviance.
 _UNDECIDED = 1.0  # This much deviance is one standard deviation.
 _LONGEST = 4  # Beyond this many times the size of the grid, only std² / length^2ν has any effect.
 _PROBES, _SETTLED = 4, 0.2
+_LEVEL = 2e-4  # A stride in mu that gains less deviance than this is not taken.
 _STEADY = 0.99  # This leaves room for rounding in a quantity that cannot fall.
 
 
@@ -112,7 +113,8 @@ class _Likelihood:
             rest = b - self._level * constant
             self._unit = (norm(rest) or 1.0) / norm(constant)
             self._sides = [rest, self._unit * constant, rest + self._unit * constant]
-        self._sets, self._mu = None, math.nan
+        self._sets = None
+        self._mus: dict[float, dict[float, float]] = {}  # The likeliest, by nu and by length.
         if not taken and (points := PointData.of(A, term._covariance)):
             self._sets = Conditioning.for_likelihood(points, _EXACT_POINTS, _MOST_CONDITIONALS)
 
@@ -200,11 +202,14 @@ class _Likelihood:
             def within(mu: float) -> float:
                 return score(min(max(mu, ends[0]), ends[1]))
 
-            if not 1e3 * ends[0] < self._mu < ends[1] / 1e3:  # Near an end the score is level.
-                self._mu = min(np.geomspace(*ends, 11), key=score)
-            for stride in 2.5, 1.2:
-                self._mu = nearest_minimum(within, self._mu, stride, _SETTLED / 1e3)
-            return min(max(self._mu, ends[0]), ends[1])
+            known, size = self._mus.setdefault(nu, {}), float(np.mean(length))
+            near = min(known, key=lambda other: abs(math.log(other / size)), default=math.nan)
+            # The data fix little more than std² / length^2ν.
+            mu = known.get(near, math.nan) * (near / size) ** (2 * nu)
+            if not 1e3 * ends[0] < mu < ends[1] / 1e3:  # Near an end the score is level.
+                mu = nearest_minimum(within, min(np.geomspace(*ends, 11), key=score), 2.5, _LEVEL)
+            mu = nearest_minimum(within, mu, 1.3, _LEVEL)
+            return known.setdefault(size, min(max(mu, ends[0]), ends[1]))
 
         return self._likeliest(terms, likeliest, ends, length, nu)
 
