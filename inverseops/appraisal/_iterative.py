@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -14,18 +13,15 @@ from ..core._matrix import Matrix
 from ..core._operator import Operator
 from ..core._parts import Identity
 from ..core._stacks import VStack
-from ..linalg._data_space import DataSpace
 from ..linalg._factorisation import Factorisation
 from ..linalg._inverse import Inverse, PseudoInverse
 from ..linalg._preconditioner import Preconditioner
 from ..linalg._scaling import RowBlock
 from ..linalg._sizes import EPSILON, ROUNDING, batch_width
-from ..linalg._vecchia import PointData
 from ..operators._gradient import Gradient
-from ._data_space import Kriging, in_data_space
+from ._data_space import Kriging
 from ._diagonals import ControlVariate, Estimate, Survey, row_products, spectral_diagonal
 from ._linearisation import Gaussian
-from ._points import PointKriging
 from ._posterior import Posterior
 
 _TIGHT = 1e-12  # At this tolerance the operators are linear, and adjoint, to rounding.
@@ -131,16 +127,6 @@ class Unpenalised(Posterior):
 
     def variances(self, survey: Survey) -> Estimate:
         return self._squares(self.gain, self._rough, survey)
-
-
-def point_kriging(gaussian: Gaussian, points: PointData, factors: Any, mu: float) -> Posterior:
-    """With the Cholesky factor in data space if there is one, and otherwise with Vecchia's."""
-    A, C = gaussian.A, gaussian.C
-    assert C is not None
-    if isinstance(factors, DataSpace) and factors.factor(mu).rcond:
-        return PointKriging(gaussian, C, in_data_space(gaussian, factors, mu).gain, points)
-    solve = Inverse(A @ C @ A.H + Identity(A.data_shape), _FOR_DRAWS, points.inverse(C, 1.0))
-    return PointKriging(gaussian, C, C @ A.H @ solve, points)
 
 
 def iterative_kriging(gaussian: Gaussian, C: Operator) -> Posterior:

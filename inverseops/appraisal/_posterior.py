@@ -39,6 +39,10 @@ class Posterior:
         """The gain, to the few digits that random probes can use."""
         return self.gain
 
+    def gain_of_few(self, columns: Array) -> Array:
+        """The gain times columns that are too few to repay a factorisation."""
+        return self.gain.matmat(columns)
+
     def variances(self, survey: Survey) -> Estimate:
         return self._squares(self.root, self.root, survey)
 

@@ -1,6 +1,7 @@
 """The posterior that each kind of factorisation gives."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from ..linalg._transform import Transform
 from ..linalg._vecchia import PointData
 from ..objective._problem import Problem
 from ._data_space import in_data_space
-from ._iterative import Iterative, Unpenalised, iterative_kriging, point_kriging
+from ._iterative import Iterative, Unpenalised, iterative_kriging
 from ._linearisation import Gaussian
+from ._points import PointKriging
 from ._posterior import Factored, Posterior
 from ._sparse import Selected
 from ._transform import Diagonalised
@@ -34,7 +36,9 @@ def posterior_of(gaussian: Gaussian) -> Posterior:
     dear = cost.of_dense(rows, columns) > _PATIENCE and rows > sizes.MODERATE
     plain = dear and gaussian.basis is None and not gaussian.exact_fit
     if plain and gaussian.C and (points := PointData.of(gaussian.A, gaussian.C)):
-        return point_kriging(gaussian, points, workspace.factorise(system, "solve", sizes.LONG), mu)
+        return PointKriging(
+            gaussian, points, partial(workspace.factorise, system, "solve", sizes.LONG), mu
+        )
     if gaussian.C is not None:  # A root avoids a difference, and so keeps more digits.
         own_root = any(hasattr(node, "_square_root") for node in gaussian.C._all_nodes())
         needed = rows > sizes.LONG or (own_root and columns <= sizes.MODERATE)

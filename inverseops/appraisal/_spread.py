@@ -104,7 +104,7 @@ def with_fitted_means(
         column[span] = ~linear.held.ravel()[span]
     levels = linear.models.flatten(levels.reshape(*linear.models.shape, -1))
     A = linear.weighting @ linear.whitening @ linear.forward
-    missed = levels - posterior.gain.matmat(seen := A.matmat(levels))
+    missed = levels - posterior.gain_of_few(seen := A.matmat(levels))
     values, vectors = np.linalg.eigh((seen.conj().T @ A.matmat(missed)).real)
     precise = values > ROUNDING * EPSILON * np.linalg.norm(seen) ** 2
     return [posterior, Deviations(missed @ vectors * np.sqrt(reciprocal(values) * precise))]

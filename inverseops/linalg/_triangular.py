@@ -75,7 +75,8 @@ class Triangular:
         With ``pivoted``, what would be lost counts as the null space instead.
         """
         scale = scales(np.sqrt(gram.diagonal().real))
-        gram, empty = gram * scale * scale[:, None], gram.diagonal() == 0
+        gram, empty = gram * scale, gram.diagonal() == 0
+        gram *= scale[:, None]
         gram[empty, empty] = 1
         pocon, pstrf = scipy.linalg.get_lapack_funcs(("pocon", "pstrf"), (gram,))
         R = cholesky(gram)

@@ -117,6 +117,8 @@ def factors_pay(problem: Problem, mu: float) -> bool:
     """Under a Prior: whether CG's usual bound on its steps exceeds the cost of K, in products."""
     assert problem.covariance is not None
     (A, b), C = problem.least_squares(), problem.covariance
+    if b.size > sizes.MODERATE and PointData.of(A, C):
+        return False  # Vecchia's inverse leaves a few dozen steps, whatever the condition number.
     largest = quadrature([*itertools.islice(golub_kahan(A, b, C), 3)])[0].max(initial=0)
     cost = b.size / (_LOCAL_SPEED if b.size <= 2 * sizes.LONG and LocalRows.of(A, C) else 1)
     return bool(_STEPS_PER_ROOT**2 * largest > cost**2 * mu)

@@ -1,11 +1,13 @@
 """The sparse Cholesky factor against dense algebra, and the solves and error bars that use it."""
 
 import contextlib
+import pickle
 import warnings
 from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,6 +19,7 @@ from inverseops.linalg._cholesky import Cholesky
 from inverseops.linalg._data_space import DataSpace
 from inverseops.linalg._dissection import Dissection
 from inverseops.linalg._ordering import diagonal_codes, graph_codes, grid_codes, separators
+from inverseops.linalg._sparse import Sparse
 from inverseops.objective._problem import Problem
 from inverseops.tradeoff import _choice
 from tests.oracles import error, random_array
@@ -143,6 +146,40 @@ def test_the_rules_on_a_sparse_factor_agree_with_the_spectrum(rule, monkeypatch)
     monkeypatch.setattr(_choice, "settle", lambda f, *a: (families.append(f), settle(f, *a))[1])
     assert iv.invert(G, d, **options).mu == pytest.approx(exact.mu, rel=0.15)
     assert type(families[0]).__name__ == "ShiftedFamily"
+
+
+@pytest.mark.parametrize("dtype", [float, complex, np.float32])
+def test_one_factor_gives_the_solutions_around_its_shift(dtype, monkeypatch):
+    G, d, W = survey((23, 25), 700)
+    d, other = (d - 40).astype(dtype), random_array(1, 700, dtype)
+    families, settle = [], _choice.settle
+    monkeypatch.setattr(Problem, "expansion", lambda *_: None)
+    monkeypatch.setattr(_choice, "settle", lambda f, *a: (families.append(f), settle(f, *a))[1])
+    iv.invert(G, d, penalty=iv.L2(W), mu="gcv")
+    (family,), A, P = families, G.to_dense(), W.gram.to_dense()
+    shift, problem = family._shift, family._problem
+    for mu in shift * np.array([1, 0.04, 0.3, 2, 25, 1000]):
+        gain = np.linalg.solve(A.T @ A + mu * P, A.T)
+        for data in problem.least_squares()[1], other, 0 * other:
+            found = family.solution_for(problem.with_data(data), mu).ravel()
+            assert np.linalg.norm(found - gain @ data) <= 3e-3 * np.linalg.norm(gain @ data)
+        assert (family._shift == shift) == (mu < 30 * shift)
+        family.release()
+
+
+@pytest.mark.filterwarnings("ignore:The errors look correlated")
+@pytest.mark.parametrize("correlation", [0, 0.8])
+def test_the_appraisal_analyses_no_pattern_again(correlation, monkeypatch):
+    G, d, W = survey((60, 61), 2000)
+    noise = scipy.signal.lfilter([1], [1, -correlation], 0.2 * random_array(1, 2000))
+    rows, columns = np.unravel_index(G.to_sparse().argmax(axis=1), G.model_shape)
+    order = np.lexsort((columns, rows))  # The data then lie along lines.
+    G, d = iv.Sampling(2000, order) @ G, d[order] + noise
+    fit = iv.invert(G, d, penalty=iv.L2(W))
+    expected = iv.appraise(pickle.loads(pickle.dumps(fit))).std()
+    monkeypatch.setattr(Sparse, "__init__", None)
+    assert bool(fit._noise.axes) == bool(correlation)
+    assert error(iv.appraise(fit).std(), expected) < 1e-9
 
 
 def test_a_large_volume_is_left_to_iterations():

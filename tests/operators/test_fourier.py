@@ -139,3 +139,31 @@ def test_a_centered_dft_keeps_its_spectra(shape):
     assert_declares(iv.Sampling(shape, weights > 0.3) @ F, gram_spectrum=["dft"])
     assert_declares(iv.Sampling(shape, [0, 1, 1]) @ F, gram_spectrum=["dft"])
     assert_declares(F.H @ iv.Diagonal(weights) @ F, ["dft"], ["dft"])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float, np.complex64, complex])
+@pytest.mark.parametrize(
+    ("shape", "by_fft"),
+    [((31, 17, 10), 0), ((1, 101), 0), ((64, 7), 1), ((5, 131, 32), 1), ((40, 48), 2)],
+)
+def test_a_short_dct_is_a_matrix_product(shape, by_fft, dtype):
+    x, G = random_normal(np.random.default_rng(0), (*shape, 3), dtype), iv.DCT(shape)
+    given, expected = x.copy(), scipy.fft.dctn(x, axes=range(len(shape)), norm="ortho")
+    atol, transformed = 50 * np.finfo(dtype).eps, set()
+
+    class Spy:
+        __ua_domain__ = "numpy.scipy.fft"
+
+        @staticmethod
+        def __ua_function__(method, arguments, options):
+            if arguments[0].size == x.size:
+                transformed.update(options.get("axes") or [options["axis"]])
+            return NotImplemented
+
+    with scipy.fft.set_backend(Spy):
+        found = G @ x
+    assert len(transformed) == by_fft
+    assert found.dtype == dtype
+    np.testing.assert_allclose(found, expected, atol=atol)
+    np.testing.assert_allclose(G.H @ expected[..., 0], x[..., 0], atol=atol)
+    assert np.array_equal(x, given)

@@ -1,5 +1,6 @@
 """`Smooth` and `Matern` at size, against their likelihoods in dense algebra."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.optimize import minimize
 
 import inverseops as iv
 from inverseops.appraisal import _routes
+from inverseops.linalg._data_space import DataSpace
 from inverseops.tradeoff import _matern
 from tests.oracles import bare, error, random_array
 
@@ -151,8 +153,10 @@ def test_kriging_many_points_by_neighbourhoods(factored, monkeypatch, set_sizes)
     prior = iv.Prior(iv.MaternCovariance(grid, 1, 9, 1.5))
     A, C = G.to_dense(), prior._covariance.to_dense()
     gain = np.linalg.solve(A @ C @ A.T + 0.01 * np.eye(600), A @ C).T
-    set_sizes(MODERATE=100, **{} if factored else {"LONG": 100})
+    set_sizes(QUICK=50, MODERATE=100, **{} if factored else {"LONG": 100})
     monkeypatch.setattr(_routes, "_PATIENCE", 0)
+    made, factor = [], DataSpace.factor
+    monkeypatch.setattr(DataSpace, "factor", lambda *given: made.append(1) or factor(*given))
     fit = iv.invert(G, d, sigma=0.1, penalty=prior)
     a, exact = iv.appraise(fit), np.sqrt(1 - np.sum(gain * (C @ A.T), 1))
     std, reported = a.std(return_error=True)
@@ -161,6 +165,11 @@ def test_kriging_many_points_by_neighbourhoods(factored, monkeypatch, set_sizes)
     assert error(fit.model.ravel(), gain @ d) < 1e-5
     assert np.all(std.ravel() > exact * (1 - 1e-9))
     assert error(std.ravel(), exact) < min(0.01, 5 * np.linalg.norm(reported) / np.linalg.norm(std))
+    assert not made  # The model and the map needed no dense factor.
+    T = np.eye(grid.size)[::97]
+    for each in a, pickle.loads(pickle.dumps(a)):
+        assert error(each.std(of=T), T @ exact) < 1e-5
+    assert bool(made) == factored
 
 
 def test_a_smooth_truth_under_a_ricker_wavelet():
