@@ -27,6 +27,7 @@ from ._rules import (
     greatest_chi2,
     is_overstated,
     least_chi2,
+    unless_interpolating,
     vertex,
 )
 from ._spectrum import Measure, Spectrum
@@ -62,7 +63,7 @@ def auto(
             return found
     assert choice.noise is not None
     if not errors_known:
-        return choice
+        return unless_interpolating(choice, coarse)
     (variance, shown, *_), trouble = choice.noise, None
     if variance <= 1 and _keeps_pure_noise(coarse, choice.mu, variance):
         floor = discrepancy(spectrum, variance * least_chi2(size)).mu

@@ -18,10 +18,11 @@ from ._auto import auto
 from ._curve import Tradeoff, curve_of
 from ._evidence import evidence
 from ._families import ExactFamily, Family, random_signs
-from ._golub_kahan import GolubKahanFamily, ShiftedFamily
+from ._golub_kahan import GolubKahanFamily
 from ._noise import Noise, correlated_axes, lagged
 from ._path import ROUGH, Path, nearest_minimum
-from ._rules import Choice, Trouble, discrepancy, gcv, lcurve, least_chi2
+from ._rules import Choice, Trouble, discrepancy, gcv, lcurve, least_chi2, unless_interpolating
+from ._shifted import ShiftedFamily
 from ._spectrum import Spectrum
 from ._subspace import SubspaceFamily
 
@@ -200,7 +201,12 @@ class Rule(NamedTuple):
 
 def evidence_at(variance: float | None) -> Rule:
     """The marginal likelihood under noise of this variance, or of the likeliest one."""
-    return Rule("evidence", lambda _, spectrum: evidence(spectrum, lambda mu: variance))
+
+    def apply(_: Family, spectrum: Spectrum) -> Choice:
+        choice = evidence(spectrum, lambda mu: variance)
+        return unless_interpolating(choice, spectrum) if variance is None else choice
+
+    return Rule("evidence", apply)
 
 
 def rule_named(name: str, problem: Problem) -> Rule:

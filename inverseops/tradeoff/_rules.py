@@ -14,6 +14,7 @@ from ._noise import Noise
 from ._spectrum import Spectrum
 
 RULES = ("auto", "discrepancy", "gcv", "lcurve", "evidence")
+_NO_RESIDUALS = 0.5
 
 
 class Trouble(enum.Enum):
@@ -111,7 +112,15 @@ def gcv(spectrum: Spectrum) -> Choice:
     def score(mu: Any) -> Any:
         return coarse.misfit(mu) / np.maximum(coarse.residual_freedom(mu), 1e-100) ** 2
 
-    return least(score, coarse.candidates())
+    return unless_interpolating(least(score, coarse.candidates()), coarse)
+
+
+def unless_interpolating(choice: Choice, spectrum: Spectrum) -> Choice:
+    """For a rule that learns the noise from the residuals. Once none are left its score is flat,
+    and the slightest error in the spectrum would pass for an optimum."""
+    if choice.trouble is None and spectrum.residual_freedom(choice.mu) < _NO_RESIDUALS:
+        return choice._replace(trouble=Trouble.SMALLEST)
+    return choice
 
 
 def lcurve(spectrum: Spectrum) -> Choice:

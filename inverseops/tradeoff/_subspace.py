@@ -9,7 +9,8 @@ import itertools
 import numpy as np
 
 from ..core._arrays import Array, at_precision, dtype_at_precision
-from ..core._vectors import dot
+from ..core._vectors import dot, squared_distance
+from ..linalg._cg import Map
 from ..linalg._dense import diagonalise, thin_svd
 from ..objective._pieces import stacked
 from ..objective._problem import Problem
@@ -31,7 +32,7 @@ class SubspaceFamily(Family):
         super().__init__(problem)
         self._rng = rng
         self._A, b = problem.least_squares()
-        self._b = at_precision(b, float)  # The misfit will be a difference of large numbers.
+        self._b = at_precision(b, float)  # Its projections cancel in the residuals.
         self._dtype = dtype_at_precision(problem.dtype, float)
         self._data_gram, self._penalty_gram = self._A.gram, stacked(problem.penalty).gram
         self._factors = problem.factorise("solve", 0)
@@ -40,16 +41,17 @@ class SubspaceFamily(Family):
         room = int(min(max(_BASIS_BYTES / (16 * length), _FEWEST_VECTORS), _MOST_VECTORS))
         self._basis, self._products = np.empty((2, room, length))  # V and AᴴA V, by rows
         self._grams = np.zeros((2, room, room))  # These are the Grams of A V and of W V.
-        self._sides = [self._flat(self._A._pull(self._b))]  # Aᴴb for the data, then the probes
-        self._projections = np.zeros((1, room))
+        # These are Aᴴb and ‖b‖², for the data and then for each probe.
+        self._sides, self._energies = list[Array](), list[float]()
+        self._projections = np.zeros((0, room))
         self._size = self._steps = 0
+        self._add_side(self._b)
         self._mu: float | None = None
         self._objective_before = 0.0
         self._neighbours = itertools.cycle(_NEIGHBOURS)
 
     def grow(self, mu: float | None, probes: int) -> None:
-        while len(self._sides) <= probes:
-            self._add_probe()
+        self._draw_probes(probes)
         if self._mu is None:
             self._mu = balancing_mu(self._problem, self._rng)
         elif mu is not None:
@@ -59,37 +61,61 @@ class SubspaceFamily(Family):
             )
             self._mu = min(max(mu, lowest), self._mu * _LEAP)
         self._objective_before = self._objective()
-        sides = len(self._sides)
-        for _ in range(max(len(_NEIGHBOURS), self._steps // (5 * sides))):
-            target = self._mu * next(self._neighbours)
-            precondition = self._factors.inverse(self._factors.system.at(target))
-            for side in range(sides):
-                residual = self._shaped(self._residual(side, target))
-                self._append(residual if precondition is None else precondition(residual))
-                self._steps += 1
+        self._extend(self._mu, range(len(self._sides)), max(len(_NEIGHBOURS), self._stride))
+
+    @property
+    def _stride(self) -> int:
+        """The steps for each side that would make a fifth more."""
+        return self._steps // (5 * len(self._sides))
+
+    def _extend(self, mu: float, sides: range, steps: int) -> None:
+        for _ in range(steps):
+            precondition = self._inverse(target := mu * next(self._neighbours))
+            for side in sides:
+                self._step(side, target, precondition)
+        self._steps += steps * len(sides)
         self.exhausted = self._steps >= _MOST_STEPS
+
+    def _inverse(self, mu: float) -> Map | None:
+        return self._factors.inverse(self._factors.system.at(mu))
+
+    def _step(self, side: int, mu: float, precondition: Map | None) -> None:
+        residual = self._shaped(self._residual(side, mu))
+        self._append(residual if precondition is None else precondition(residual))
 
     def spectrum(self) -> Spectrum:
         power, directions = self._diagonalised()
-        energy, *probes = (self._projections[:, : self._size] @ directions) ** 2
-        outside = max(dot(self._b, self._b) - energy.sum(), 0.0)
+        amounts = self._projections[:, : self._size] @ directions
+        energy, *probes = amounts**2
+        # What the energy leaves of ‖b‖² would be lost in rounding, if the data are very precise.
+        outside = squared_distance(self._A._push(self._model(directions @ amounts[0])), self._b)
         counts = pooled([Measure(power, weight) for weight in probes])
         return Spectrum(Measure(power, energy), counts, outside, self._problem.data_size)
 
     def start(self, mu: float) -> Array:
-        x = self._coefficients(mu)[:, 0] @ self._basis[: self._size]
-        return self._shaped(x).astype(self._problem.dtype)
+        return self._model(self._coefficients(mu)[:, 0]).astype(self._problem.dtype)
+
+    def _model(self, coefficients: Array) -> Array:
+        return self._shaped(coefficients @ self._basis[: self._size])
 
     def _objective(self) -> float:
         """The least J within the space, at the mu that it is being grown for."""
         assert self._mu is not None
-        gained = self._projections[0, : self._size] @ self._coefficients(self._mu)[:, 0]
-        return dot(self._b, self._b) - float(gained)
+        return self._energies[0] - self._gained(0, self._mu)
 
-    def _add_probe(self) -> None:
-        self._sides.append(self._flat(self._A._pull(random_signs(self._rng, self._b))))
+    def _gained(self, side: int, mu: float) -> float:
+        """How much lower J is at the best model within the space than at zero."""
+        return float(self._projections[side, : self._size] @ self._coefficients(mu)[:, side])
+
+    def _draw_probes(self, count: int) -> None:
+        while len(self._sides) <= count:
+            self._add_side(random_signs(self._rng, self._b))
+
+    def _add_side(self, b: Array) -> None:
+        self._sides.append(side := self._flat(self._A._pull(b)))
+        self._energies.append(dot(b, b))
         self._projections = np.pad(self._projections, ((0, 1), (0, 0)))
-        self._projections[-1, : self._size] = self._basis[: self._size] @ self._sides[-1]
+        self._projections[-1, : self._size] = self._basis[: self._size] @ side
 
     def _coefficients(self, mu: float) -> Array:
         """The solutions within the space, one column for each right side."""
@@ -102,8 +128,7 @@ class SubspaceFamily(Family):
         if self._size == len(self._basis):
             self._compress(mu)
         y = self._coefficients(mu)[:, side]
-        x = self._shaped(y @ self._basis[: self._size])
-        penalised = self._flat(self._penalty_gram._push(x))
+        penalised = self._flat(self._penalty_gram._push(self._model(y)))
         return self._sides[side] - y @ self._products[: self._size] - mu * penalised
 
     def _append(self, direction: Array) -> None:

@@ -157,13 +157,13 @@ def test_one_factor_gives_the_solutions_around_its_shift(dtype, monkeypatch):
     monkeypatch.setattr(_choice, "settle", lambda f, *a: (families.append(f), settle(f, *a))[1])
     iv.invert(G, d, penalty=iv.L2(W), mu="gcv")
     (family,), A, P = families, G.to_dense(), W.gram.to_dense()
-    shift, problem = family._shift, family._problem
+    shift, problem = family._mu, family._problem
     for mu in shift * np.array([1, 0.04, 0.3, 2, 25, 1000]):
         gain = np.linalg.solve(A.T @ A + mu * P, A.T)
         for data in problem.least_squares()[1], other, 0 * other:
             found = family.solution_for(problem.with_data(data), mu).ravel()
             assert np.linalg.norm(found - gain @ data) <= 3e-3 * np.linalg.norm(gain @ data)
-        assert (family._shift == shift) == (mu < 30 * shift)
+        assert (family._mu == shift) == (mu < 30 * shift)
         family.release()
 
 
