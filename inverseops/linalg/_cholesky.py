@@ -11,6 +11,7 @@ Takahashi, Fagan and Chen (1973), for the entries of the inverse.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -34,26 +35,27 @@ class Cholesky:
 
     def __init__(self, analysis: Dissection, values: Array) -> None:
         self._tree, self._dtype, self._count = (tree := analysis.tree), values.dtype, len(values)
-        self._entries = np.empty(tree.entries, self._dtype)
-        self._factor(tree.root, values, np.empty(tree.stack, self._dtype), np.zeros(0))
-        self._panels = [(batch, self._panel(batch)) for batch in tree.batches]
+        self._panels = [*self._factor(tree.root, values, self._rooms(), np.zeros(0))][::-1]
         diagonals = (np.diagonal(panel, 0, 1, 2).real.ravel() for _, panel in self._panels)
         reciprocals = np.concatenate([*diagonals])
         self.log_determinant = -2 * float(np.log(reciprocals).sum())
         self.least_pivot = float(reciprocals.max()) ** -2
 
-    def _panel(self, batch: Batch) -> Array:
-        return self._entries[batch.panels].reshape(len(batch.lines), batch.pivots, -1)
+    def _rooms(self) -> list[Array]:
+        """A buffer for each depth, which its groups share, since fresh pages are slow to touch."""
+        return [np.empty(length, self._dtype) for length in self._tree.lengths]
 
-    def _factor(self, group: Group, values: Array, room: Array, parents: Array) -> None:
-        """The group's subtree. All share one ``room``, since fresh pages are slow to touch."""
-        fronts = room[: group.length]
+    def _factor(
+        self, group: Group, values: Array, rooms: list[Array], parents: Array
+    ) -> Iterator[tuple[Batch, Array]]:
+        """The panels of the group's subtree, each after its descendants."""
+        fronts = rooms[0][: group.length]
         fronts.view(np.uint8).fill(0)
         fronts[group.places], fronts[group.padding] = values[group.entries], 1
-        for child in group.children:
-            self._factor(child, values, room[group.length :], fronts)
-        for batch in group.batches:
-            _eliminate(fronts, parents, batch, self._panel(batch))
+        for child in reversed(group.children):
+            yield from self._factor(child, values, rooms[1:], fronts)
+        for batch in reversed(group.batches):
+            yield batch, _eliminate(fronts, parents, batch)
 
     def solve(self, b: Array) -> Array:
         """H⁻¹b, for a vector or for columns."""
@@ -92,23 +94,21 @@ class Cholesky:
 
     def selected_inverse(self) -> Array:
         """The entries of H⁻¹ on one triangle of the pattern, with zeros on the other."""
-        values = np.zeros(self._count, self._dtype)
-
-        def visit(group: Group, room: Array, parents: Array) -> None:
-            fronts = room[: group.length]
-            for batch in group.batches:
-                _invert(fronts, parents, batch, self._panel(batch))
-            values[group.entries] = fronts[group.places]
-            for child in group.children:
-                visit(child, room[group.length :], fronts)
-
-        visit(self._tree.root, np.empty(self._tree.stack, self._dtype), np.zeros(0))
+        values, panels = np.zeros(self._count, self._dtype), iter(self._panels)
+        rooms, waiting = self._rooms(), [(self._tree.root, 0)]
+        while waiting:
+            group, depth = waiting.pop()
+            for batch, panel in itertools.islice(panels, len(group.batches)):
+                _invert(rooms[depth], rooms[depth - 1], batch, panel)
+            values[group.entries] = rooms[depth][group.places]
+            waiting += [(child, depth + 1) for child in reversed(group.children)]
         return values
 
 
-def _eliminate(fronts: Array, parents: Array, batch: Batch, panel: Array) -> None:
-    """Fill the panel of each front, and add its Schur complement to its parent."""
+def _eliminate(fronts: Array, parents: Array, batch: Batch) -> Array:
+    """The panel of each front. Its Schur complement is added to its parent."""
     F, p = _fronts(batch, fronts), batch.pivots
+    panel = np.empty_like(F[:, :p])
     panel[..., :p] = inverse = _inverse_factor(F[:, :p, :p])
     U = _adjoint(inverse) @ F[:, :p, p:]
     minus_U = np.negative(U)
@@ -118,6 +118,7 @@ def _eliminate(fronts: Array, parents: Array, batch: Batch, panel: Array) -> Non
         update += F[:, p:, p:][:, rows, rows.start :]
         places = batch.starts[:, rows, None] + batch.slots[:, None, rows.start :]
         np.add.at(parents, places.ravel(), update.ravel())
+    return panel
 
 
 def _invert(fronts: Array, parents: Array, batch: Batch, panel: Array) -> None:

@@ -34,7 +34,6 @@ class Batch(NamedTuple):
     """Fronts of one size. Padding on a boundary names the first line, which stays zero."""
 
     span: slice  # The fronts lie here in their group's buffer.
-    panels: slice  # Their panels lie here in the factor.
     own: slice  # Their pivots have these lines of the vector that a solve works on.
     pivots: int
     lines: Array  # Each row lists the lines of a front's pivots, and then of its boundary.
@@ -52,19 +51,13 @@ class Group(NamedTuple):
     padding: Array  # The diagonal of the padded pivots lies here.
     children: list[Group]
 
-    def downward(self) -> Iterator[Batch]:
-        """The batches of the whole subtree, each before its descendants."""
-        yield from self.batches
-        for child in self.children:
-            yield from child.downward()
-
 
 class Tree:
     """The groups, from the `root` down. ``order`` lists the unknowns by rank."""
 
     def __init__(self, levels: Sequence[Level], order: Array) -> None:
-        self.entries, self.line_count = 0, 1  # Both count the padding too.
-        self.stack = 0  # This many entries hold any group with all of its ancestors.
+        self.line_count = 1  # This counts the padding too.
+        self.lengths = list[int]()  # At each depth, this many entries hold any group.
         self._lines, self._bits = np.zeros(len(order), int), len(order).bit_length()
         top, above = list[Group](), tuple[Array, ...]()
         families = [(top, 0, 1)]
@@ -74,13 +67,13 @@ class Tree:
                 (kin, *part) for kin, *fronts in families for part in _halves(sizes, *fronts)
             ]
             groups, above = self._groups(level, [member[1:] for member in members], above)
-            families, self.stack = [], self.stack + max(group.length for group in groups)
+            self.lengths.append(max(group.length for group in groups))
+            families = []
             for (kin, low, high), group in zip(members, groups, strict=True):
                 kin.append(group)
                 families.append((group.children, 2 * low, 2 * high))
         (self.root,), self.lines = top, np.empty_like(self._lines)
         self.lines[order] = self._lines  # Each unknown has this line.
-        self.batches = [*self.root.downward()]
 
     def _groups(
         self, level: Level, ranges: Sequence[tuple[int, int]], above: tuple[Array, ...]
@@ -121,12 +114,8 @@ class Tree:
                 front, slot = np.nonzero(lines[:, :pivots] == 0)
                 padding.append(origin[fronts[front]] + (size + 1) * slot)
                 span = slice(end, end := end + lines.size * size)
-                panels = slice(self.entries, self.entries + lines.size * pivots)
                 own = slice(line := first_line[fronts[0]], line + len(fronts) * pivots)
-                batches.append(
-                    Batch(span, panels, own, pivots, lines, *(m[:, pivots:] for m in maps))
-                )
-                self.entries = panels.stop
+                batches.append(Batch(span, own, pivots, lines, *(m[:, pivots:] for m in maps)))
             part = slice(ends[high], ends[low])
             groups.append(
                 Group(end, batches, level.entries[part], places[part], np.hstack(padding), [])
